@@ -1,0 +1,34 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench
+
+demo: $(VENV)/installed
+	mkdir -p build
+	$(BIN)/jaxcure fit nwtco \
+	  "Surv(time, event) ~ unfavourable_central + C(stage) + I(age_months / 12)" \
+	  --bootstrap 2000 --seed 1 --progress \
+	  --cure-at unfavourable_central=0,1 --cure-at stage=1,2,3,4 --cure-at age_months=36 \
+	  --plot build/wilms.png --plot-by unfavourable_central
+
+test: $(VENV)/installed-dev
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/installed
+	$(BIN)/python -m bench
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/installed-dev: $(VENV)/installed
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@

@@ -1,0 +1,3 @@
+from jaxcure.cli import main
+
+main(prog_name="jaxcure")

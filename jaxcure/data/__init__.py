@@ -1,0 +1,1 @@
+"""Tables and formulas to checked arrays."""

@@ -1,0 +1,159 @@
+"""Parse formulas, and evaluate the Python expressions in them."""
+
+import ast
+import builtins
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from formulaic import SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.formula import Formula
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.code import sanitize_variable_names
+from formulaic.utils.layered_mapping import LayeredMapping
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from jaxcure.errors import DataError
+
+_EXAMPLE = "'Surv(time, event) ~ treatment + age'"
+_ONE = Term([Factor("1", eval_method="literal")])
+
+
+def _parse_expression(expression: str) -> tuple[ast.expr, dict[str, str]]:
+    """The syntax tree, and the column behind each name that stands in for a quoted one."""
+    aliases: dict[str, str] = {}
+    code = sanitize_variable_names(expression, {}, aliases, template="_quoted_{}")
+    return ast.parse(code, mode="eval").body, aliases
+
+
+def _source(node: ast.expr, aliases: dict[str, str]) -> str:
+    def restore(word: re.Match[str]) -> str:
+        column = aliases.get(word[0], word[0])
+        return word[0] if column == word[0] else f"`{column}`"
+
+    return re.sub(r"\w+", restore, ast.unparse(node))
+
+
+def _call_arguments(expression: str, function: str) -> list[str] | None:
+    """The arguments, if the expression is a call of `function` by position."""
+    try:
+        node, aliases = _parse_expression(expression)
+    except SyntaxError:
+        return None
+    if isinstance(node, ast.Call) and ast.unparse(node.func) == function and not node.keywords:
+        return [_source(argument, aliases) for argument in node.args]
+    return None
+
+
+def columns_in(expression: str, available: pd.Index) -> list[str]:
+    """The columns that an expression reads, whether or not they are `available`."""
+    tree, aliases = _parse_expression(expression)
+    nodes = list(ast.walk(tree))
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    functions = {id(call.func) for call in calls}
+    names = [node for node in nodes if isinstance(node, ast.Name) and id(node) not in functions]
+    local = {name.id for name in names if isinstance(name.ctx, ast.Store)}
+    local |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    read = [aliases.get(name.id, name.id) for name in names if name.id not in local]
+    read += [ast.literal_eval(call.args[0]) for call in calls if ast.unparse(call.func) == "Q"]
+    if isinstance(tree, ast.Name):
+        return read
+    return [n for n in read if n in available or not (n in TRANSFORMS or hasattr(builtins, n))]
+
+
+def evaluate(expression: str, frame: pd.DataFrame, state: dict[str, Any] | None = None) -> Any:
+    """The value on `frame`. `state` keeps what transforms such as `center` have learnt."""
+    names = LayeredMapping(LayeredMapping(dict(frame.items()), name="data"), TRANSFORMS)
+    try:
+        # A value that NumPy would warn about is refused afterwards, with its rows.
+        with warnings.catch_warnings(action="ignore"):
+            return stateful_eval(expression, names, None, state, None)
+    except Exception as error:
+        raise DataError(
+            f"{expression!r} cannot be evaluated ({type(error).__name__}: {error}). A formula "
+            "sees the table's columns, formulaic's transforms and NumPy as np."
+        ) from error
+
+
+def expression_of(factor: Factor) -> str:
+    """A factor as Python code; a bare column name may need quoting."""
+    is_name = factor.eval_method is Factor.EvalMethod.LOOKUP
+    return f"`{factor.expr}`" if is_name and not factor.expr.isidentifier() else factor.expr
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The right-hand side of one part of a model."""
+
+    terms: tuple[Term, ...]
+    offsets: tuple[str, ...] = ()
+
+    @classmethod
+    def parse(cls, text: str) -> "Terms":
+        if not isinstance(text, str):
+            raise DataError(f"Terms must be a string such as 'treatment + age'; got {text!r}.")
+        try:
+            formula = Formula(text.strip().removeprefix("~"))
+        except (FormulaicError, SyntaxError) as error:
+            reason = str(error).splitlines()[0]
+            raise DataError(f"The terms {text!r} cannot be read: {reason}") from error
+        if not isinstance(formula, SimpleFormula):
+            raise DataError(f"The terms {text!r} must be one sum, without '~' or '|'.")
+        terms, offsets = [], []
+        for term in formula:
+            found = [_call_arguments(factor.expr, "offset") for factor in term.factors]
+            if all(arguments is None for arguments in found):
+                terms.append(term)
+            elif len(found) == 1 and found[0] is not None and len(found[0]) == 1:
+                offsets.append(found[0][0])
+            else:
+                raise DataError(f"In '{term}': an offset takes one argument and cannot interact.")
+        return cls(tuple(terms), tuple(offsets))
+
+    @property
+    def has_intercept(self) -> bool:
+        return _ONE in self.terms
+
+    def with_intercept(self) -> "Terms":
+        return self if self.has_intercept else Terms((_ONE, *self.terms), self.offsets)
+
+    @property
+    def factors(self) -> list[Factor]:
+        every = dict.fromkeys(factor for term in self.terms for factor in term.factors)
+        return [factor for factor in every if factor.eval_method is not Factor.EvalMethod.LITERAL]
+
+    def columns(self, available: pd.Index) -> list[str]:
+        expressions = [*map(expression_of, self.factors), *self.offsets]
+        return [name for expression in expressions for name in columns_in(expression, available)]
+
+    def __str__(self) -> str:
+        words = [str(term) for term in self.terms if term != _ONE]
+        words += [f"offset({offset})" for offset in self.offsets]
+        return " + ".join((words or ["1"]) if self.has_intercept else ["0", *words])
+
+
+@dataclass(frozen=True)
+class Response:
+    """The expressions inside `Surv(time, event)`."""
+
+    time: str
+    event: str
+
+    def __str__(self) -> str:
+        return f"Surv({self.time}, {self.event})"
+
+
+def parse_formula(formula: str) -> tuple[Response, Terms]:
+    # The response may itself hold a tilde, as in `~censored`: try each one as the divide.
+    tildes = [match.start() for match in re.finditer("~", str(formula))]
+    for position in tildes:
+        arguments = _call_arguments(formula[:position], "Surv")
+        if arguments is not None and len(arguments) == 2:
+            return Response(*arguments), Terms.parse(formula[position + 1 :])
+    raise DataError(
+        f"The formula {formula!r} must start with a right-censored response, as in {_EXAMPLE}."
+    )

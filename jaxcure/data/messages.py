@@ -1,0 +1,41 @@
+"""The wording that every complaint about data shares."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcure.errors import DataError
+
+_SHOWN = 5
+
+
+def listing(items: Sequence[Any] | np.ndarray) -> str:
+    """The first few items, and how many more there are."""
+    shown = ", ".join(str(item) for item in items[:_SHOWN])
+    return shown if len(items) <= _SHOWN else f"{shown} and {len(items) - _SHOWN:,} more"
+
+
+def quoted(names: Iterable[Any]) -> str:
+    return listing([repr(name) if isinstance(name, str) else name for name in names])
+
+
+def refuse_rows(bad: Any, index: pd.Index, problem: str, remedy: str, values: Any = None) -> None:
+    """Raise if any row is `bad`, naming the first by their labels, and what they hold."""
+    bad = np.asarray(bad, dtype=bool)
+    if not bad.any():
+        return
+    labels = index[bad]
+    where = f"row {labels[0]}" if len(labels) == 1 else f"rows {listing(labels)}"
+    if values is not None:
+        where += f" (found {quoted(pd.unique(np.asarray(values, dtype=object)[bad]))})"
+    raise DataError(f"{problem} in {where}. {remedy}")
+
+
+def unknown_column(name: str, columns: Iterable[Any]) -> DataError:
+    known = {str(column).casefold(): str(column) for column in columns}
+    close = difflib.get_close_matches(name.casefold(), known, n=1)
+    hint = f"Did you mean {known[close[0]]!r}?" if close else "Check its spelling."
+    return DataError(f"There is no column {name!r}. {hint} The data have {quoted(known.values())}.")

@@ -1,0 +1,9 @@
+"""The exception and the warning that jaxcure raises."""
+
+
+class DataError(ValueError):
+    """The data or formula cannot be used. The message names the column, rows and remedy."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit or replicate did not reach a finite, unique maximum."""

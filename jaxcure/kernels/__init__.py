@@ -1,0 +1,1 @@
+"""Arrays in, arrays out. Everything here is safe under `jit` and `vmap`."""

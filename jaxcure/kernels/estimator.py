@@ -1,0 +1,102 @@
+"""The whole estimator as a pure function of arrays and one weight per row."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxcure.kernels.likelihood import Likelihood, weigh
+from jaxcure.kernels.loop import Status
+from jaxcure.kernels.sample import Arrays, Sample, arrange
+from jaxcure.kernels.solver import Solver, Verdict, judge, term_matrix
+from jaxcure.kernels.structures import CureStructure, Structure
+from jaxcure.kernels.variance import Inference, infer
+
+
+class Estimate(NamedTuple):
+    """What `model.estimate` returns. Coefficients are in the order of the designs' columns.
+
+    A coefficient is infinite if it runs to a boundary, and NaN if it is not identified or the
+    fit failed. Its variance is then infinite and its covariances are NaN.
+    """
+
+    coefficients: Float[Array, " p"]
+    covariance: Float[Array, "p p"]
+    loglik: Float[Array, ""]
+    status: Int[Array, ""]  # a `Status`
+    steps: Int[Array, ""]
+
+
+class Solution(NamedTuple):
+    """A finished fit, with what predictions and resampling go on from."""
+
+    point: Float[Array, " size"]
+    events: Float[Array, " slots"]
+    steps: Int[Array, ""]
+    verdict: Verdict
+    inference: Inference
+    covariance: Float[Array, "p p"]  # on the user's scale
+
+
+@partial(jax.jit, static_argnames=("slots", "sandwich"))
+def solve(
+    structure: Structure,
+    solver: Solver,
+    sample: Sample,
+    weights: Float[Array, " n"],
+    *,
+    slots: int,
+    sandwich: bool,
+) -> Solution:
+    likelihood = Likelihood(structure, sample, weigh(sample, weights, slots))
+    start = likelihood.start()
+    state = solver.climb(likelihood, solver.begin(likelihood, start))
+    verdict = judge(likelihood, start, state)
+    inference = infer(likelihood, state.point, sandwich, solver.parallel)
+
+    terms, known = term_matrix(sample), jnp.isfinite(verdict.estimates)
+    unknown = jnp.where(jnp.eye(len(known), dtype=bool), jnp.inf, jnp.nan)
+    covariance = jnp.where(known & known[:, None], terms @ inference.covariance @ terms.T, unknown)
+    events = likelihood.weighting.events
+    return Solution(state.point, events, state.steps, verdict, inference, covariance)
+
+
+@partial(jax.jit, static_argnames="sandwich")
+def estimate(
+    structure: Structure,
+    solver: Solver,
+    arrays: Arrays,
+    weights: Float[Array, " n"],
+    *,
+    sandwich: bool,
+) -> Estimate:
+    """Check, sort, whiten and fit. No shape depends on the values, such as the number of events."""
+    usable = _usable_rows(structure, arrays)
+    valid = jnp.all((weights == 0) | (usable & (weights > 0) & (weights < jnp.inf)))
+    # Rows of weight zero may hold anything, so that they can pad ragged data.
+    arrays = jax.tree.map(lambda x: jnp.where(usable, x.T, jnp.zeros_like(x.T)).T, arrays)
+    arrays = Arrays(arrays.time, arrays.event == 1, arrays.design, arrays.offset)
+    sample, order = arrange(arrays, weights, structure.parts)
+    weights = jnp.where(valid, weights[order], 0.0)
+    solution = solve(structure, solver, sample, weights, slots=len(weights) + 1, sandwich=sandwich)
+    status = jnp.where(valid, solution.verdict.status, jnp.int32(Status.INVALID_DATA))
+    return Estimate(
+        coefficients=solution.verdict.estimates,
+        covariance=solution.covariance,
+        loglik=jnp.where(status <= Status.UNIDENTIFIED, solution.inference.loglik, jnp.nan),
+        status=status,
+        steps=solution.steps,
+    )
+
+
+def _usable_rows(structure: Structure, arrays: Arrays) -> Array:
+    may_be_endless = isinstance(structure, CureStructure) & (arrays.event == 0)
+    usable = (arrays.time >= 0) & ((arrays.time < jnp.inf) | may_be_endless)
+    usable &= (arrays.event == 0) | (arrays.event == 1)
+    for design in arrays.design.values():
+        usable &= jnp.all(jnp.isfinite(design), axis=1)
+    for offset in arrays.offset.values():
+        usable &= jnp.isfinite(offset)
+    return usable

@@ -1,0 +1,88 @@
+"""The one solver loop. A method supplies steps; the loop checks ascent and keeps the status."""
+
+import enum
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcure.kernels.numerics import largest
+
+# Near the maximum a gain is smaller than the rounding error of the objective.
+_ASCENT_SLACK = 1e-12
+_BACKTRACK = 0.4
+_SHORTEST_STEP = 1e-12
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. Results give the name in lower case; compiled code gives the number."""
+
+    CONVERGED = 0
+    BOUNDARY = 1  # a coefficient runs to infinity
+    UNIDENTIFIED = 2  # the likelihood is flat in some direction
+    MAX_STEPS = 3
+    STALLED = 4  # no step raises the likelihood
+    NO_EVENTS = 5
+    INVALID_DATA = 6
+
+
+RUNNING = -1
+
+
+class Proposal(NamedTuple):
+    """What a method makes of a point."""
+
+    value: Float[Array, ""]
+    step: Float[Array, " size"]
+    settled: Bool[Array, ""]  # the step is the last one needed
+    flat: Float[Array, "p p"]  # projection on directions in which the objective is flat
+
+
+class State(NamedTuple):
+    point: Float[Array, " size"]
+    proposal: Proposal  # made at `point`, its step shortened after each refusal
+    steps: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+def begin(point: Float[Array, " size"], coefficients: int, status: Int[Array, ""]) -> State:
+    """The state before the first evaluation. A `status` other than `RUNNING` ends the fit."""
+    flat = jnp.zeros((coefficients, coefficients))
+    nothing = Proposal(jnp.asarray(-jnp.inf, float), jnp.zeros_like(point), jnp.bool(False), flat)
+    return State(point, nothing, jnp.int32(0), jnp.int32(status))
+
+
+def climb(
+    propose: Callable[[Array], Proposal],
+    state: State,
+    max_steps: int | Array,
+    pause_after: int | Array | None = None,
+) -> State:
+    """Iterate until the fit ends, or for `pause_after` steps; a paused state can be resumed."""
+    pause_at = max_steps if pause_after is None else state.steps + pause_after
+
+    def iterate(state: State) -> State:
+        old = state.proposal
+        trial = state.point + old.step
+        new = propose(trial)
+        accepted = (
+            jnp.isfinite(new.value)
+            & jnp.all(jnp.isfinite(new.step))
+            & (new.value >= old.value - _ASCENT_SLACK * jnp.abs(old.value))
+        )
+        point, proposal = jax.tree.map(
+            lambda taken, kept: jnp.where(accepted, taken, kept),
+            (trial, new),
+            (state.point, old._replace(step=_BACKTRACK * old.step)),
+        )
+        steps = state.steps + 1
+        status = jnp.where(steps >= max_steps, Status.MAX_STEPS, RUNNING)
+        status = jnp.where(largest(proposal.step) < _SHORTEST_STEP, Status.STALLED, status)
+        status = jnp.where(proposal.settled, Status.CONVERGED, status)
+        point = jnp.where(proposal.settled, point + proposal.step, point)
+        return State(point, proposal, steps, jnp.int32(status))
+
+    return lax.while_loop(lambda s: (s.status == RUNNING) & (s.steps < pause_at), iterate, state)

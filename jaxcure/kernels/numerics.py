@@ -1,0 +1,92 @@
+"""Elementary functions whose first two derivatives stay accurate and cheap."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+_SERIES_LIMIT = 0.01
+_LOG1P_SERIES = tuple((-1) ** k / (k + 1) for k in range(9))
+_EXPM1_SERIES = tuple(1 / math.factorial(k + 1) for k in range(7))
+
+
+def _ratio(function: Callable[[Array], Array], series: tuple[float, ...], x: Array) -> Array:
+    small = jnp.abs(x) < _SERIES_LIMIT
+    # Each branch gets an argument it can take, or its NaN derivative would leak through.
+    near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
+    polynomial = jnp.zeros_like(near)
+    for coefficient in reversed(series):
+        polynomial = polynomial * near + coefficient
+    return jnp.where(small, polynomial, function(far) / far)
+
+
+def scaled_log1p(x: Array, scale: Array | float) -> Array:
+    """`log(1 + scale x) / scale`, smooth through `scale = 0`."""
+    return x * _ratio(jnp.log1p, _LOG1P_SERIES, scale * x)
+
+
+def scaled_expm1(x: Array, scale: Array | float) -> Array:
+    """`(exp(scale x) - 1) / scale`, smooth through `scale = 0`."""
+    return x * _ratio(jnp.expm1, _EXPM1_SERIES, scale * x)
+
+
+@jax.custom_jvp
+def logistic_pair(x: Array) -> tuple[Array, Array]:
+    """The logistic function at `x` and at `-x`, from one exponential."""
+    tail = jnp.exp(-jnp.abs(x))
+    larger = 1 / (1 + tail)
+    smaller = tail * larger
+    return jnp.where(x > 0, larger, smaller), jnp.where(x > 0, smaller, larger)
+
+
+@logistic_pair.defjvp
+def _logistic_pair_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    p, q = logistic_pair(*primals)
+    change = p * q * tangents[0]
+    return (p, q), (change, -change)
+
+
+@jax.custom_jvp
+def log_logistic_pair(x: Array) -> tuple[Array, Array]:
+    """The logarithms of `logistic_pair`, from one exponential and one logarithm."""
+    shared = jnp.log1p(jnp.exp(-jnp.abs(x)))
+    return jnp.minimum(x, 0.0) - shared, -jnp.maximum(x, 0.0) - shared
+
+
+@log_logistic_pair.defjvp
+def _log_logistic_pair_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    p, q = logistic_pair(*primals)
+    return log_logistic_pair(*primals), (q * tangents[0], -p * tangents[0])
+
+
+@jax.custom_jvp
+def log_add_exp(a: Array, b: Array) -> Array:
+    """`jnp.logaddexp`, but with derivatives that reuse the value's one exponential."""
+    return jnp.maximum(a, b) + jnp.log1p(jnp.exp(-jnp.abs(a - b)))
+
+
+@log_add_exp.defjvp
+def _log_add_exp_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    a, b = primals
+    share_a, share_b = logistic_pair(a - b)
+    return log_add_exp(a, b), share_a * tangents[0] + share_b * tangents[1]
+
+
+def log1m_exp(x: Array) -> Array:
+    """`log(1 - exp(-x))` for positive `x`."""
+    small = x < math.log(2)
+    near, far = jnp.where(small, x, 1.0), jnp.where(small, 1.0, x)
+    return jnp.where(small, jnp.log(-jnp.expm1(-near)), jnp.log1p(-jnp.exp(-far)))
+
+
+def largest(x: Array) -> Array:
+    """The largest absolute entry; zero for an empty array."""
+    return jnp.max(jnp.abs(x), initial=0.0)

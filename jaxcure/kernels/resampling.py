@@ -1,0 +1,68 @@
+"""Random weights for one bootstrap replicate.
+
+Each draw depends on the key and on its own position alone, so padding changes nothing.
+"""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+
+class Resampler(eqx.Module):
+    @abc.abstractmethod
+    def __call__(self, key: PRNGKeyArray, weights: Float[Array, " n"]) -> Float[Array, " n"]:
+        """New weights whose expectation is `weights`."""
+
+
+class DrawRows(Resampler):
+    """Draw the first `rows` rows with replacement; each keeps its weight."""
+
+    rows: int
+
+    def __call__(self, key: PRNGKeyArray, weights: Array) -> Array:
+        drawn = (jax.random.uniform(key, weights.shape) * self.rows).astype(jnp.int32)
+        counted = (jnp.arange(len(weights)) < self.rows).astype(weights.dtype)
+        return weights * jnp.zeros_like(weights).at[drawn].add(counted)
+
+
+class DrawSubjects(Resampler):
+    """Draw the subjects that frequencies stand for, one by one, as if rows were repeated."""
+
+    subjects: int
+    capacity: int = eqx.field(static=True)
+
+    def __call__(self, key: PRNGKeyArray, weights: Array) -> Array:
+        edges = jnp.cumsum(weights)
+        position = jax.random.uniform(key, (self.capacity,)) * edges[-1]
+        counted = (jnp.arange(self.capacity) < self.subjects) * edges[-1] / self.subjects
+        drawn = jnp.searchsorted(edges, position, side="right")
+        return jnp.zeros_like(weights).at[drawn].add(counted)
+
+
+class DrawCounts(Resampler):
+    """The law of `DrawSubjects` by one binomial per row, for frequencies too large to list."""
+
+    subjects: float
+
+    def __call__(self, key: PRNGKeyArray, weights: Array) -> Array:
+        total = jnp.sum(weights)
+        counts = jax.random.multinomial(key, self.subjects, weights / total, dtype=weights.dtype)
+        return jnp.where(weights > 0, counts * total / self.subjects, 0.0)
+
+
+class PerturbRows(Resampler):
+    """Multiply each weight by a standard exponential."""
+
+    def __call__(self, key: PRNGKeyArray, weights: Array) -> Array:
+        return weights * jax.random.exponential(key, weights.shape)
+
+
+class PerturbSubjects(Resampler):
+    """Sum one exponential for each subject that a frequency stands for."""
+
+    def __call__(self, key: PRNGKeyArray, weights: Array) -> Array:
+        present = weights > 0
+        return jnp.where(present, jax.random.gamma(key, jnp.where(present, weights, 1.0)), 0.0)

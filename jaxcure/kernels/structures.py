@@ -1,0 +1,204 @@
+"""Cure structures: the likelihood and the curves of one subject.
+
+Every function is elementwise in the linear predictors and the cumulative baseline `L`.
+A log-likelihood leaves out the log jump of the baseline, which belongs to the baseline.
+"""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, Bool, Float
+
+from jaxcure.kernels.links import Link, ProbabilityLink
+from jaxcure.kernels.numerics import log1m_exp, log_add_exp, logistic_pair
+from jaxcure.kernels.transforms import Transform
+
+Predictors = tuple[Float[Array, " n"], ...]
+
+
+class Outcome(NamedTuple):
+    """What was seen of each subject."""
+
+    event: Bool[Array, " n"]
+    in_tail: Bool[Array, " n"]  # followed strictly past the last event
+    endless: Bool[Array, " n"]  # followed for ever
+
+
+class Structure(eqx.Module):
+    """How linear predictors and a baseline give a survival function."""
+
+    transform: Transform
+
+    parts: eqx.AbstractClassVar[tuple[str, ...]]
+    # Whether the baseline is a distribution function, so that its jumps sum to one.
+    normalised: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def loglik(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
+        """Each subject's log-likelihood."""
+
+    @abc.abstractmethod
+    def expected_loglik(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
+        """EM's complete-data log-likelihood, with the E-step held fixed under differentiation."""
+
+    @abc.abstractmethod
+    def start(self, hazard: Float[Array, " slots"]) -> tuple[Predictors, Float[Array, " slots"]]:
+        """A level for each predictor, and a baseline, that mimic a pooled cumulative hazard."""
+
+    @abc.abstractmethod
+    def log_survival(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
+        """Log survival of the whole population."""
+
+    def _hazard_loglik(self, scaled: Array, event: Array) -> Array:
+        return jnp.where(event, self.transform.log_slope(scaled), 0.0) - self.transform(scaled)
+
+    def _latency_loglik(self, log_risk: Array, baseline: Array, event: Array) -> Array:
+        scaled = baseline * jnp.exp(log_risk)
+        return jnp.where(event, log_risk, 0.0) + self._hazard_loglik(scaled, event)
+
+    def _expected_latency_loglik(self, log_risk: Array, baseline: Array, event: Array) -> Array:
+        """A Cox likelihood given the frailty, whose posterior mean is minus the slope in `L`."""
+        scaled = baseline * jnp.exp(log_risk)
+        slope = jax.grad(lambda x: jnp.sum(self._hazard_loglik(x, event)))(stop_gradient(scaled))
+        return jnp.where(event, log_risk, 0.0) + slope * scaled
+
+
+class NoCure(Structure):
+    """`S(t) = exp(-G(L(t) e^b))`."""
+
+    parts: ClassVar[tuple[str, ...]] = ("latency",)
+
+    def loglik(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
+        return self._latency_loglik(predictors[0], baseline, outcome.event)
+
+    def expected_loglik(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
+        return self._expected_latency_loglik(predictors[0], baseline, outcome.event)
+
+    def start(self, hazard: Array) -> tuple[Predictors, Array]:
+        return (jnp.zeros(()),), self.transform.inverse(hazard)
+
+    def log_survival(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
+        log_survival = -self.transform(baseline * jnp.exp(predictors[0]))
+        return jnp.where(outcome.endless, -jnp.inf, log_survival)
+
+
+class CureStructure(Structure):
+    """A structure in which the first predictor alone sets the probability of cure."""
+
+    @abc.abstractmethod
+    def log_cure(self, incidence: Array) -> Array:
+        """Log probability of cure, decreasing in the incidence predictor."""
+
+    @abc.abstractmethod
+    def log_uncured_survival(
+        self, predictors: Predictors, baseline: Array, outcome: Outcome
+    ) -> Array:
+        """Log survival among the uncured."""
+
+    def log_odds_of_cure(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
+        """Log odds of being cured, given survival to the time at which `baseline` is taken."""
+        log_cure = self.log_cure(predictors[0])
+        log_uncured = self._log_uncured(predictors[0])
+        return log_cure - log_uncured - self.log_uncured_survival(predictors, baseline, outcome)
+
+    def _log_uncured(self, incidence: Array) -> Array:
+        return log1m_exp(-self.log_cure(incidence))
+
+
+class Mixture(CureStructure):
+    """`S(t) = 1 - p + p exp(-G(L(t) e^b))` with `p = link(a)`."""
+
+    link: ProbabilityLink
+    zero_tail: bool = eqx.field(static=True)
+
+    parts: ClassVar[tuple[str, ...]] = ("incidence", "latency")
+
+    def _known_cured(self, outcome: Outcome) -> Array:
+        return outcome.in_tail if self.zero_tail else outcome.endless
+
+    def _branches(
+        self, predictors: Predictors, baseline: Array, outcome: Outcome
+    ) -> tuple[Array, Array]:
+        """Log-likelihood jointly with being uncured, and with being cured."""
+        incidence, latency = predictors
+        cured = self._known_cured(outcome)
+        # Latency does not bear on the known cured, so it must not be able to overflow for them.
+        latent = self._latency_loglik(jnp.where(cured, 0.0, latency), baseline, outcome.event)
+        return (
+            jnp.where(cured, -jnp.inf, self._log_uncured(incidence) + latent),
+            jnp.where(outcome.event, -jnp.inf, self.log_cure(incidence)),
+        )
+
+    def loglik(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
+        return log_add_exp(*self._branches(predictors, baseline, outcome))
+
+    def expected_loglik(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
+        incidence, latency = predictors
+        if_uncured, if_cured = stop_gradient(self._branches(predictors, baseline, outcome))
+        uncured, cured = logistic_pair(if_uncured - if_cured)
+        latency = jnp.where(self._known_cured(outcome), 0.0, latency)
+        latent = self._expected_latency_loglik(latency, baseline, outcome.event)
+        return uncured * (self._log_uncured(incidence) + latent) + cured * self.log_cure(incidence)
+
+    def start(self, hazard: Array) -> tuple[Predictors, Array]:
+        incidence = -jnp.expm1(-hazard)
+        # Leave the uncured a little survival at the last event, so that their hazard is finite.
+        last_step = jnp.max(jnp.where(incidence < incidence[-1], incidence, 0.0))
+        uncured = incidence[-1] + 0.5 * (incidence[-1] - last_step)
+        baseline = self.transform.inverse(-jnp.log1p(-incidence / uncured))
+        return (self.link.start(uncured), jnp.zeros(())), baseline
+
+    def log_survival(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
+        return self.loglik(predictors, baseline, outcome)
+
+    def log_cure(self, incidence: Array) -> Array:
+        return self.link.log_complement(incidence)
+
+    def _log_uncured(self, incidence: Array) -> Array:
+        return self.link.log_mean(incidence)
+
+    def log_uncured_survival(
+        self, predictors: Predictors, baseline: Array, outcome: Outcome
+    ) -> Array:
+        log_survival = -self.transform(baseline * jnp.exp(predictors[1]))
+        return jnp.where(self._known_cured(outcome), -jnp.inf, log_survival)
+
+
+class PromotionTime(CureStructure):
+    """`S(t) = exp(-G(link(a) F(t)))` with `F` a distribution function."""
+
+    link: Link
+
+    parts: ClassVar[tuple[str, ...]] = ("incidence",)
+    normalised: ClassVar[bool] = True
+
+    def loglik(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
+        return self._latency_loglik(self.link.log_mean(predictors[0]), baseline, outcome.event)
+
+    def expected_loglik(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
+        log_risk = self.link.log_mean(predictors[0])
+        return self._expected_latency_loglik(log_risk, baseline, outcome.event)
+
+    def start(self, hazard: Array) -> tuple[Predictors, Array]:
+        baseline = self.transform.inverse(hazard)
+        return (self.link.start(baseline[-1]),), baseline / baseline[-1]
+
+    def log_survival(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
+        return -self.transform(baseline * jnp.exp(self.link.log_mean(predictors[0])))
+
+    def log_cure(self, incidence: Array) -> Array:
+        return -self.transform(jnp.exp(self.link.log_mean(incidence)))
+
+    def log_uncured_survival(
+        self, predictors: Predictors, baseline: Array, outcome: Outcome
+    ) -> Array:
+        log_survival = self.log_survival(predictors, baseline, outcome)
+        hazard_to_come = log_survival - self.log_cure(predictors[0])
+        spent = baseline >= 1
+        log_event_to_come = log1m_exp(jnp.where(spent, 1.0, hazard_to_come))
+        log_ratio = log_survival + log_event_to_come - self._log_uncured(predictors[0])
+        return jnp.where(spent, -jnp.inf, jnp.where(baseline > 0, log_ratio, 0.0))

@@ -1,0 +1,122 @@
+"""The baseline block of the information matrix, factored and solved in linear time.
+
+In the jumps `u`, with running sums `x = cumsum(u)`, the block is the quadratic form
+
+    sum_k u_k^2 / v_k + sum_k c_k x_k^2,
+
+the log density of a Markov chain in `x`. A jump with `v_k = 0` is held at zero.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+
+def recurrence(
+    decay: Float[Array, " slots"],
+    inflow: Float[Array, "slots ..."],
+    *,
+    parallel: bool,
+    reverse: bool = False,
+) -> Float[Array, "slots ..."]:
+    """`y_k = decay_k y_{k-1} + inflow_k` from `y = 0`; with `reverse`, from the other end."""
+    decay = decay.reshape(decay.shape + (1,) * (inflow.ndim - 1))
+    if parallel:
+        return lax.associative_scan(
+            lambda a, b: (a[0] * b[0], a[1] * b[0] + b[1]), (decay, inflow), reverse=reverse
+        )[1]
+
+    def step(y: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        y = row[0] * y + row[1]
+        return y, y
+
+    return lax.scan(step, jnp.zeros_like(inflow[0]), (decay, inflow), reverse=reverse)[1]
+
+
+def previous(x: Array) -> Array:
+    """`x_{k-1}` along the first axis, with zero before the start."""
+    return jnp.concatenate([jnp.zeros_like(x[:1]), x[:-1]])
+
+
+def following(x: Array) -> Array:
+    """`x_{k+1}` along the first axis, with zero after the end."""
+    return jnp.concatenate([x[1:], jnp.zeros_like(x[:1])])
+
+
+class _Moebius(NamedTuple):
+    """The map `P -> (a P + b) / (c P + d)`."""
+
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+
+
+def _compose(first: _Moebius, then: _Moebius) -> _Moebius:
+    entries = (
+        then.a * first.a + then.b * first.c,
+        then.a * first.b + then.b * first.d,
+        then.c * first.a + then.d * first.c,
+        then.c * first.b + then.d * first.d,
+    )
+    # Any multiple is the same map; rescaling keeps long products in range.
+    size = sum(jnp.abs(entry) for entry in entries)
+    return _Moebius(*(entry / size for entry in entries))
+
+
+def _precision(variance: Array, curvature: Array, parallel: bool) -> Array:
+    """`P_k = c_k + P_{k+1} / (1 + v_{k+1} P_{k+1})`: the curvature in `x_k` from slot `k` on."""
+    if parallel:
+        maps = _Moebius(jnp.ones_like(variance), curvature, variance, 1 + variance * curvature)
+        composed = lax.associative_scan(_compose, maps, reverse=True)
+        return curvature + following(composed.b / composed.d)
+
+    def step(passed: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        precision = passed + row[1]
+        return precision / (1 + row[0] * precision), precision
+
+    return lax.scan(step, jnp.zeros_like(variance[0]), (variance, curvature), reverse=True)[1]
+
+
+class Sweep(eqx.Module):
+    """The factored block. Right-hand sides are matrices with one row per slot."""
+
+    carried: Float[Array, " slots"]  # share of x_{k-1} that reaches x_k
+    absorbed: Float[Array, " slots"]  # one minus that, free of cancellation
+    innovation: Float[Array, " slots"]  # variance of x_k given x_{k-1}
+    parallel: bool = eqx.field(static=True)
+
+    @classmethod
+    def factor(
+        cls, variance: Float[Array, " slots"], curvature: Float[Array, " slots"], parallel: bool
+    ) -> "Sweep":
+        weighted = variance * _precision(variance, curvature, parallel)
+        carried = 1 / (1 + weighted)
+        return cls(carried, weighted * carried, variance * carried, parallel)
+
+    @property
+    def positive_definite(self) -> Bool[Array, ""]:
+        return jnp.all((self.carried > 0) & (self.carried < jnp.inf))
+
+    def backward(
+        self, on_jumps: Float[Array, "slots m"], on_sums: Float[Array, "slots m"]
+    ) -> Float[Array, "slots m"]:
+        """Reduce right-hand sides to loads: `b' A^-1 b` is `loads' diag(innovation) loads`."""
+        inflow = on_sums - following(self.absorbed[:, None] * on_jumps)
+        decay = following(self.carried)
+        return on_jumps + recurrence(decay, inflow, parallel=self.parallel, reverse=True)
+
+    def forward(
+        self, loads: Float[Array, "slots m"]
+    ) -> tuple[Float[Array, "slots m"], Float[Array, "slots m"]]:
+        """Finish the solve: the change of each jump and of each running sum."""
+        shift = self.innovation[:, None] * loads
+        sums = recurrence(self.carried, shift, parallel=self.parallel)
+        return shift - self.absorbed[:, None] * previous(sums), sums
+
+    def sum_variance(self) -> Float[Array, " slots"]:
+        """The variance of each running sum when the block is a precision matrix."""
+        return recurrence(self.carried**2, self.innovation, parallel=self.parallel)

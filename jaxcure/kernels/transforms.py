@@ -1,0 +1,111 @@
+"""Transformations `G` of the cumulative hazard: survival is `exp(-G(x))`."""
+
+import abc
+import math
+from numbers import Real
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxcure.kernels.numerics import scaled_expm1, scaled_log1p
+
+
+class Transform(eqx.Module):
+    """An increasing function with `G(0) = 0`, applied elementwise."""
+
+    @abc.abstractmethod
+    def __call__(self, x: Array) -> Array:
+        """`G(x)`."""
+
+    @abc.abstractmethod
+    def log_slope(self, x: Array) -> Array:
+        """`log G'(x)`."""
+
+    @abc.abstractmethod
+    def inverse(self, y: Array) -> Array:
+        """The `x` at which `G(x) = y`."""
+
+
+def _parameter(name: str, value: float | Array) -> float | Array:
+    if isinstance(value, jax.core.Tracer):
+        return value
+    number = value.item() if isinstance(value, jax.Array) and value.shape == () else value
+    if not isinstance(number, Real) or not 0 <= float(number) < math.inf:
+        raise ValueError(f"{name} must be a finite number, zero or more; got {value!r}.")
+    return float(number)
+
+
+class ProportionalHazards(Transform):
+    """`G(x) = x`: equal to `Logarithmic(0)`, without its logarithms."""
+
+    def __call__(self, x: Array) -> Array:
+        return x
+
+    def log_slope(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
+    def inverse(self, y: Array) -> Array:
+        return y
+
+    def __str__(self) -> str:
+        return "proportional hazards"
+
+
+class ProportionalOdds(Transform):
+    """`G(x) = log(1 + x)`: equal to `Logarithmic(1)`, without its series near zero."""
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.log1p(x)
+
+    def log_slope(self, x: Array) -> Array:
+        return -jnp.log1p(x)
+
+    def inverse(self, y: Array) -> Array:
+        return jnp.expm1(y)
+
+    def __str__(self) -> str:
+        return "proportional odds"
+
+
+class Logarithmic(Transform):
+    """`G(x) = log(1 + r x) / r`: proportional hazards at `r = 0`, proportional odds at 1."""
+
+    r: float | Array
+
+    def __init__(self, r: float | Array) -> None:
+        self.r = _parameter("r", r)
+
+    def __call__(self, x: Array) -> Array:
+        return scaled_log1p(x, self.r)
+
+    def log_slope(self, x: Array) -> Array:
+        return -jnp.log1p(self.r * x)
+
+    def inverse(self, y: Array) -> Array:
+        return scaled_expm1(y, self.r)
+
+    def __str__(self) -> str:
+        return f"Logarithmic({self.r:g})"
+
+
+class BoxCox(Transform):
+    """`G(x) = ((1 + x)^rho - 1) / rho`: proportional odds at `rho = 0`, hazards at 1."""
+
+    rho: float | Array
+
+    def __init__(self, rho: float | Array) -> None:
+        self.rho = _parameter("rho", rho)
+
+    def __call__(self, x: Array) -> Array:
+        return scaled_expm1(jnp.log1p(x), self.rho)
+
+    def log_slope(self, x: Array) -> Array:
+        return (self.rho - 1) * jnp.log1p(x)
+
+    def inverse(self, y: Array) -> Array:
+        return jnp.expm1(scaled_log1p(y, self.rho))
+
+    def __str__(self) -> str:
+        return f"BoxCox({self.rho:g})"

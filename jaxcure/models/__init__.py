@@ -1,0 +1,1 @@
+"""One file per model: its options, its cure structure and its description."""

@@ -1,0 +1,89 @@
+"""The promotion-time cure model."""
+
+from collections.abc import Mapping
+from numbers import Real
+
+import equinox as eqx
+
+from jaxcure.data.cohort import Cohort
+from jaxcure.data.formula import Terms, parse_formula
+from jaxcure.data.messages import refuse_rows
+from jaxcure.kernels.links import Exp, Logit, Probit
+from jaxcure.kernels.structures import PromotionTime
+from jaxcure.kernels.transforms import Transform
+from jaxcure.models.base import Model, resolve_baseline, resolve_transform
+from jaxcure.options import one_of
+
+_LINKS = {"exp": Exp(), "logit": Logit(), "probit": Probit()}
+
+
+class PromotionTimeCure(Model):
+    """`S(t) = exp(-G(link(x'b) F(t)))`, with `F` a distribution (Zeng, Yin and Ibrahim 2006).
+
+    The probability of cure is `exp(-G(link(x'b)))`. A censored time may be infinite.
+
+    Args:
+        formula: `"Surv(time, event) ~ terms"`.
+        transform: `G`: `"ph"`, `"po"`, `Logarithmic(r)` or `BoxCox(rho)`.
+        baseline: `"npmle"`, the default: `F` jumps once at each distinct event time.
+        link: `"exp"`, `"logit"` or `"probit"`. The last two keep the probability of cure above
+            `exp(-G(1))`.
+        cure_threshold: A row censored at or after this time counts as cured. Every threshold
+            past the last event gives the same fit; one before it is an error.
+    """
+
+    formula: str = eqx.field(static=True)
+    transform: Transform
+    baseline: str = eqx.field(static=True)
+    link: str = eqx.field(static=True)
+    cure_threshold: float | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        transform: str | Transform = "ph",
+        baseline: str | None = None,
+        link: str = "exp",
+        cure_threshold: float | None = None,
+    ) -> None:
+        if cure_threshold is not None and not (
+            isinstance(cure_threshold, Real) and cure_threshold >= 0
+        ):
+            raise ValueError(
+                f"cure_threshold must be a time, zero or more; got {cure_threshold!r}."
+            )
+        self.formula = formula
+        self.transform = resolve_transform(transform)
+        self.baseline = resolve_baseline(baseline)
+        self.link = one_of("link", link, _LINKS)
+        self.cure_threshold = None if cure_threshold is None else float(cure_threshold)
+
+    def _structure(self) -> PromotionTime:
+        return PromotionTime(self.transform, _LINKS[self.link])
+
+    def _terms(self) -> Mapping[str, Terms]:
+        return {"incidence": parse_formula(self.formula)[1]}
+
+    def _check(self, cohort: Cohort) -> None:
+        if self.cure_threshold is None:
+            return
+        time, event = cohort.arrays.time, cohort.arrays.event
+        name = parse_formula(self.formula)[0].time
+        refuse_rows(
+            event & (time > self.cure_threshold),
+            cohort.rows.index,
+            f"The time {name!r} of an event is past cure_threshold={self.cure_threshold:g}",
+            f"Choose a threshold after the last event, at {time[event].max():g}.",
+        )
+
+    def _describe(self, cohort: Cohort) -> tuple[str, dict[str, str], str]:
+        facts = {
+            "Incidence": f"{self._terms()['incidence']} ({self.link} link, {self.transform})",
+            "Baseline": "step distribution function",
+        }
+        if self.cure_threshold is not None:
+            cured = ~cohort.arrays.event & (cohort.arrays.time >= self.cure_threshold)
+            facts["Cure threshold"] = f"{self.cure_threshold:g} (reached by {cured.sum():,} rows)"
+        signs = "A positive coefficient raises the probability of being uncured, and the hazard."
+        return "Promotion-time cure model", facts, signs

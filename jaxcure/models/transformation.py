@@ -1,0 +1,55 @@
+"""The transformation model without cure."""
+
+from collections.abc import Mapping
+
+import equinox as eqx
+import numpy as np
+
+from jaxcure.data.cohort import Cohort
+from jaxcure.data.formula import Terms, parse_formula
+from jaxcure.data.messages import refuse_rows
+from jaxcure.kernels.structures import NoCure
+from jaxcure.kernels.transforms import Transform
+from jaxcure.models.base import Model, resolve_baseline, resolve_transform
+
+
+class Transformation(Model):
+    """`S(t) = exp(-G(L(t) exp(x'b)))`: the Cox model, proportional odds and their relatives.
+
+    Args:
+        formula: `"Surv(time, event) ~ terms"`.
+        transform: `G`: `"ph"`, `"po"`, `Logarithmic(r)` or `BoxCox(rho)`.
+        baseline: `"npmle"`, the default: `L` jumps once at each distinct event time.
+    """
+
+    formula: str = eqx.field(static=True)
+    transform: Transform
+    baseline: str = eqx.field(static=True)
+
+    def __init__(
+        self, formula: str, *, transform: str | Transform = "ph", baseline: str | None = None
+    ) -> None:
+        self.formula = formula
+        self.transform = resolve_transform(transform)
+        self.baseline = resolve_baseline(baseline)
+
+    def _structure(self) -> NoCure:
+        return NoCure(self.transform)
+
+    def _terms(self) -> Mapping[str, Terms]:
+        return {"latency": parse_formula(self.formula)[1].with_intercept()}
+
+    def _check(self, cohort: Cohort) -> None:
+        refuse_rows(
+            np.isinf(cohort.arrays.time),
+            cohort.rows.index,
+            f"The time {parse_formula(self.formula)[0].time!r} is infinite",
+            "That means cure: fit a cure model, or give the time of last follow-up.",
+        )
+
+    def _describe(self, cohort: Cohort) -> tuple[str, dict[str, str], str]:
+        facts = {
+            "Latency": f"{self._terms()['latency']} ({self.transform})",
+            "Baseline": "step function",
+        }
+        return "Transformation model", facts, "A positive coefficient raises the hazard."

@@ -1,0 +1,25 @@
+"""Checks of the options that users pass."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+
+
+def one_of(name: str, value: str, allowed: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        listed = ", ".join(map(repr, allowed))
+        raise ValueError(f"{name} must be one of {listed}; got {value!r}.")
+    return value
+
+
+def whole_number(name: str, value: int, least: int, bits: int = 31) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= value < 2**bits:
+        raise ValueError(
+            f"{name} must be a whole number from {least} to 2**{bits} - 1; got {value!r}."
+        )
+    return int(value)
+
+
+def confidence_level(level: float) -> float:
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    return float(level)

@@ -1,0 +1,1 @@
+"""The one batch runner, and the jobs that it runs."""

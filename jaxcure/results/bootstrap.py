@@ -1,0 +1,163 @@
+"""Run a bootstrap and present its replicates."""
+
+import secrets
+from dataclasses import replace
+from functools import cached_property
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcure.kernels.loop import Status
+from jaxcure.options import one_of, whole_number
+from jaxcure.replicates import runner
+from jaxcure.replicates.bootstrap import METHODS, BootstrapJob, canonical_order, choose_resampler
+from jaxcure.results import intervals
+from jaxcure.results.diagnosis import diagnose, term_notes
+from jaxcure.results.record import Record
+from jaxcure.results.tables import Summarised, Summary, coefficient_table, critical_value
+
+INTERVALS = ("normal", "percentile", "bca")
+_STATUS_NAMES = np.array([status.name.lower() for status in Status], dtype=object)
+
+
+class Bootstrap(Summarised):
+    """The replicates of a fit, as returned by `Fit.bootstrap`.
+
+    Attributes:
+        estimates: One row per replicate, with columns in the order of `tidy()`. A coefficient is
+            infinite where it ran to a boundary, and NaN where the replicate did not determine it.
+        status: How each replicate ended, in the words of `Fit.status`.
+        seed: The seed, which was drawn at random if none was given.
+        method: `"multinomial"` or `"exponential"`.
+    """
+
+    estimates: np.ndarray
+    status: np.ndarray
+    seed: int
+    method: str
+
+    def __init__(
+        self,
+        record: Record,
+        replicates: int,
+        *,
+        seed: int | None,
+        method: str,
+        strategy: str,
+        batch_size: int | None,
+        progress: bool | None,
+    ) -> None:
+        replicates = whole_number("replicates", replicates, least=1)
+        self.seed = secrets.randbits(32) if seed is None else whole_number("seed", seed, 0, bits=63)
+        self.method = one_of("method", method, METHODS)
+        self._record = record
+        order = canonical_order(record.sample, record.weights)
+        self._source_rows = record.source_rows[order[: len(record.source_rows)]]
+        with jax.enable_x64(True):
+            self._job = BootstrapJob(
+                structure=record.structure,
+                solver=replace(record.solver, parallel=runner.choose_strategy(strategy) == "vmap"),
+                sample=record.sample.take(order),
+                weights=record.weights[order],
+                point=record.solution.point,
+                events=record.solution.events,
+                resampler=choose_resampler(method, record.cohort.weights, not record.sandwich),
+                key=jax.random.key(self.seed, impl="threefry2x32"),
+                warm=record.status == Status.CONVERGED,
+            )
+        self.estimates, codes = runner.run(
+            self._job, replicates, strategy=strategy, batch_size=batch_size, progress=progress
+        )
+        self.status = _STATUS_NAMES[codes]
+
+    def weights(self, replicate: int) -> pd.Series:
+        """The weight of each fitted row in one replicate, to refit or examine it."""
+        if not 0 <= whole_number("replicate", replicate, least=0) < len(self.status):
+            raise IndexError(f"There is no replicate {replicate} among {len(self.status):,}.")
+        with jax.enable_x64(True):
+            drawn = np.asarray(jax.jit(BootstrapJob.draw)(self._job, replicate))
+        weights = np.empty(len(self._source_rows))
+        weights[self._source_rows] = drawn[: len(weights)]
+        return pd.Series(weights, self._record.cohort.rows.index, name="weight")
+
+    def tidy(self, *, interval: str = "percentile", level: float = 0.95) -> pd.DataFrame:
+        """The table of `Fit.tidy` with bootstrap standard errors and intervals.
+
+        `interval` is `"normal"`, `"percentile"` or `"bca"`. Two more columns count the replicates
+        in which a term was infinite (`boundary`) or had no estimate (`failed`). The standard
+        error leaves out both; percentile and BCa intervals rank the infinite ones with the rest.
+        """
+        one_of("interval", interval, INTERVALS)
+        finite = np.isfinite(self.estimates)
+        notes = term_notes(self._record)
+        notes[(finite.sum(axis=0) < 2) & (notes == "")] = "too few finite replicates"
+        errors, limits = np.zeros(len(notes)), np.tile([-np.inf, np.inf], (len(notes), 1))
+        for term in np.flatnonzero(notes == "").tolist():
+            draws = self.estimates[:, term]
+            errors[term] = draws[finite[:, term]].std(ddof=1)
+            draws = draws[~np.isnan(draws)]
+            probabilities = self._probabilities(term, draws, interval, level)
+            if np.isnan(probabilities).any():
+                notes[term] = "BCa undefined: use more replicates or the percentile interval"
+            else:
+                limits[term] = intervals.quantiles(draws, probabilities)
+
+        reached = np.asarray(self._record.solution.verdict.reached)
+        table = coefficient_table(self._record.cohort.labels, reached, errors, notes, level)
+        if interval != "normal":
+            table[["conf_low", "conf_high"]] = limits
+        position = table.columns.get_loc("conf_high") + 1
+        table.insert(position, "boundary", np.isinf(self.estimates).sum(axis=0))
+        table.insert(position + 1, "failed", np.isnan(self.estimates).sum(axis=0))
+        return table
+
+    def _probabilities(
+        self, term: int, draws: np.ndarray, interval: str, level: float
+    ) -> np.ndarray:
+        z = critical_value(level)
+        if interval != "bca":
+            return np.array([1 - level, 1 + level]) / 2
+        estimate = float(self._record.solution.verdict.reached[term])
+        exponential = self.method == "exponential"
+        return intervals.bca_probabilities(draws, estimate, self._skew[term], z, exponential)
+
+    @cached_property
+    def _skew(self) -> np.ndarray:
+        rows = len(self._source_rows)
+        with jax.enable_x64(True):
+            influence = np.asarray(self._job.influence())[:rows]
+        weights = np.asarray(self._job.weights[:rows])
+        return intervals.acceleration(influence, weights, not self._record.sandwich)
+
+    def _tally(self) -> str:
+        counts = {name: int(np.sum(self.status == name)) for name in _STATUS_NAMES}
+        return ", ".join(f"{n:,} {name}" for name, n in counts.items() if n or name == "converged")
+
+    def _alert(self) -> str:
+        troubled = int(np.sum(self.status != "converged"))
+        if not troubled:
+            return ""
+        return (
+            f"{troubled:,} of {len(self.status):,} replicates did not reach a finite maximum "
+            f"({self._tally()}). None was redrawn. The standard error of a term uses its finite "
+            "replicates; percentile and BCa intervals also count the infinite ones."
+        )
+
+    def summary(self, *, interval: str = "percentile", level: float = 0.95) -> str:
+        """The text that `print` shows, with a choice of interval."""
+        return self._summary(interval, level).text()
+
+    def _summary(self, interval: str = "percentile", level: float = 0.95) -> Summary:
+        description = self._record.description
+        table = self.tidy(interval=interval, level=level)
+        for column in ("boundary", "failed"):
+            if not table[column].any():
+                del table[column]
+        facts = {
+            "Replicates": f"{len(self.status):,} with {self.method} weights, seed {self.seed}",
+            "Status": self._tally(),
+            "Intervals": f"{100 * level:g}% {interval.replace('bca', 'BCa')}",
+        }
+        alert = f"{diagnose(self._record)} {self._alert()}".strip()
+        return Summary(f"{description.title}: bootstrap", alert, facts, table, [description.signs])

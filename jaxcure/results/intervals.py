@@ -1,0 +1,37 @@
+"""Bootstrap intervals for one coefficient. Replicates may be infinite, but not NaN."""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+
+def quantiles(replicates: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """NumPy's default quantiles, but infinite where one touches an infinite replicate."""
+    below = np.quantile(replicates, probabilities, method="lower")
+    above = np.quantile(replicates, probabilities, method="higher")
+    with np.errstate(invalid="ignore"):
+        between = below + (above - below) * (probabilities * (len(replicates) - 1) % 1)
+    return np.where(np.isinf(below), below, np.where(np.isinf(above), above, between))
+
+
+def acceleration(influence: np.ndarray, weights: np.ndarray, frequencies: bool) -> np.ndarray:
+    """A sixth of each coefficient's skewness, by the infinitesimal jackknife (Efron 1987)."""
+    counts = weights if frequencies else np.ones_like(weights)
+    effects = influence * (weights / counts)[:, None]
+    effects /= np.abs(effects).max(axis=0)  # so that cubes survive any units
+    return (counts @ effects**3) / (6 * (counts @ effects**2) ** 1.5)
+
+
+def bca_probabilities(
+    replicates: np.ndarray, estimate: float, acceleration: float, z: float, exponential: bool
+) -> np.ndarray:
+    """The levels at which BCa reads the replicates; NaN where its correction breaks down."""
+    bias = ndtri((np.mean(replicates < estimate) + np.mean(replicates <= estimate)) / 2)
+    if not np.isfinite(bias):
+        return np.full(2, np.nan)
+    shifted = bias + np.array([-z, z])
+    if exponential:
+        # Exponential weights are twice as skew as multinomial ones. Their replicates already
+        # have the asymmetry that acceleration would add, and overstate the bias by as much.
+        return ndtr(bias + shifted - acceleration)
+    stretch = 1 - acceleration * shifted
+    return np.where(stretch > 0, ndtr(bias + shifted / stretch), np.nan)

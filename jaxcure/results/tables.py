@@ -1,0 +1,108 @@
+"""The coefficient table behind every view, and its rendering as text and HTML."""
+
+import abc
+import html
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from jaxcure.options import confidence_level
+
+_WIDTH = 96
+
+
+def critical_value(level: float) -> float:
+    return float(-ndtri((1 - confidence_level(level)) / 2))
+
+
+def coefficient_table(
+    labels: pd.DataFrame,
+    estimates: np.ndarray,
+    errors: np.ndarray,
+    notes: np.ndarray,
+    level: float,
+) -> pd.DataFrame:
+    """Wald tests and intervals. A term with a note has no standard error to offer."""
+    faulty = notes != ""
+    errors = np.where(faulty, np.inf, errors)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistic = estimates / errors
+    margin = critical_value(level) * errors
+    table = labels.assign(
+        estimate=estimates,
+        std_error=errors,
+        statistic=statistic,
+        p_value=2 * ndtr(-np.abs(statistic)),
+        conf_low=estimates - margin,
+        conf_high=estimates + margin,
+    )
+    return table.assign(note=notes) if faulty.any() else table
+
+
+def _cell(column: str, value: object) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    if column == "p_value":
+        return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+    if column == "statistic":
+        return f"{value:.2f}"
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.2e}"
+
+
+def as_text(table: pd.DataFrame) -> str:
+    """Words flush left and numbers flush right, which `DataFrame.to_string` cannot mix."""
+    columns = []
+    for name, values in table.items():
+        cells = [str(name), *(_cell(str(name), value) for value in values)]
+        align = str.rjust if pd.api.types.is_numeric_dtype(values) else str.ljust
+        columns.append([align(cell, max(map(len, cells))) for cell in cells])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+
+
+@dataclass(frozen=True)
+class Summary:
+    title: str
+    alert: str
+    facts: Mapping[str, str]
+    table: pd.DataFrame
+    notes: Sequence[str]
+
+    def text(self) -> str:
+        indent = max(map(len, self.facts)) + 2
+        facts = [f"{name:{indent}}{value}" for name, value in self.facts.items()]
+        blocks = [
+            "\n".join([self.title, *facts]),
+            self.alert and textwrap.fill(f"WARNING: {self.alert}", _WIDTH),
+            as_text(self.table) if len(self.table) else "The model has no coefficients.",
+            "\n".join(textwrap.fill(note, _WIDTH) for note in self.notes),
+        ]
+        return "\n\n".join(block for block in blocks if block)
+
+    def html(self) -> str:
+        escape = html.escape
+        facts = "<br>".join(f"<b>{escape(k)}</b>: {escape(v)}" for k, v in self.facts.items())
+        cells = {name: [_cell(name, v) for v in self.table[name]] for name in self.table.columns}
+        pieces = [
+            f"<h4>{escape(self.title)}</h4><p>{facts}</p>",
+            self.alert and f"<p><strong>Warning: {escape(self.alert)}</strong></p>",
+            pd.DataFrame(cells).to_html(index=False, border=0),
+            *(f"<p>{escape(note)}</p>" for note in self.notes),
+        ]
+        return f"<div>{''.join(pieces)}</div>"
+
+
+class Summarised(abc.ABC):
+    """Prints as its summary, in a terminal and in a notebook."""
+
+    @abc.abstractmethod
+    def _summary(self) -> Summary: ...
+
+    def __repr__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
