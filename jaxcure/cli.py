@@ -112,6 +112,8 @@ def fit(data: str, formula: str, **options: Any) -> None:
 
 
 def _analyse(data: str, formula: str, options: dict[str, Any]) -> bool:
+    import pandas as pd
+
     from jaxcure.results.tables import as_text
 
     _check_companions(options)
@@ -125,7 +127,7 @@ def _analyse(data: str, formula: str, options: dict[str, Any]) -> bool:
     if profiles is not None:
         cure = result.predict(profiles, "cure", level=level).drop(columns="row")
         click.echo(f"\nProbability of cure, with {100 * level:g}% Wald intervals\n")
-        click.echo(as_text(profiles.join(cure, lsuffix="_")))
+        click.echo(as_text(pd.concat([profiles, cure], axis=1)))
     if options["plot"]:
         from matplotlib.figure import Figure
 

@@ -21,6 +21,8 @@ _FLAT = 1e-10
 _PIN = 1e30
 _FIRST_DAMPING = 0.25
 _LAST_DAMPING = 1e12
+# The sweep squares the jumps. One that underflowed would pass for known, and fake a maximum.
+_LARGEST_JUMP = 1e125
 
 
 class Elimination(NamedTuple):
@@ -28,6 +30,7 @@ class Elimination(NamedTuple):
 
     sweep: Sweep
     damped: Bool[Array, ""]
+    bend: Float[Array, " slots"]  # a second-order correction of the step in the log jumps
     score_load: Float[Array, " slots"]
     cross_loads: Float[Array, "slots p"]
     score: Float[Array, " p"]
@@ -59,11 +62,13 @@ def eliminate(likelihood: Likelihood, derivatives: Derivatives, parallel: bool) 
         jump_score -= jnp.sum(jumps * jump_score)  # the constraint's Lagrange multiplier
         curvature = curvature.at[-1].add(_PIN * likelihood.total_events)
 
-    # A jump's own curvature is its observed events on one scale and its expected events on the
-    # log scale. They agree at the maximum; before it, their mean gives Halley's better step.
+    # In a log jump, the curvature of the first sum gives way to the expected events. Newton on
+    # that scale copes with jumps that span many orders of magnitude, as under a large `r`.
     residuals = jumps * jump_score
-    own_curvature = (events + jnp.maximum(events - residuals, 0.0)) / 2
-    variance = jumps**2 / jnp.where(events > 0, own_curvature, 1.0)
+    expected = jnp.where(events > 0, jnp.maximum(events - residuals, events / 4), 1.0)
+    variance = jumps**2 / expected
+    # On its own a jump would move by log(observed / expected), which Newton only linearises.
+    excess = jnp.clip(residuals / expected, -0.5, 3.0)
     sweep, damped = _factor(variance, curvature, parallel)
 
     score_load = sweep.backward(jump_score[:, None], jnp.zeros((len(jumps), 1)))[:, 0]
@@ -73,6 +78,7 @@ def eliminate(likelihood: Likelihood, derivatives: Derivatives, parallel: bool) 
     return Elimination(
         sweep=sweep,
         damped=damped,
+        bend=jnp.log1p(excess) - excess,
         score_load=score_load,
         cross_loads=cross_loads,
         score=derivatives.score - weighted @ score_load,
@@ -107,7 +113,10 @@ def propose_from(
 
     loads = system.score_load - system.cross_loads @ coefficient_step
     jump_step = system.sweep.forward(loads[:, None])[0][:, 0]
-    log_jump_step = jump_step / jnp.where(derivatives.jumps > 0, derivatives.jumps, 1.0)
+    jumps = jnp.where(likelihood.weighting.events > 0, derivatives.jumps, 1.0)
+    log_jump_step = jump_step / jumps
+    if not likelihood.structure.normalised:  # where no jump can move on its own
+        log_jump_step += system.bend
     distance = jnp.maximum(largest(reach * coefficient_step), largest(log_jump_step))
     step = jnp.concatenate([coefficient_step, log_jump_step])
 
@@ -115,9 +124,10 @@ def propose_from(
     # curvature well above that shows an isolated maximum.
     weakest = jnp.min(jnp.where(flat, jnp.inf, values), initial=jnp.inf)
     curved = weakest > jnp.where(jnp.any(flat), 0.0, 100 * system.gradient_size)
+    in_range = jnp.all((jumps > 1 / _LARGEST_JUMP) & (jumps < _LARGEST_JUMP))
     return Proposal(
         value=derivatives.value,
-        step=step * radius / jnp.maximum(distance, radius),
+        step=jnp.where(in_range, step * radius / jnp.maximum(distance, radius), jnp.nan),
         settled=(distance < _TOLERANCE) & curved & ~system.damped,
         flat=(vectors * flat) @ vectors.T,
     )

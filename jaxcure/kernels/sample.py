@@ -72,7 +72,10 @@ class Sample(NamedTuple):
         return pieces
 
 
-def _basis(xp: ModuleType, design: Any, offset: Any, share: Any, centred: bool) -> Basis:
+def _basis(
+    xp: ModuleType, design: Any, offset: Any, share: Any, centred: bool
+) -> tuple[Basis, Any]:
+    """The basis, and which of its columns are not dependent on those before them."""
     rows, width = design.shape
     centre = share @ design if centred else xp.zeros(width)
     scaled = xp.sqrt(share)[:, None] * design
@@ -83,10 +86,9 @@ def _basis(xp: ModuleType, design: Any, offset: Any, share: Any, centred: bool) 
     triangle = xp.linalg.qr(scaled, mode="r")
     pivots = xp.diagonal(triangle)
     kept = xp.abs(pivots) > _DEPENDENT * size
-    # A dependent column is whitened to zero, which the solver reports as not identified.
-    triangle = xp.where(kept[:, None], xp.sign(pivots)[:, None] * triangle, xp.eye(width))
-    matrix = xp.linalg.inv(triangle) * kept
-    return Basis(matrix, -centre @ matrix, -(share @ offset) * centred)
+    stand_in = xp.diag(xp.where(size > 0, size, 1.0))
+    matrix = xp.linalg.inv(xp.where(kept[:, None], xp.sign(pivots)[:, None] * triangle, stand_in))
+    return Basis(matrix, -centre @ matrix, -(share @ offset) * centred), kept
 
 
 def arrange(
@@ -102,9 +104,10 @@ def arrange(
     for part in parts:
         design = arrays.design[part].take(order, axis=0)
         offset = arrays.offset[part][order] if part in arrays.offset else xp.zeros(len(order))
-        basis = _basis(xp, design, offset, share, centred=part == "latency")
+        basis, kept = _basis(xp, design, offset, share, centred=part == "latency")
         bases.append(basis)
-        columns.append(xp.where(share > 0, basis.whiten(design), 0.0))
+        # A dependent column becomes zero, which the solver reports as not identified.
+        columns.append(xp.where(kept[:, None] & (share > 0), basis.whiten(design), 0.0))
         offsets.append(offset + basis.offset_shift)
     reach = xp.concatenate([xp.max(xp.abs(block), axis=1) for block in columns])
     return Sample(time, event, slot, tuple(columns), tuple(offsets), tuple(bases), reach), order

@@ -1,0 +1,1 @@
+"""Benchmarks and long simulations. Run `python -m bench --help`."""

@@ -1,0 +1,28 @@
+"""Run the benchmarks, and print their tables as Markdown."""
+
+import os
+import platform
+
+import click
+import jax
+
+from bench import calibration, scaling, throughput
+
+SECTIONS = {"throughput": throughput.main, "scaling": scaling.main, "calibration": calibration.main}
+
+
+@click.command()
+@click.argument("sections", nargs=-1, type=click.Choice(list(SECTIONS)))
+def main(sections: tuple[str, ...]) -> None:
+    """Run the named sections, or all of them. Keep the machine otherwise idle."""
+    print(
+        f"Python {platform.python_version()}, JAX {jax.__version__} on {jax.default_backend()}, "
+        f"{os.cpu_count()} {platform.machine()} cores"
+    )
+    for name in sections or SECTIONS:
+        print(f"\n## {name.capitalize()}\n", flush=True)
+        SECTIONS[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,110 @@
+"""Bootstrap replicates of the mixture cure model per second, beside the R packages."""
+
+import shutil
+import statistics
+import subprocess
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import jaxcure as jc
+from bench.tables import print_table
+
+E1684 = Path(__file__).resolve().parents[2] / "shared" / "data" / "e1684.csv"
+ROUNDS = 3
+_NOT_INSTALLED = 3
+
+
+class Timing(NamedTuple):
+    version: str
+    seconds: float  # per replicate
+    coefficients: np.ndarray
+
+
+def seconds(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def time_peer(peer: str, rows: pd.DataFrame, replicates: int) -> Timing | None:
+    if shutil.which("Rscript") is None:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "rows.csv"
+        rows.to_csv(path, index=False)
+        command = ["Rscript", Path(__file__).with_name("peers.R"), peer, path, str(replicates)]
+        result = subprocess.run(command, capture_output=True, text=True, check=False)
+    if result.returncode == _NOT_INSTALLED:
+        return None
+    if result.returncode:
+        raise RuntimeError(f"{peer} failed:\n{result.stderr}")
+    version, each, *coefficients = result.stdout.splitlines()[-1].split()
+    return Timing(version, float(each), np.array(coefficients, dtype=float))
+
+
+def compare(name: str, rows: pd.DataFrame, replicates: int, peers: dict[str, int]) -> None:
+    model = jc.MixtureCure("Surv(time, event) ~ " + " + ".join(rows.columns[2:]))
+    first_fit, later_fit = (seconds(lambda: model.fit(rows)) for _ in range(2))
+    fit = model.fit(rows)
+    first_run, later_run = (seconds(lambda: fit.bootstrap(2, seed=0)) for _ in range(2))
+
+    # Taking turns spreads any drift of the machine over everyone.
+    timings: dict[str, list[Timing]] = {"jaxcure": []}
+    for seed in range(ROUNDS):
+        began = time.perf_counter()
+        boot = fit.bootstrap(replicates, seed=seed, progress=False)
+        each = (time.perf_counter() - began) / replicates
+        timings["jaxcure"].append(Timing(jc.__version__, each, fit.tidy()["estimate"].to_numpy()))
+        for peer, count in peers.items():
+            if timing := time_peer(peer, rows, count):
+                timings.setdefault(peer, []).append(timing)
+
+    endings = ", ".join(
+        f"{n:,} {status}" for status, n in pd.Series(boot.status).value_counts().items()
+    )
+    print(f"{name}: {len(rows):,} rows, {len(fit.tidy())} coefficients. Last run: {endings}.")
+    print(
+        f"Compilation, apart from the table: {first_fit - later_fit:.1f} s for the fit and "
+        f"{first_run - later_run:.1f} s for the bootstrap."
+    )
+    for peer in peers.keys() - timings.keys():
+        print(f"{peer} is not installed, so it was not timed.")
+    print()
+    ours = timings["jaxcure"]
+    typical = {key: statistics.median(t.seconds for t in runs) for key, runs in timings.items()}
+    print_table(
+        [
+            {
+                "Package": f"{key} {runs[0].version}",
+                "Replicates": f"{peers.get(key, replicates):,}",
+                "ms each": f"{1000 * typical[key]:.4g}",
+                "Range": " to ".join(
+                    f"{1000 * f(t.seconds for t in runs):.4g}" for f in (min, max)
+                ),
+                "Time over jaxcure's": f"{typical[key] / typical['jaxcure']:,.0f}",
+                "Incidence intercept": f"{runs[0].coefficients[0]:.6f}",
+                "Largest difference": f"{abs(runs[0].coefficients - ours[0].coefficients).max():.1e}",
+            }
+            for key, runs in timings.items()
+        ]
+    )
+
+
+def main() -> None:
+    wilms = jc.datasets.load("nwtco")
+    stages = {f"stage{k}": (wilms["stage"] == k).astype(int) for k in (2, 3, 4)}
+    years = wilms["age_months"] / 12
+    wilms = wilms[["time", "event", "unfavourable_central"]].assign(**stages, age=years)
+    with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
+        if E1684.is_file():
+            compare("e1684", pd.read_csv(E1684).dropna(), 10_000, {"intsurv": 400, "smcure": 20})
+        else:
+            print("e1684 is not in ../shared/data, so it was not timed.\n")
+        compare("nwtco", wilms, 4000, {"intsurv": 12, "smcure": 2})

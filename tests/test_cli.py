@@ -1,0 +1,101 @@
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import jaxcure as jc
+from jaxcure.cli import main
+from jaxcure.data.files import read_table
+from tests.simulate import FORMULA
+
+
+@pytest.fixture
+def path(tmp_path, data):
+    data.to_csv(tmp_path / "trial.csv", index=False)
+    return tmp_path / "trial.csv"
+
+
+def run(*arguments):
+    return CliRunner().invoke(main, ["fit", *map(str, arguments)], catch_exceptions=False)
+
+
+def test_a_whole_analysis_matches_the_library(path, data):
+    plot = path.with_suffix(".png")
+    options = "--bootstrap 50 --seed 4 --bootstrap-method exponential --interval bca --level 0.9"
+    profile = "--cure-at arm=0,1 --cure-at age=0.5 --plot-by arm --progress"
+    result = run(path, FORMULA, *options.split(), *profile.split(), "--plot", plot)
+    fit = jc.MixtureCure(FORMULA).fit(data)
+    boot = fit.bootstrap(50, seed=4, method="exponential")
+    cure = fit.predict({"arm": 1, "age": 0.5}, level=0.9).iloc[0, 1:]
+    assert result.exit_code == 0
+    assert fit.summary(level=0.9) in result.stdout
+    assert boot.summary(interval="bca", level=0.9) in result.stdout
+    assert ["1", "0.5000", *(f"{x:.4f}" for x in cure)] in map(str.split, result.stdout.split("\n"))
+    assert "50/50" in result.stderr
+    assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+def test_model_options_reach_the_model(path, data):
+    options = "--model promotion-time --transform BoxCox(0.5) --cure-threshold 5 --weights count"
+    model = jc.PromotionTimeCure(FORMULA, transform=jc.BoxCox(0.5), cure_threshold=5)
+    expected = model.fit(data, weights="count", variance="sandwich")
+    assert run(path, FORMULA, *options.split(), "--variance", "sandwich").stdout == f"{expected}\n"
+
+
+def test_bundled_data_by_name():
+    result = run("stanford_heart", "Surv(time, event) ~ age", "--model", "transformation")
+    assert "65 (41 events)" in result.stdout
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--incidence agee", "no column 'agee'"),
+        ("--model transformation --tail none", "takes no --tail"),
+        ("--transform cubic", "transform must be"),
+        ("--seed 1", "--seed needs --bootstrap"),
+        ("--plot no/such/folder.png", "does not exist"),
+        ("--plot curves.doc", "must end in"),
+        ("--cure-at arm", "COLUMN=VALUE"),
+        ("--cure-at arm=high", "needs numbers"),
+    ],
+)
+def test_bad_input_exits_with_2(path, options, message):
+    result = run(path, FORMULA, *options.split())
+    assert result.exit_code == 2
+    assert message in result.stderr
+
+
+def test_a_failed_fit_exits_with_3(path):
+    result = run(path, FORMULA, "--max-steps", 1)
+    assert result.exit_code == 3
+    assert "WARNING: The fit did not converge" in result.stdout
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("t,e,g\n1.5,1,None\n2,0,NA\n", "utf-8-sig"),
+        ("t\te\tg\r\n1.5\t1\tNone\r\n2\t0\t\r\n", "utf-16"),
+        ('t ; e ; g\n1.5 ; TRUE ; "None"\n2;false;.\n\n;;\n', "utf-8"),
+    ],
+)
+def test_files_as_people_save_them(tmp_path, text, encoding):
+    (tmp_path / "a.csv").write_bytes(text.encode(encoding))
+    expected = pd.DataFrame({"t": [1.5, 2], "e": [1, 0], "g": ["None", float("nan")]}, index=[2, 3])
+    pd.testing.assert_frame_equal(read_table(tmp_path / "a.csv"), expected, check_dtype=False)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "is empty"),
+        (b"time,event,arm,age\n", "no rows"),
+        (b"time,event\n1,1\n2\n", "Line 3 .* has 1 fields"),
+        (b"time,event\n1,\xe9\n", "Line 2 .* is not UTF-8"),
+        (b"time,event,arm,age\n1,1,0,3\n\n-2,0,1,4\n", "negative in row 4"),
+    ],
+)
+def test_bad_files(tmp_path, content, message):
+    (tmp_path / "a.csv").write_bytes(content)
+    with pytest.raises(jc.DataError, match=message):
+        jc.MixtureCure(FORMULA).fit(read_table(tmp_path / "a.csv"))
