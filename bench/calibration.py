@@ -51,9 +51,10 @@ def main() -> None:
             for interval in ("normal", "percentile", "bca"):
                 note(f"Coefficients, {method}, {interval}", boot.tidy(interval=interval), TRUTH)
 
+    error = np.sqrt(0.95 * 0.05 / COHORTS)
     print(
         f"{COHORTS:,} cohorts of {ROWS} rows, of which {converged:,} converged; {REPLICATES} "
-        f"replicates each. One coverage has a Monte Carlo error of {(0.0475 / COHORTS) ** 0.5:.3f}.\n"
+        f"replicates each. One coverage has a Monte Carlo error of {error:.3f}.\n"
     )
     shares = {name: np.mean(hits, axis=0) for name, hits in sorted(covered.items())}
     print_table(

@@ -8,8 +8,6 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-import numpy as np
-
 import jaxcure as jc
 from bench.simulate import FORMULA, TRUTH, cohort
 from bench.tables import print_table
@@ -25,11 +23,12 @@ def _one_fit(n: int, variance: str) -> dict[str, Any]:
     rows, model, fits = cohort(n, seed=1), jc.MixtureCure(FORMULA), []
     first = seconds(lambda: fits.append(model.fit(rows, variance=variance)))
     table = fits[0].tidy()
+    errors = (table["estimate"] - TRUTH) / table["std_error"]
     result = {
         "Rows": f"{n:,}",
         "Variance": variance,
         "Status": f"{fits[0].status} in {fits[0].steps} steps",
-        "Largest error in SEs": f"{np.abs((table['estimate'] - TRUTH) / table['std_error']).max():.1f}",
+        "Largest error in SEs": f"{errors.abs().max():.1f}",
         "Peak MB": _peak_megabytes(),
         "First fit, s": f"{first:.1f}",
     }

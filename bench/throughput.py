@@ -77,7 +77,7 @@ def compare(name: str, rows: pd.DataFrame, replicates: int, peers: dict[str, int
     for peer in peers.keys() - timings.keys():
         print(f"{peer} is not installed, so it was not timed.")
     print()
-    ours = timings["jaxcure"]
+    ours = timings["jaxcure"][0].coefficients
     typical = {key: statistics.median(t.seconds for t in runs) for key, runs in timings.items()}
     print_table(
         [
@@ -90,7 +90,7 @@ def compare(name: str, rows: pd.DataFrame, replicates: int, peers: dict[str, int
                 ),
                 "Time over jaxcure's": f"{typical[key] / typical['jaxcure']:,.0f}",
                 "Incidence intercept": f"{runs[0].coefficients[0]:.6f}",
-                "Largest difference": f"{abs(runs[0].coefficients - ours[0].coefficients).max():.1e}",
+                "Largest difference": f"{abs(runs[0].coefficients - ours).max():.1e}",
             }
             for key, runs in timings.items()
         ]

@@ -54,6 +54,11 @@ def test_weights_equal_repeated_rows(model, seed):
     assert_same_fit(weighted, model.fit(frame.loc[frame.index.repeat(frame["count"])]))
 
 
+def test_weights_equal_repeated_rows_beyond_one_block_of_rows(model, data):
+    weighted = model.fit(data, weights=np.full(len(data), 110))
+    assert_same_fit(weighted, model.fit(data.loc[data.index.repeat(110)]))
+
+
 @seeds
 @variances
 def test_weight_zero_equals_a_deleted_row(model, seed, variance):

@@ -12,8 +12,9 @@ FAMILIES = [jc.MixtureCure, jc.PromotionTimeCure, jc.Transformation]
 
 
 def failed_fit(model, frame, message, **options):
-    with pytest.warns(jc.ConvergenceWarning, match=message):
+    with pytest.warns(jc.ConvergenceWarning, match=message) as caught:
         fit = model.fit(frame, **options)
+    assert caught[0].filename == __file__
     table = fit.tidy()
     assert not fit.converged
     assert "WARNING" in str(fit)

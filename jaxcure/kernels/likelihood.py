@@ -8,7 +8,8 @@ A point is one vector: the whitened coefficients, then the log jumps.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,6 +22,11 @@ from jaxcure.kernels.structures import Outcome, Predictors, Structure
 from jaxcure.kernels.sweep import previous
 
 RowFunction = Callable[[Predictors, Array, Outcome], Array]
+
+# Rows are summed in blocks that fit a core's cache, so that a pass costs the same per row at any
+# size and holds no intermediate as long as the data.
+_BLOCK = 6000
+_SORTED: dict[str, Any] = {"indices_are_sorted": True, "mode": "promise_in_bounds"}
 
 
 class Derivatives(NamedTuple):
@@ -35,6 +41,17 @@ class Derivatives(NamedTuple):
     curvature: Float[Array, " slots"]
 
 
+class _RowSums(NamedTuple):
+    """The second sum and its derivatives, those in `L` collected by slot."""
+
+    value: Float[Array, ""]
+    score: Float[Array, " p"]
+    information: Float[Array, "p p"]
+    slope: Float[Array, " slots"]
+    cross: list[Float[Array, "slots _"]]  # by part: XLA scatters a joined matrix far slower
+    curvature: Float[Array, " slots"]
+
+
 class Weighting(NamedTuple):
     """One weight per row, and what follows from the weights alone."""
 
@@ -44,9 +61,7 @@ class Weighting(NamedTuple):
 
 
 def sum_by_slot(sample: Sample, values: Float[Array, "n ..."], slots: int) -> Array:
-    return jax.ops.segment_sum(
-        values, sample.slot, slots, indices_are_sorted=True, mode="promise_in_bounds"
-    )
+    return jax.ops.segment_sum(values, sample.slot, slots, **_SORTED)
 
 
 def weigh(sample: Sample, weights: Float[Array, " n"], slots: int) -> Weighting:
@@ -74,7 +89,7 @@ class Likelihood(eqx.Module):
         return sum_by_slot(self.sample, values, len(self.weighting.events))
 
     def by_row(self, values: Float[Array, "slots ..."]) -> Array:
-        return values.at[self.sample.slot].get(indices_are_sorted=True, mode="promise_in_bounds")
+        return values.at[self.sample.slot].get(**_SORTED)
 
     def unpack(self, point: Array) -> tuple[Float[Array, " p"], Array, Array]:
         """The coefficients, the jumps and their logarithms. A slot without events has no jump."""
@@ -107,64 +122,96 @@ class Likelihood(eqx.Module):
         event = self.sample.event & (self.weighting.weights > 0)
         return Outcome(event, time > self.weighting.last_event, time == jnp.inf)
 
-    def row_arguments(self, coefficients: Array, jumps: Array) -> tuple[Array, ...]:
+    def row_arguments(self, coefficients: Array, baseline: Array) -> tuple[Array, ...]:
         """Each row's predictors, then its `L`. Rows of weight zero get harmless values."""
         sample, present = self.sample, self.weighting.weights > 0
         pieces = zip(sample.split(coefficients), sample.columns, sample.offsets, strict=True)
         arguments = [piece @ columns + offset for piece, columns, offset in pieces]
-        arguments.append(self.by_row(jnp.cumsum(jumps)))
+        arguments.append(self.by_row(baseline))
         return tuple(jnp.where(present, argument, 0.0) for argument in arguments)
 
     def derivatives(self, point: Array, row_function: RowFunction) -> Derivatives:
-        """Differentiate each row in its few scalar arguments, then apply the chain rule."""
-        weights, events, _ = self.weighting
+        events, rows = self.weighting.events, len(self.weighting.weights)
         coefficients, jumps, log_jumps = self.unpack(point)
-        outcome = self.outcome()
+        add = partial(
+            Likelihood._add_rows,
+            coefficients=coefficients,
+            baseline=jnp.cumsum(jumps),
+            row_function=row_function,
+        )
+        zeros, p, slots = jnp.zeros, self.coefficients, len(events)
+        cross = [zeros((slots, len(columns))) for columns in self.sample.columns]
+        sums = _RowSums(zeros(()), zeros(p), zeros((p, p)), zeros(slots), cross, zeros(slots))
+        if rows <= 2 * _BLOCK:
+            sums = add(self, sums)
+        else:
+            blocks = -(-rows // _BLOCK)
+            sums = lax.fori_loop(0, blocks, lambda index, sums: add(self._block(index), sums), sums)
+        own_score = events / jnp.where(events > 0, jumps, 1.0)
+        return Derivatives(
+            value=sums.value + jnp.sum(events * log_jumps),
+            jumps=jumps,
+            score=sums.score,
+            jump_score=own_score + lax.cumsum(sums.slope, reverse=True),
+            information=sums.information,
+            cross=jnp.concatenate(sums.cross, axis=1),
+            curvature=sums.curvature,
+        )
+
+    def _block(self, index: Array) -> "Likelihood":
+        """`_BLOCK` rows. The last block reaches back, with no weight on rows already counted."""
+        sample, weights = self.sample, self.weighting.weights
+        first = jnp.minimum(index * _BLOCK, len(weights) - _BLOCK)
+
+        def window(x: Array) -> Array:
+            return lax.dynamic_slice_in_dim(x, first, _BLOCK, axis=x.ndim - 1)
+
+        fresh = first + jnp.arange(_BLOCK) >= index * _BLOCK
+        weighting = self.weighting._replace(weights=window(weights) * fresh)
+        return Likelihood(self.structure, sample.map_rows(window), weighting)
+
+    def _add_rows(
+        self, sums: _RowSums, coefficients: Array, baseline: Array, row_function: RowFunction
+    ) -> _RowSums:
+        """Differentiate each row in its few scalar arguments, then apply the chain rule."""
+        weights, outcome, columns = self.weighting.weights, self.outcome(), self.sample.columns
 
         def total(*arguments: Array) -> Array:
             return jnp.sum(weights * row_function(arguments[:-1], arguments[-1], outcome))
 
-        value, first, second = _row_derivatives(total, self.row_arguments(coefficients, jumps))
-        # Keeps recent XLA from recomputing a row's derivatives for each column they multiply.
-        hessian = {
-            (a, b): lax.optimization_barrier(-row[b])
-            for a, row in enumerate(second)
-            for b in range(a, len(row))
-        }
-        columns = self.sample.columns
-        last = len(columns)
-        parts = range(len(columns))
+        def into_slots(totals: Array, values: Array) -> Array:
+            return totals.at[self.sample.slot].add(values, **_SORTED)
+
+        value, first, hessian = _row_derivatives(total, self.row_arguments(coefficients, baseline))
+        parts, last = range(len(columns)), len(columns)
         blocks = {
             (a, b): (columns[a] * hessian[a, b]) @ columns[b].T for a in parts for b in parts[a:]
         }
-        information = jnp.block(
-            [[blocks[a, b] if a <= b else blocks[b, a].T for b in parts] for a in parts]
-        )
-        cross = [self.by_slot((columns[a] * hessian[a, last]).T) for a in parts]
-        own_score = events / jnp.where(events > 0, jumps, 1.0)
-        return Derivatives(
-            value=value + jnp.sum(events * log_jumps),
-            jumps=jumps,
-            score=jnp.concatenate([columns[a] @ first[a] for a in parts]),
-            jump_score=own_score + lax.cumsum(self.by_slot(first[-1]), reverse=True),
-            information=information,
-            cross=jnp.concatenate(cross, axis=1),
-            curvature=self.by_slot(hessian[last, last]),
+        square = [[blocks[a, b] if a <= b else blocks[b, a].T for b in parts] for a in parts]
+        return _RowSums(
+            value=sums.value + value,
+            score=sums.score + jnp.concatenate([columns[a] @ first[a] for a in parts]),
+            information=sums.information + jnp.block(square),
+            slope=into_slots(sums.slope, first[last]),
+            cross=[into_slots(sums.cross[a], (columns[a] * hessian[a, last]).T) for a in parts],
+            curvature=into_slots(sums.curvature, hessian[last, last]),
         )
 
 
 def _row_derivatives(
     total: Callable[..., Array], arguments: tuple[Array, ...]
-) -> tuple[Array, tuple[Array, ...], list[tuple[Array, ...]]]:
-    """The value of a sum over independent rows, and each row's gradient and Hessian."""
+) -> tuple[Array, tuple[Array, ...], dict[tuple[int, int], Array]]:
+    """A sum over independent rows; each row's gradient; its negative Hessian's upper triangle."""
     gradient = jax.value_and_grad(total, argnums=tuple(range(len(arguments))))
-    second = []
-    for index, argument in enumerate(arguments):
+    hessian = {}
+    for a, argument in enumerate(arguments):
         # One argument at a time, so that the other tangents are zero symbolically.
-        (value, first), (_, row) = jax.jvp(
-            lambda x, i=index: gradient(*arguments[:i], x, *arguments[i + 1 :]),
+        (value, first), (_, second) = jax.jvp(
+            lambda x, a=a: gradient(*arguments[:a], x, *arguments[a + 1 :]),
             (argument,),
             (jnp.ones_like(argument),),
         )
-        second.append(row)
-    return value, first, second
+        for b in range(a, len(arguments)):
+            # Keeps recent XLA from recomputing these for each column that they multiply.
+            hessian[a, b] = lax.optimization_barrier(-second[b])
+    return value, first, hessian

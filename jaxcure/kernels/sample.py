@@ -3,7 +3,7 @@
 The same code runs in NumPy, for a single fit, and in JAX, inside a compiled simulation.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -54,14 +54,18 @@ class Sample(NamedTuple):
     bases: tuple[Basis, ...]
     reach: Float[Array, " p"]  # the most a unit of each coefficient moves any predictor
 
-    def take(self, rows: Int[Any, " m"]) -> "Sample":
+    def map_rows(self, select: Callable[[Any], Any]) -> "Sample":
+        """Apply `select` to every array that has the rows along its last axis."""
         return self._replace(
-            time=self.time[rows],
-            event=self.event[rows],
-            slot=self.slot[rows],
-            columns=tuple(columns.take(rows, axis=1) for columns in self.columns),
-            offsets=tuple(offset[rows] for offset in self.offsets),
+            time=select(self.time),
+            event=select(self.event),
+            slot=select(self.slot),
+            columns=tuple(map(select, self.columns)),
+            offsets=tuple(map(select, self.offsets)),
         )
+
+    def take(self, rows: Int[Any, " m"]) -> "Sample":
+        return self.map_rows(lambda x: x.take(rows, axis=-1))
 
     def split(self, coefficients: Float[Array, "p ..."]) -> list[Array]:
         """Cut a vector over all coefficients into one per part."""

@@ -58,7 +58,7 @@ def _row_scores(likelihood: Likelihood, point: Array, linear: _Linearisation) ->
     outcome = likelihood.outcome()
     *slopes, on_sum = jax.grad(
         lambda row: jnp.sum(likelihood.structure.loglik(row[:-1], row[-1], outcome))
-    )(likelihood.row_arguments(coefficients, jumps))
+    )(likelihood.row_arguments(coefficients, jnp.cumsum(jumps)))
     on_jump = outcome.event / jnp.where(outcome.event, likelihood.by_row(jumps), 1.0)
     direct = [block * slope for block, slope in zip(likelihood.sample.columns, slopes, strict=True)]
     efficient = (

@@ -127,7 +127,9 @@ class Model(eqx.Module):
             solution=jax.device_get(solution),
         )
         if problem := diagnose(record):
-            warnings.warn(problem, ConvergenceWarning, stacklevel=2)
+            warnings.warn(
+                problem, ConvergenceWarning, stacklevel=3
+            )  # past equinox's method wrapper
         return Fit(record)
 
     def arrays(self, data: Table) -> Arrays:
