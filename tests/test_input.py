@@ -110,6 +110,19 @@ def test_bad_tables(data, change, message):
         MODEL.fit(change(data))
 
 
+def test_decimal_commas_do_not_become_a_factor(data):
+    data["dose"] = np.where(data["arm"], "0,5", "1,5")
+    with pytest.raises(jc.DataError, match=r"found '.,5', '.,5'.*decimal point"):
+        cox("dose").fit(data)
+    assert cox("C(dose)").fit(data).converged
+
+
+def test_levels_that_look_alike_get_a_warning(data):
+    data["site"] = data["site"].replace({"west": "North."})
+    with pytest.warns(UserWarning, match=r"look alike: 'North.', 'north'"):
+        cox("site").fit(data)
+
+
 def test_an_identifier_is_refused_as_a_factor(data):
     many = pd.concat([data] * 10, ignore_index=True).assign(id=lambda d: "p" + d.index.astype(str))
     with pytest.raises(jc.DataError, match="'id' has 1,200 levels"):

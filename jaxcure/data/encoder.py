@@ -12,13 +12,11 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
 from pandas.api import types
 
+from jaxcure.data.factors import as_series, check_factor, refuse_unseen
 from jaxcure.data.formula import Terms, evaluate, expression_of
-from jaxcure.data.messages import quoted, refuse_rows
+from jaxcure.data.messages import FIX_OR_DROP, quoted, refuse_rows
 from jaxcure.data.table import numbers, plain, select
 from jaxcure.errors import DataError
-
-MAX_LEVELS = 1000
-_FIX_OR_DROP = "Correct those values or drop the rows."
 
 
 class Encoded(NamedTuple):
@@ -43,7 +41,7 @@ class Encoder:
         """Learn from rows that have no missing values, and encode them."""
         frame = plain(select(rows, terms.columns(rows.columns)))
         for factor in terms.factors:
-            _check_factor(factor, evaluate(expression_of(factor), frame), rows.index)
+            check_factor(factor, evaluate(expression_of(factor), frame), rows.index)
         spec = ModelSpec(SimpleFormula(list(terms.terms)), na_action="ignore", output="numpy")
         matrix = _materialise(spec, frame)
         encoder = cls(part, terms, matrix.model_spec, dict(frame.dtypes), {})
@@ -81,7 +79,7 @@ class Encoder:
         """Give a new column the type that it had in the fit."""
         dtype, subject = self.dtypes[str(column.name)], f"Column {column.name!r}"
         if isinstance(dtype, pd.CategoricalDtype):
-            _refuse_unseen(subject, column, dtype.categories, index)
+            refuse_unseen(subject, column, dtype.categories, index)
             return pd.Categorical(column.astype(object), dtype=dtype)
         if types.is_object_dtype(dtype):
             return column.astype(object)
@@ -98,7 +96,7 @@ class Encoder:
             levels = self.spec.encoder_state.get(factor.expr, (None, {}))[1].get("categories")
             if levels is not None:
                 values = evaluate(expression_of(factor), frame, self.spec.transform_state)
-                _refuse_unseen(f"Factor {factor.expr!r}", _as_series(values), levels, index)
+                refuse_unseen(f"Factor {factor.expr!r}", as_series(values), levels, index)
 
     def _finish(self, matrix: Any, frame: pd.DataFrame, index: pd.Index) -> Encoded:
         design = np.asarray(matrix, dtype=float).reshape(len(frame), len(self.spec.column_names))
@@ -106,13 +104,13 @@ class Encoder:
         finite = np.isfinite(design)
         for column in np.flatnonzero(~finite.all(axis=0)):
             problem = f"The {self.part} term {self.names[column]!r} is not finite"
-            refuse_rows(~finite[:, column], index, problem, _FIX_OR_DROP, design[:, column])
+            refuse_rows(~finite[:, column], index, problem, FIX_OR_DROP, design[:, column])
         offset = np.zeros(len(frame))
         for expression in self.terms.offsets:
             subject = f"The {self.part} offset {expression!r}"
             values = evaluate(expression, frame, self.offset_state)
-            values = numbers(values, index, subject, _FIX_OR_DROP)
-            refuse_rows(~np.isfinite(values), index, f"{subject} is not finite", _FIX_OR_DROP)
+            values = numbers(values, index, subject, FIX_OR_DROP)
+            refuse_rows(~np.isfinite(values), index, f"{subject} is not finite", FIX_OR_DROP)
             offset += values
         return Encoded(design, offset)
 
@@ -143,39 +141,3 @@ def _materialise(spec: ModelSpec, frame: pd.DataFrame) -> Any:
             return spec.get_model_matrix(frame)
     except (FormulaicError, ValueError, TypeError) as error:
         raise DataError(f"The terms '{spec.formula}' cannot be built: {error}") from error
-
-
-def _as_series(values: Any) -> pd.Series:
-    return pd.Series(getattr(values, "__wrapped__", values))
-
-
-def _refuse_unseen(subject: str, values: pd.Series, levels: Any, index: pd.Index) -> None:
-    problem = f"{subject} has a level that the fit does not know"
-    remedy = f"Use one of {quoted(levels)}."
-    refuse_rows(~values.astype(object).isin(list(levels)), index, problem, remedy, values)
-
-
-def _check_factor(factor: Factor, values: Any, index: pd.Index) -> None:
-    """Refuse, before they are expanded into columns, factors that cannot be what was meant."""
-    metadata = getattr(values, "__formulaic_metadata__", None)
-    declared = metadata is not None and metadata.kind is Factor.Kind.CATEGORICAL
-    if not declared and (isinstance(values, Mapping) or np.ndim(values) != 1):
-        return
-    series, subject = _as_series(values), f"Term {factor.expr!r}"
-    if not (declared or isinstance(series.dtype, pd.CategoricalDtype)):
-        if series.dtype.kind != "O":
-            numbers(series, index, subject, _FIX_OR_DROP)
-            return
-        if pd.to_numeric(series, errors="coerce").notna().mean() > 0.5:
-            remedy = f"Make it numeric, or write C({expression_of(factor)}) for a factor."
-            numbers(series, index, subject, remedy)
-            raise DataError(f"{subject} holds numbers stored as text. {remedy}")
-    refuse_rows(series.isna(), index, f"{subject} has no level", _FIX_OR_DROP)
-    levels = series.nunique()
-    if levels == 1:
-        raise DataError(f"{subject} is constant: every row is {series.iloc[0]}. Remove it.")
-    if levels > MAX_LEVELS:
-        raise DataError(
-            f"{subject} has {levels:,} levels, and the limit is {MAX_LEVELS:,}. "
-            "Remove it if it is an identifier, or merge its levels."
-        )

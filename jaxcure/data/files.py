@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import unicodedata
 from pathlib import Path
 
 import pandas as pd
@@ -33,7 +34,7 @@ def _decode(path: Path) -> str:
         raise DataError(f"Line {line} of {path} is not UTF-8. Save it as CSV UTF-8.") from error
     if "\0" in text:
         raise DataError(f"{path} is not UTF-8 text. Save it as CSV UTF-8.")
-    return text
+    return unicodedata.normalize("NFC", text)
 
 
 def _typed(column: pd.Series) -> pd.Series:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxcure.errors import DataError
 
+FIX_OR_DROP = "Correct those values or drop the rows."
 _SHOWN = 5
 
 

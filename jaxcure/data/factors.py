@@ -1,0 +1,71 @@
+"""Checks of a formula's factors, made before they are expanded into columns."""
+
+import unicodedata
+import warnings
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor
+
+from jaxcure.data.formula import expression_of
+from jaxcure.data.messages import FIX_OR_DROP, quoted, refuse_rows
+from jaxcure.data.table import numbers
+from jaxcure.errors import DataError
+
+MAX_LEVELS = 1000
+# A number as some locale or spreadsheet would write it.
+_NUMERAL = r"\s*[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?%?\s*"
+
+
+def as_series(values: Any) -> pd.Series:
+    return pd.Series(getattr(values, "__wrapped__", values))
+
+
+def refuse_unseen(subject: str, values: pd.Series, levels: Any, index: pd.Index) -> None:
+    problem = f"{subject} has a level that the fit does not know"
+    remedy = f"Use one of {quoted(levels)}."
+    refuse_rows(~values.astype(object).isin(list(levels)), index, problem, remedy, values)
+
+
+def check_factor(factor: Factor, values: Any, index: pd.Index) -> None:
+    """Refuse a factor that cannot be what was meant."""
+    metadata = getattr(values, "__formulaic_metadata__", None)
+    declared = metadata is not None and metadata.kind is Factor.Kind.CATEGORICAL
+    if not declared and (isinstance(values, Mapping) or np.ndim(values) != 1):
+        return
+    series, subject = as_series(values), f"Term {factor.expr!r}"
+    if not (declared or isinstance(series.dtype, pd.CategoricalDtype)):
+        if series.dtype.kind != "O":
+            numbers(series, index, subject, FIX_OR_DROP)
+            return
+        _check_text(series, index, subject, f"write C({expression_of(factor)})")
+    refuse_rows(series.isna(), index, f"{subject} has no level", FIX_OR_DROP)
+    levels = series.nunique()
+    if levels == 1:
+        raise DataError(f"{subject} is constant: every row is {series.iloc[0]}. Remove it.")
+    if levels > MAX_LEVELS:
+        raise DataError(
+            f"{subject} has {levels:,} levels, and the limit is {MAX_LEVELS:,}. "
+            "Remove it if it is an identifier, or merge its levels."
+        )
+
+
+def _check_text(series: pd.Series, index: pd.Index, subject: str, declare: str) -> None:
+    """Text becomes a factor without being asked to, so look for signs that it should not."""
+    counts = series.astype(str).value_counts()
+    if counts[counts.index.str.fullmatch(_NUMERAL)].sum() > len(series) / 2:
+        remedy = f"Give plain numbers with a decimal point, or {declare} for a factor."
+        numbers(series, index, subject, remedy)
+        raise DataError(f"{subject} holds numbers stored as text. {remedy}")
+    spellings = defaultdict(list)
+    for level in sorted(counts.index):
+        spellings[unicodedata.normalize("NFKC", level).casefold().strip(" .")].append(level)
+    if alike := [level for group in spellings.values() if len(group) > 1 for level in group]:
+        warnings.warn(
+            f"{subject} has levels that look alike: {quoted(alike)}. Merge them, or {declare} "
+            "if they really differ.",
+            stacklevel=1,
+        )
