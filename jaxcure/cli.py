@@ -59,6 +59,9 @@ def main() -> None:
 @click.option("--solver", type=click.Choice(["newton", "em"]), default="newton", help="Algorithm.")
 @click.option("--max-steps", type=click.IntRange(1), help="By default 200, or 10,000 for EM.")
 @click.option(
+    "--starts", type=click.IntRange(1), help="Starting points; the highest climb is kept."
+)
+@click.option(
     "--level",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
     default=0.95,
@@ -120,8 +123,13 @@ def _analyse(data: str, formula: str, options: dict[str, Any]) -> bool:
     model, table, level = _model(formula, options), _read(data), options["level"]
     profiles = _profiles(options["cure_at"], table)
     result = model.fit(
-        table, **{name: options[name] for name in ("weights", "variance", "solver", "max_steps")}
+        table,
+        **{
+            name: options[name] for name in ("weights", "variance", "solver", "max_steps", "starts")
+        },
     )
+    if profiles is not None:
+        _check_profiles(profiles, result)
     click.echo(result.summary(level=level))
     # The quick outputs come first, so that a mistake in them does not cost a long bootstrap.
     if profiles is not None:
@@ -187,6 +195,7 @@ def _profiles(settings: tuple[str, ...], table: "pd.DataFrame") -> "pd.DataFrame
     """Every combination of the values given to --cure-at."""
     import pandas as pd
 
+    from jaxcure.data.files import LOGICAL
     from jaxcure.data.table import select
 
     values: dict[str, list[Any]] = {}
@@ -196,10 +205,22 @@ def _profiles(settings: tuple[str, ...], table: "pd.DataFrame") -> "pd.DataFrame
             raise ValueError(f"--cure-at takes COLUMN=VALUE,VALUE; got {setting!r}.")
         words = pd.Series([word.strip() for word in listed.split(",")])
         if pd.api.types.is_numeric_dtype(select(table, [name])[name]):
-            words = pd.to_numeric(words, errors="coerce")
+            words = pd.to_numeric(words.str.lower().replace(LOGICAL), errors="coerce")
             if words.isna().any():
                 raise ValueError(f"--cure-at needs numbers for {name!r}; got {listed!r}.")
         values.setdefault(name, []).extend(words)
     return (
         pd.DataFrame(itertools.product(*values.values()), columns=list(values)) if values else None
     )
+
+
+def _check_profiles(profiles: "pd.DataFrame", result: "jc.Fit") -> None:
+    encoder = result._record.cohort.encoders.get("incidence")
+    if encoder is None:
+        raise ValueError("--cure-at needs a model with cure.")
+    for name in encoder.dtypes:
+        if name not in profiles:
+            raise ValueError(f"The cure probability depends on {name!r}: add --cure-at {name}=...")
+    for name in profiles:
+        if name not in encoder.dtypes:
+            raise ValueError(f"--cure-at names {name!r}, which is in no incidence term.")

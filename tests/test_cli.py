@@ -56,6 +56,8 @@ def test_bundled_data_by_name():
         ("--plot no/such/folder.png", "does not exist"),
         ("--plot curves.doc", "must end in"),
         ("--cure-at arm", "COLUMN=VALUE"),
+        ("--cure-at arm=TRUE", "add --cure-at age="),
+        ("--cure-at arm=1 --cure-at age=0 --cure-at count=1", "in no incidence term"),
         ("--cure-at arm=high", "needs numbers"),
     ],
 )

@@ -147,7 +147,7 @@ def test_both_strategies_equal_looped_fits(model, data):
     assert_allclose(lanes.estimates, threads.estimates, atol=1e-9)
     assert list(lanes.status) == list(threads.status)
     for index in range(0, 20, 4):
-        looped = model.fit(data, weights=threads.weights(index))
+        looped = model.fit(data, weights=threads.weights(index), starts=1)
         assert looped.status == threads.status[index]
         assert_allclose(threads.estimates[index], looped.tidy()["estimate"], atol=1e-6)
 

@@ -55,7 +55,7 @@ def test_separation_by_a_continuous_covariate(data):
 @pytest.mark.parametrize("family", FAMILIES[:2])
 def test_no_censoring(family, data):
     data["event"] = 1
-    failed_fit(family(FORMULA), data, "no censoring.*cure fraction is at 0.*'Intercept'")
+    failed_fit(family(FORMULA), data, "no censoring.*cure fraction at 0.*'Intercept'")
     assert jc.Transformation(FORMULA).fit(data).converged
 
 
@@ -71,6 +71,26 @@ def test_a_term_that_the_data_say_nothing_about(data):
     assert (
         failed_fit(model, data, r"latency term 'late' \(not identified\)").status == "unidentified"
     )
+
+
+def test_further_starts_find_a_higher_likelihood(read):
+    """Both heights were found by a separately written likelihood, from random starts."""
+    formula = "Surv(time, event) ~ age + treatment + female + node_positive"
+    model = jc.PromotionTimeCure(formula, link="logit")
+    assert model.fit(read("e1690"), starts=1).loglik == pytest.approx(-1525.741, abs=1e-3)
+    fit = failed_fit(model, read("e1690"), r"'node_positive' \(runs to \+infinity\)")
+    assert fit.loglik == pytest.approx(-1524.376, abs=1e-3)
+
+
+def test_cautions_in_the_summary(data):
+    cut = data.assign(
+        time=data["time"].clip(upper=0.5), event=data["event"] * (data["time"] <= 0.5)
+    )
+    with pytest.warns(jc.ConvergenceWarning):
+        text = " ".join(str(jc.MixtureCure(FORMULA).fit(cut, weights=cut["count"] / 2)).split())
+    tied = ((cut["time"] == 0.5) & (cut["event"] == 0)).sum()
+    assert f"The {tied} rows censored at the very time of the last event" in text
+    assert "use variance='sandwich'" in text
 
 
 def test_the_step_limit_and_a_bootstrap_of_the_wreck(data):

@@ -25,6 +25,7 @@ def cox(terms):
         ("event", "yes", r"event 'event' is not a number in rows p5, p9"),
         ("age", np.inf, r"'age' is not finite in rows p5, p9 .*drop the rows"),
         ("age", "n/a", r"'age' is not a number in rows p5, p9 .*C\(age\)"),
+        ("age", -1e8, r"'age' is over a million typical deviations .* rows p5, p9"),
         ("count", -1, r"weight 'count' is negative in rows p5, p9 .*zero or more"),
         ("count", np.inf, r"weight 'count' is infinite in rows p5, p9"),
     ],
@@ -52,6 +53,12 @@ def test_bad_values(data, column, value, message):
         ("offset(np.log(arm))", "offset .* is not finite in rows"),
         ("C(site, levels=['north', 'south'])", "found 'west'"),
         ("C(age) + arm", "only 120 rows"),
+        ("I(arm ^ 2)", r"Write \*\* for a power"),
+        ("arm - offset(age)", r"offset\(-x\)"),
+        ("I((age > 0) + (arm > 0))", "means 'or'"),
+        ("np.where(age > 0, 'old', 'young')", r"gives text\. Write C"),
+        ("I(age * 1e-170)", "less extreme unit"),
+        ("Q(age)", "cannot be evaluated"),
         ("nonesuch(age)", "cannot be evaluated"),
     ],
 )
@@ -102,6 +109,7 @@ def test_bad_options(build):
         (lambda d: d.assign(age=pd.to_datetime(d.index, unit="D")), "plain numbers"),
         (lambda d: d.assign(age=d["age"].astype(str)), "numbers stored as text"),
         (lambda d: pd.concat([d, d["age"]], axis=1), "2 columns named 'age'"),
+        (lambda d: d.assign(age=[[1]] * len(d)), "not a single value"),
         (lambda d: d.to_numpy(), "must be a pandas DataFrame"),
     ],
 )
@@ -160,9 +168,11 @@ def test_column_types_and_names(data):
     spare_level = pd.Categorical(data["site"], ["east", "north", "south", "west"])
     for table in (data.convert_dtypes(), data.assign(site=spare_level), data.to_dict("list")):
         assert_allclose(cox("site + age").fit(table).tidy()["estimate"], expected)
-    odd = data.rename(columns={"time": "days on", "age": "âge.y", "site": "scale"})
-    model = jc.Transformation("Surv(`days on`, ~censored) ~ scale + `âge.y`")
+    odd = data.rename(columns={"time": "days on", "age": "âge.y", "site": "class"})
+    model = jc.Transformation("Surv(`days on`, ~censored) ~ class + `âge.y`")
     assert_allclose(model.fit(odd.assign(censored=odd["event"] == 0)).tidy()["estimate"], expected)
+    with pytest.raises(jc.DataError, match="in backticks"):
+        jc.Transformation("Surv(os.time, event) ~ 1").fit(data.assign(**{"os.time": 1.0}))
 
 
 def test_factors_interactions_and_transforms(data):

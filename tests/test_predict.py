@@ -80,6 +80,12 @@ def test_bad_requests(fit, data):
         jc.Transformation(FORMULA).fit(data).predict(kind="cure")
 
 
+def test_a_prediction_that_overflows_is_refused(data):
+    fit = jc.PromotionTimeCure(FORMULA).fit(data)
+    with pytest.raises(jc.DataError, match="overflows in row 0"):
+        fit.predict({"arm": 1, "age": 1e6}, "uncured_survival", times=[1])
+
+
 def test_categories_keep_their_fitted_order(data):
     data["arm"] = pd.Categorical(data["arm"], [1, 0])
     fit = jc.MixtureCure(FORMULA).fit(data)

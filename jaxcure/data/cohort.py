@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxcure.data.conditioning import check_range, check_rank
 from jaxcure.data.encoder import Encoder
 from jaxcure.data.formula import Response, Terms, columns_in, evaluate
 from jaxcure.data.messages import quoted, refuse_rows
-from jaxcure.data.rank import check_rank
 from jaxcure.data.table import Table, as_frame, numbers, plain, select
 from jaxcure.errors import DataError
 from jaxcure.kernels.sample import Arrays
@@ -48,7 +48,7 @@ def assemble(
 
     weight_name, weight = _weights(frame, weights)
     if weights is not None:
-        missing[weight_name] = np.isnan(weight)
+        missing[weight_name] = missing.get(weight_name, False) | np.isnan(weight)
     # A missing time is refused below, not dropped: it is often a censored row left blank.
     missing = missing.drop(columns=time_columns)
     incomplete = missing.any(axis=1).to_numpy()
@@ -70,6 +70,7 @@ def assemble(
         first = int(terms.has_intercept and part != "latency")
         names, design = encoders[part].names[first:], designs[part][:, first:]
         check_rank(part, names, design, terms.has_intercept)
+        check_range(part, names, design, rows.index)
     return Cohort(
         rows=rows,
         arrays=Arrays(time, event, designs, offsets),

@@ -13,7 +13,7 @@ from formulaic.parser.types import Factor
 from pandas.api import types
 
 from jaxcure.data.factors import as_series, check_factor, refuse_unseen
-from jaxcure.data.formula import Terms, evaluate, expression_of
+from jaxcure.data.formula import Terms, evaluate, factor_values
 from jaxcure.data.messages import FIX_OR_DROP, quoted, refuse_rows
 from jaxcure.data.table import numbers, plain, select
 from jaxcure.errors import DataError
@@ -41,7 +41,7 @@ class Encoder:
         """Learn from rows that have no missing values, and encode them."""
         frame = plain(select(rows, terms.columns(rows.columns)))
         for factor in terms.factors:
-            check_factor(factor, evaluate(expression_of(factor), frame), rows.index)
+            check_factor(factor, factor_values(factor, frame), rows.index)
         spec = ModelSpec(SimpleFormula(list(terms.terms)), na_action="ignore", output="numpy")
         matrix = _materialise(spec, frame)
         encoder = cls(part, terms, matrix.model_spec, dict(frame.dtypes), {})
@@ -95,7 +95,7 @@ class Encoder:
         for factor in self.terms.factors:
             levels = self.spec.encoder_state.get(factor.expr, (None, {}))[1].get("categories")
             if levels is not None:
-                values = evaluate(expression_of(factor), frame, self.spec.transform_state)
+                values = factor_values(factor, frame, self.spec.transform_state)
                 refuse_unseen(f"Factor {factor.expr!r}", as_series(values), levels, index)
 
     def _finish(self, matrix: Any, frame: pd.DataFrame, index: pd.Index) -> Encoded:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
 
-from jaxcure.data.formula import expression_of
+from jaxcure.data.formula import is_sum
 from jaxcure.data.messages import FIX_OR_DROP, quoted, refuse_rows
 from jaxcure.data.table import numbers
 from jaxcure.errors import DataError
@@ -38,10 +38,17 @@ def check_factor(factor: Factor, values: Any, index: pd.Index) -> None:
         return
     series, subject = as_series(values), f"Term {factor.expr!r}"
     if not (declared or isinstance(series.dtype, pd.CategoricalDtype)):
+        if series.dtype.kind == "b" and is_sum(factor):
+            raise DataError(f"{subject} adds true and false, which means 'or'. Multiply one by 1.")
         if series.dtype.kind != "O":
             numbers(series, index, subject, FIX_OR_DROP)
             return
-        _check_text(series, index, subject, f"write C({expression_of(factor)})")
+        if not isinstance(getattr(values, "__wrapped__", values), pd.Series):
+            raise DataError(f"{subject} gives text. Write C({factor.expr}) to make it a factor.")
+        _check_text(series, index, subject, f"write C({factor.expr})")
+    if series.dtype == object and pd.api.types.infer_dtype(series) != "string":
+        problem = f"{subject} is not a single value"
+        refuse_rows(~series.map(pd.api.types.is_hashable), index, problem, FIX_OR_DROP)
     refuse_rows(series.isna(), index, f"{subject} has no level", FIX_OR_DROP)
     levels = series.nunique()
     if levels == 1:

@@ -19,6 +19,7 @@ _MARKS = {
 }
 # Fewer than pandas' own list, in which a level named "None" would be missing.
 _MISSING = ["", "NA", "N/A", "NaN", "nan", "NULL", "#N/A", "."]
+LOGICAL = {"true": "1", "false": "0"}
 
 
 def _decode(path: Path) -> str:
@@ -40,9 +41,9 @@ def _decode(path: Path) -> str:
 def _typed(column: pd.Series) -> pd.Series:
     column = column.str.strip()
     column = column.mask(column.isin(_MISSING))
-    logical = column.str.lower().map({"true": 1, "false": 0})
+    logical = column.str.lower().map(LOGICAL)
     if logical.count() == column.count():
-        return logical
+        column = logical
     try:
         return pd.to_numeric(column)
     except ValueError:

@@ -59,7 +59,15 @@ def columns_in(expression: str, available: pd.Index) -> list[str]:
     local = {name.id for name in names if isinstance(name.ctx, ast.Store)}
     local |= {node.arg for node in nodes if isinstance(node, ast.arg)}
     read = [aliases.get(name.id, name.id) for name in names if name.id not in local]
-    read += [ast.literal_eval(call.args[0]) for call in calls if ast.unparse(call.func) == "Q"]
+    by_string = [arg for call in calls if ast.unparse(call.func) == "Q" for arg in call.args]
+    read += [str(arg.value) for arg in by_string if isinstance(arg, ast.Constant)]
+    for node in nodes:
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            raise DataError(f"In {expression!r}, ^ is Python's exclusive or. Write ** for a power.")
+        if isinstance(node, ast.Attribute) and (dotted := ast.unparse(node)) in available:
+            raise DataError(
+                f"In {expression!r}, write `{dotted}` in backticks: its name has a dot."
+            )
     if isinstance(tree, ast.Name):
         return read
     return [n for n in read if n in available or not (n in TRANSFORMS or hasattr(builtins, n))]
@@ -79,10 +87,19 @@ def evaluate(expression: str, frame: pd.DataFrame, state: dict[str, Any] | None 
         ) from error
 
 
-def expression_of(factor: Factor) -> str:
-    """A factor as Python code; a bare column name may need quoting."""
-    is_name = factor.eval_method is Factor.EvalMethod.LOOKUP
-    return f"`{factor.expr}`" if is_name and not factor.expr.isidentifier() else factor.expr
+def _is_column(factor: Factor) -> bool:
+    return factor.eval_method is Factor.EvalMethod.LOOKUP
+
+
+def factor_values(factor: Factor, frame: pd.DataFrame, state: dict[str, Any] | None = None) -> Any:
+    return frame[factor.expr] if _is_column(factor) else evaluate(factor.expr, frame, state)
+
+
+def is_sum(factor: Factor) -> bool:
+    """Whether the factor is `I(a + b)`."""
+    inner = None if _is_column(factor) else _call_arguments(factor.expr, "I")
+    node = _parse_expression(inner[0])[0] if inner else None
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
 
 
 @dataclass(frozen=True)
@@ -103,6 +120,8 @@ class Terms:
             raise DataError(f"The terms {text!r} cannot be read: {reason}") from error
         if not isinstance(formula, SimpleFormula):
             raise DataError(f"The terms {text!r} must be one sum, without '~' or '|'.")
+        if re.search(r"-\s*offset\(", text):  # formulaic would take it for a term to remove
+            raise DataError(f"In {text!r}, write + offset(-x) to subtract an offset.")
         terms, offsets = [], []
         for term in formula:
             found = [_call_arguments(factor.expr, "offset") for factor in term.factors]
@@ -127,8 +146,9 @@ class Terms:
         return [factor for factor in every if factor.eval_method is not Factor.EvalMethod.LITERAL]
 
     def columns(self, available: pd.Index) -> list[str]:
-        expressions = [*map(expression_of, self.factors), *self.offsets]
-        return [name for expression in expressions for name in columns_in(expression, available)]
+        names = [factor.expr for factor in self.factors if _is_column(factor)]
+        code = [factor.expr for factor in self.factors if not _is_column(factor)]
+        return names + [name for c in (*code, *self.offsets) for name in columns_in(c, available)]
 
     def __str__(self) -> str:
         words = [str(term) for term in self.terms if term != _ONE]

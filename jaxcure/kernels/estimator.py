@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcure.kernels.likelihood import Likelihood, weigh
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.sample import Arrays, Sample, arrange
 from jaxcure.kernels.solver import Solver, Verdict, judge, term_matrix
-from jaxcure.kernels.structures import CureStructure, Structure
+from jaxcure.kernels.structures import CureStructure, PromotionTime, Structure
 from jaxcure.kernels.variance import Inference, infer
 
 
@@ -36,6 +36,7 @@ class Solution(NamedTuple):
     events: Float[Array, " slots"]
     steps: Int[Array, ""]
     verdict: Verdict
+    cure_unseen: Bool[Array, ""]
     inference: Inference
     covariance: Float[Array, "p p"]  # on the user's scale
 
@@ -46,21 +47,28 @@ def solve(
     solver: Solver,
     sample: Sample,
     weights: Float[Array, " n"],
+    nudge: Float[Array, " p"],
     *,
     slots: int,
     sandwich: bool,
 ) -> Solution:
+    """Climb from the usual start, with its whitened coefficients moved by `nudge`."""
     likelihood = Likelihood(structure, sample, weigh(sample, weights, slots))
-    start = likelihood.start()
+    start = likelihood.start().at[: len(nudge)].add(nudge)
     state = solver.climb(likelihood, solver.begin(likelihood, start))
     verdict = judge(likelihood, start, state)
+    unseen = _cure_unseen(likelihood)
+    at_zero = unseen & (verdict.status <= Status.UNIDENTIFIED)
+    verdict = verdict._replace(
+        status=jnp.where(at_zero, jnp.int32(Status.BOUNDARY), verdict.status)
+    )
     inference = infer(likelihood, state.point, sandwich, solver.parallel)
 
     terms, known = term_matrix(sample), jnp.isfinite(verdict.estimates)
     unknown = jnp.where(jnp.eye(len(known), dtype=bool), jnp.inf, jnp.nan)
     covariance = jnp.where(known & known[:, None], terms @ inference.covariance @ terms.T, unknown)
     events = likelihood.weighting.events
-    return Solution(state.point, events, state.steps, verdict, inference, covariance)
+    return Solution(state.point, events, state.steps, verdict, unseen, inference, covariance)
 
 
 @partial(jax.jit, static_argnames="sandwich")
@@ -80,7 +88,8 @@ def estimate(
     arrays = Arrays(arrays.time, arrays.event == 1, arrays.design, arrays.offset)
     sample, order = arrange(arrays, weights, structure.parts)
     weights = jnp.where(valid, weights[order], 0.0)
-    solution = solve(structure, solver, sample, weights, slots=len(weights) + 1, sandwich=sandwich)
+    slots, nudge = len(weights) + 1, jnp.zeros_like(sample.reach)
+    solution = solve(structure, solver, sample, weights, nudge, slots=slots, sandwich=sandwich)
     status = jnp.where(valid, solution.verdict.status, jnp.int32(Status.INVALID_DATA))
     return Estimate(
         coefficients=solution.verdict.estimates,
@@ -100,3 +109,16 @@ def _usable_rows(structure: Structure, arrays: Arrays) -> Array:
     for offset in arrays.offset.values():
         usable &= jnp.isfinite(offset)
     return usable
+
+
+def _cure_unseen(likelihood: Likelihood) -> Array:
+    """Whether the data put the cure fraction at zero, though a step baseline may not say so.
+
+    That is so without censoring. A promotion-time cure fraction is the height at which the
+    survival curve ends, so it also needs somebody to outlast the last event.
+    """
+    sample, (weights, _, last_event) = likelihood.sample, likelihood.weighting
+    witness = ~sample.event & (weights > 0)
+    if isinstance(likelihood.structure, PromotionTime):
+        witness &= sample.time >= last_event
+    return isinstance(likelihood.structure, CureStructure) & ~jnp.any(witness)

@@ -7,14 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxcure.kernels import loop
 from jaxcure.kernels.likelihood import Likelihood
 from jaxcure.kernels.loop import RUNNING, State, Status
 from jaxcure.kernels.newton import em_step, newton_step
 from jaxcure.kernels.sample import Sample
-from jaxcure.kernels.structures import CureStructure, PromotionTime
 
 METHODS = {"newton": newton_step, "em": em_step}
 DEFAULT_MAX_STEPS = {"newton": 200, "em": 10_000}
@@ -54,7 +53,6 @@ class Verdict(NamedTuple):
     reached: Float[Array, " p"]  # where the solver stopped
     estimates: Float[Array, " p"]  # the same, but infinite or NaN where not determined
     drift: Float[Array, " p"]  # how far the next step would move each term's predictor
-    cure_unseen: Bool[Array, ""]
 
 
 def term_matrix(sample: Sample) -> Float[Array, "p p"]:
@@ -74,27 +72,12 @@ def judge(likelihood: Likelihood, start: Array, state: State) -> Verdict:
     runaway = loose & (jnp.abs(travel) > _RUNAWAY)
     limits = jnp.where(runaway, jnp.sign(travel) * jnp.inf, jnp.where(loose, jnp.nan, reached))
 
-    unseen = _cure_unseen(likelihood)
     ending = jnp.where(jnp.any(loose), Status.UNIDENTIFIED, Status.CONVERGED)
-    ending = jnp.where(jnp.any(runaway) | unseen, Status.BOUNDARY, ending)
+    ending = jnp.where(jnp.any(runaway), Status.BOUNDARY, ending)
     settled = state.status == Status.CONVERGED
     return Verdict(
         status=jnp.int32(jnp.where(settled, ending, state.status)),
         reached=reached,
         estimates=jnp.where(settled, limits, jnp.nan),
         drift=spread * jnp.abs(terms @ state.proposal.step[:size]),
-        cure_unseen=unseen,
     )
-
-
-def _cure_unseen(likelihood: Likelihood) -> Array:
-    """Whether the data put the cure fraction at zero, though a step baseline may not say so.
-
-    That is so without censoring. A promotion-time cure fraction is the height at which the
-    survival curve ends, so it also needs somebody to outlast the last event.
-    """
-    sample, (weights, _, last_event) = likelihood.sample, likelihood.weighting
-    witness = ~sample.event & (weights > 0)
-    if isinstance(likelihood.structure, PromotionTime):
-        witness &= sample.time >= last_event
-    return isinstance(likelihood.structure, CureStructure) & ~jnp.any(witness)

@@ -37,6 +37,11 @@ class Structure(eqx.Module):
     # Whether the baseline is a distribution function, so that its jumps sum to one.
     normalised: ClassVar[bool] = False
 
+    @property
+    def multimodal(self) -> bool:
+        """Whether the likelihood is prone to several maxima: it is when a probability saturates."""
+        return isinstance(getattr(self, "link", None), ProbabilityLink)
+
     @abc.abstractmethod
     def loglik(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
         """Each subject's log-likelihood."""

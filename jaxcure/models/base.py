@@ -17,10 +17,11 @@ from jaxcure.data.table import Table
 from jaxcure.errors import ConvergenceWarning, DataError
 from jaxcure.kernels import estimator
 from jaxcure.kernels.estimator import Estimate
-from jaxcure.kernels.sample import Arrays, arrange, pad, padded_size
+from jaxcure.kernels.sample import Arrays, arrange, pad
 from jaxcure.kernels.solver import METHODS, Solver
 from jaxcure.kernels.structures import Structure
 from jaxcure.kernels.transforms import ProportionalHazards, ProportionalOdds, Transform
+from jaxcure.models.starts import best_of_starts
 from jaxcure.options import one_of, whole_number
 from jaxcure.results.diagnosis import diagnose
 from jaxcure.results.fit import Fit
@@ -84,6 +85,7 @@ class Model(eqx.Module):
         variance: str = "model",
         solver: str = "newton",
         max_steps: int | None = None,
+        starts: int | None = None,
     ) -> Fit:
         """Fit by maximum likelihood.
 
@@ -95,6 +97,8 @@ class Model(eqx.Module):
             variance: `"model"` for the observed information, or `"sandwich"`.
             solver: `"newton"` or `"em"`. Both reach the same maximum.
             max_steps: The default is 200 for Newton and 10,000 for EM.
+            starts: How many starting points to climb from, keeping the highest. The default is
+                10 where several maxima are a risk, up to 20,000 rows, and otherwise 1.
 
         Raises:
             DataError: The data cannot be used; the message names the column, rows and remedy.
@@ -106,11 +110,7 @@ class Model(eqx.Module):
         cohort, structure = self._assemble(data, weights), self._structure()
         sample, order = arrange(cohort.arrays, cohort.weights, structure.parts, xp=np)
         sample, row_weights = pad(sample, cohort.weights[order])
-        slots = padded_size(int(sample.slot[-1]) + 1)
-        with jax.enable_x64(True):
-            solution = estimator.solve(
-                structure, method, sample, row_weights, slots=slots, sandwich=sandwich
-            )
+        solution = best_of_starts(structure, method, sample, row_weights, sandwich, starts)
         response = parse_formula(self.formula)[0]
         title, facts, signs = self._describe(cohort)
         record = Record(
@@ -124,7 +124,7 @@ class Model(eqx.Module):
             weights=row_weights,
             source_rows=order,
             sandwich=sandwich,
-            solution=jax.device_get(solution),
+            solution=solution,
         )
         if problem := diagnose(record):
             warnings.warn(
@@ -148,7 +148,8 @@ class Model(eqx.Module):
         """The estimator as a pure function, to place under your own `jit` and `vmap`.
 
         Call it inside `with jax.enable_x64(True):`, entered outside any `jit`. It neither warns
-        nor raises about values: read `status`. A row of weight zero is a deleted row.
+        nor raises about values: read `status`. A row of weight zero is a deleted row. It climbs
+        from one start, as `fit(starts=1)` does.
         """
         if jax.dtypes.canonicalize_dtype(float) != np.float64:
             raise RuntimeError(

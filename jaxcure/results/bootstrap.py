@@ -13,11 +13,12 @@ from jaxcure.options import one_of, whole_number
 from jaxcure.replicates import runner
 from jaxcure.replicates.bootstrap import METHODS, BootstrapJob, canonical_order, choose_resampler
 from jaxcure.results import intervals
-from jaxcure.results.diagnosis import diagnose, term_notes
+from jaxcure.results.diagnosis import cautions, diagnose, term_notes
 from jaxcure.results.record import Record
 from jaxcure.results.tables import Summarised, Summary, coefficient_table, critical_value
 
 INTERVALS = ("normal", "percentile", "bca")
+_FEWEST_IN_A_TAIL = 10
 _STATUS_NAMES = np.array([status.name.lower() for status in Status], dtype=object)
 
 
@@ -160,4 +161,7 @@ class Bootstrap(Summarised):
             "Intervals": f"{100 * level:g}% {interval.replace('bca', 'BCa')}",
         }
         alert = f"{diagnose(self._record)} {self._alert()}".strip()
-        return Summary(f"{description.title}: bootstrap", alert, facts, table, [description.signs])
+        notes = [description.signs, *cautions(self._record)]
+        if interval != "normal" and len(self.status) * (1 - level) / 2 < _FEWEST_IN_A_TAIL:
+            notes.append("Too few replicates lie beyond the limits to place them well: run more.")
+        return Summary(f"{description.title}: bootstrap", alert, facts, table, notes)

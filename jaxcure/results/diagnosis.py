@@ -4,9 +4,10 @@ import numpy as np
 
 from jaxcure.data.messages import listing
 from jaxcure.kernels.loop import Status
+from jaxcure.kernels.structures import CureStructure, Mixture
 from jaxcure.results.record import Record
 
-_NO_CURE = "cure fraction at 0"
+_NO_CURE = "no sign of cure"
 
 
 def term_notes(record: Record) -> np.ndarray:
@@ -20,7 +21,7 @@ def term_notes(record: Record) -> np.ndarray:
         ["runs to +infinity", "runs to -infinity", "not identified"],
         "",
     ).astype(object)
-    if verdict.cure_unseen:
+    if record.solution.cure_unseen:
         incidence = (labels["part"] == "incidence").to_numpy()
         intercept = incidence & (labels["term"] == "Intercept").to_numpy()
         notes[(intercept if intercept.any() else incidence) & (notes == "")] = _NO_CURE
@@ -39,11 +40,11 @@ def diagnose(record: Record) -> str:
     notes = term_notes(record)
     order = sorted(np.flatnonzero(notes != ""), key=lambda i: "infinity" not in notes[i])
     faults = listing([f"{names[i]} ({notes[i]})" for i in order])
-    if record.solution.verdict.cure_unseen:
+    if record.solution.cure_unseen:
         everyone_failed = record.cohort.arrays.event.all()
         reason = "There is no censoring" if everyone_failed else "Nobody outlasts the last event"
         return (
-            f"{reason}, so the cure fraction is at 0: {faults}. "
+            f"{reason}, so the data put the cure fraction at 0: {faults}. "
             "Fit a Transformation model, which has no cure."
         )
     if status == Status.UNIDENTIFIED:
@@ -51,14 +52,36 @@ def diagnose(record: Record) -> str:
             f"The likelihood is flat, so the data do not determine {faults}. Remove the term, or "
             "check it for an extreme value; a mixture model may need tail='zero'."
         )
-    runaway = np.isinf(record.solution.verdict.estimates)
-    cure = ", which puts a cure fraction at 0 or 1" * bool(
-        (labels["part"][runaway] == "incidence").any()
-    )
+    opening = f"The likelihood has no finite maximum: {faults}. This is separation"
+    if not (labels["part"][np.isinf(record.solution.verdict.estimates)] == "incidence").any():
+        return f"{opening}. Remove the term or merge rare levels."
     return (
-        f"The likelihood has no finite maximum: {faults}. This is separation{cure}. "
-        "Remove the term or merge rare levels; if nobody is cured, fit a Transformation model."
+        f"{opening}, which puts a cure fraction at 0 or 1. Remove the term or merge rare levels; "
+        "if nobody is cured, fit a Transformation model."
     )
+
+
+def cautions(record: Record) -> list[str]:
+    """What a reader of the estimates should know, even if the fit converged."""
+    time, event = record.cohort.arrays.time, record.cohort.arrays.event
+    notes = []
+    if isinstance(record.structure, CureStructure) and time.max() <= record.event_times[-1]:
+        notes.append(
+            "Nobody was followed past the last event, so the cure fraction rests on the model's "
+            "form and not on a plateau in the data."
+        )
+        tied = int(np.sum(~event & (time == time.max())))
+        if tied and isinstance(record.structure, Mixture) and record.structure.zero_tail:
+            notes.append(
+                f"The {tied:,} rows censored at the very time of the last event do not count as "
+                "cured. If they should, give them a later time."
+            )
+    if not record.sandwich and np.any(record.cohort.weights % 1):
+        notes.append(
+            "The weights count as frequencies, though they are not whole numbers. If they are "
+            "sampling weights, use variance='sandwich'."
+        )
+    return notes
 
 
 def _unfinished(record: Record, names: np.ndarray) -> str:

@@ -12,7 +12,7 @@ from jaxcure.errors import ConvergenceWarning
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.structures import CureStructure
 from jaxcure.results.bootstrap import Bootstrap
-from jaxcure.results.diagnosis import diagnose, term_notes
+from jaxcure.results.diagnosis import cautions, diagnose, term_notes
 from jaxcure.results.plot import plot_survival
 from jaxcure.results.predict import predict
 from jaxcure.results.record import Record
@@ -160,13 +160,7 @@ class Fit(Summarised):
             "Status": f"{self.status} after {self.steps:,} {method} steps",
             "Variance": f"{variance}, with {100 * level:g}% Wald intervals",
         }
-        notes = [record.description.signs]
-        time = record.cohort.arrays.time
-        if isinstance(record.structure, CureStructure) and time.max() <= record.event_times[-1]:
-            notes.append(
-                "Nobody was followed past the last event, so the cure fraction rests on the "
-                "model's form and not on a plateau in the data."
-            )
+        notes = [record.description.signs, *cautions(record)]
         table = self.tidy(level=level)
         return Summary(record.description.title, diagnose(record), facts, table, notes)
 

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcure.data.encoder import Encoded
-from jaxcure.data.messages import listing
+from jaxcure.data.messages import listing, refuse_rows
 from jaxcure.errors import DataError
 from jaxcure.kernels.curves import CURVES, Spread, probability
 from jaxcure.kernels.loop import Status
@@ -48,6 +48,8 @@ def predict(
         values[:, rows * len(grid) + columns] = block
     if record.status != Status.CONVERGED:
         values[1], values[2] = 0.0, 1.0
+    overflowed = np.isnan(values).any(axis=0).reshape(len(index), len(grid)).any(axis=1)
+    refuse_rows(overflowed, index, "The prediction overflows", "Look for an extreme covariate.")
     labels = {"row": index.repeat(len(grid))}
     if kind != "cure":
         labels["time"] = pd.Index(np.tile(grid, len(index)))

@@ -1,16 +1,22 @@
-"""Refuse a design whose coefficients no data could tell apart."""
+"""Refuse a design whose coefficients double precision cannot resolve."""
 
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
-from jaxcure.data.messages import quoted
+from jaxcure.data.messages import quoted, refuse_rows
 from jaxcure.errors import DataError
 
 # Variation this small beside a column's size is rounding error.
 _CONSTANT = 1e-12
 # R's `lm` draws the line at the same place.
 _COLLINEAR = 1e-7
+# Beside a value this many typical deviations out, the other rows' information looks like none.
+_OUTLYING = 1e6
+_GAP = 1e3
+# Variances hold the square of a term's unit.
+_LARGEST_UNIT = 1e100
 
 
 def check_rank(part: str, names: Sequence[str], design: np.ndarray, intercept: bool) -> None:
@@ -38,5 +44,22 @@ def check_rank(part: str, names: Sequence[str], design: np.ndarray, intercept: b
         partners = [names[index] for index in np.flatnonzero(np.abs(mix) > 1e-6).tolist()]
         raise DataError(
             f"The {part} term {names[column]!r} is collinear with {quoted(partners)} in the "
-            "rows used. Remove one of them from the formula."
+            "rows used. Remove one of them; a cr() or cc() spline needs constraints='center'."
         )
+
+
+def check_range(part: str, names: Sequence[str], design: np.ndarray, index: pd.Index) -> None:
+    stride = max(len(design) // 5000, 1)  # a few thousand rows give a good enough median
+    for name, column in zip(names, design.T, strict=True):
+        subject, size = f"The {part} term {name!r}", max(column.max(), -column.min())
+        if not 1 / _LARGEST_UNIT < size < _LARGEST_UNIT:
+            raise DataError(f"{subject} is of size {size:.0e}. Give it a less extreme unit.")
+        deviations = np.abs(column - np.median(column[::stride]))
+        some = deviations[::stride]
+        some = some[some > 1e-14 * size]  # not zero, nor its rounding error
+        far = deviations > _OUTLYING * (np.median(some) if len(some) else np.inf)
+        # A long tail with no gap in it, as of a power or a spline, does no harm.
+        if far.any() and deviations[far].min() > _GAP * deviations[~far].max():
+            problem = f"{subject} is over a million typical deviations from its median"
+            remedy = "Blank the value if it is a code for missing, or take logarithms."
+            refuse_rows(far, index, problem, remedy, column)
