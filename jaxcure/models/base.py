@@ -98,7 +98,7 @@ class Model(eqx.Module):
             solver: `"newton"` or `"em"`. Both reach the same maximum.
             max_steps: The default is 200 for Newton and 10,000 for EM.
             starts: How many starting points to climb from, keeping the highest. The default is
-                10 where several maxima are a risk, up to 20,000 rows, and otherwise 1.
+                10 for a model with a probability link, unless the data are large, and otherwise 1.
 
         Raises:
             DataError: The data cannot be used; the message names the column, rows and remedy.

@@ -11,7 +11,7 @@ from jaxcure.options import whole_number
 
 _DEFAULT_STARTS = 10
 # Rival maxima come from thin information, and in large data each start is dear.
-_MOST_ROWS = 20_000
+_LARGEST_DESIGN = 250_000
 # The typical distance of a further start from the first, on the scale of a predictor.
 _DISTANCE = 3.0
 # Per event. Climbs to one boundary stop at slightly different heights.
@@ -27,10 +27,10 @@ def best_of_starts(
     starts: int | None,
 ) -> Solution:
     """The highest solution, in NumPy arrays. The starts are fixed, and blind to units."""
-    if starts is None:
-        at_risk = structure.multimodal and np.count_nonzero(weights) <= _MOST_ROWS
-        starts = _DEFAULT_STARTS if at_risk else 1
     size, slots = len(sample.reach), padded_size(int(sample.slot[-1]) + 1)
+    if starts is None:
+        at_risk = structure.multimodal and np.count_nonzero(weights) * size <= _LARGEST_DESIGN
+        starts = _DEFAULT_STARTS if at_risk else 1
     nudges = np.random.default_rng(0).normal(size=(whole_number("starts", starts, 1) - 1, size))
 
     def climb(nudge: np.ndarray) -> Solution:
