@@ -105,13 +105,19 @@ def fit(data: str, formula: str, **options: Any) -> None:
     Exits with 2 for bad input, and with 3 if the fit did not converge.
     """
     try:
+        # The summaries already show what a ConvergenceWarning would say.
         with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
-            converged = _analyse(data, formula, options)  # the summaries show each warning
+            warnings.showwarning = _show_warning
+            converged = _analyse(data, formula, options)
     except (ValueError, OSError) as error:
         raise BadInput(str(error)) from error
     if not converged:
         click.echo("Error: the fit did not converge; its summary says why.", err=True)
         raise SystemExit(_NOT_CONVERGED)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
 
 
 def _analyse(data: str, formula: str, options: dict[str, Any]) -> bool:

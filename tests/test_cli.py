@@ -67,6 +67,13 @@ def test_bad_input_exits_with_2(path, options, message):
     assert message in result.stderr
 
 
+def test_a_warning_is_one_plain_line(path, data):
+    data.replace({"site": {"west": "NORTH"}}).to_csv(path)
+    result = run(path, "Surv(time, event) ~ site", "--model", "transformation")
+    assert result.stderr.startswith("Warning: Term 'site' has levels that look alike")
+    assert result.stderr.count("\n") == 1
+
+
 def test_a_failed_fit_exits_with_3(path):
     result = run(path, FORMULA, "--max-steps", 1)
     assert result.exit_code == 3
