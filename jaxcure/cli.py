@@ -128,12 +128,8 @@ def _analyse(data: str, formula: str, options: dict[str, Any]) -> bool:
     _check_companions(options)
     model, table, level = _model(formula, options), _read(data), options["level"]
     profiles = _profiles(options["cure_at"], table)
-    result = model.fit(
-        table,
-        **{
-            name: options[name] for name in ("weights", "variance", "solver", "max_steps", "starts")
-        },
-    )
+    settings = ("weights", "variance", "solver", "max_steps", "starts")
+    result = model.fit(table, **{name: options[name] for name in settings})
     if profiles is not None:
         _check_profiles(profiles, result)
     click.echo(result.summary(level=level))

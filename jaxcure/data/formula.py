@@ -49,10 +49,21 @@ def _call_arguments(expression: str, function: str) -> list[str] | None:
     return None
 
 
+def _refuse_r_habits(expression: str, nodes: list[ast.AST], available: pd.Index) -> None:
+    for node in nodes:
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            raise DataError(f"In {expression!r}, ^ is Python's exclusive or. Write ** for a power.")
+        if isinstance(node, ast.Attribute) and (dotted := ast.unparse(node)) in available:
+            raise DataError(
+                f"In {expression!r}, write `{dotted}` in backticks: its name has a dot."
+            )
+
+
 def columns_in(expression: str, available: pd.Index) -> list[str]:
     """The columns that an expression reads, whether or not they are `available`."""
     tree, aliases = _parse_expression(expression)
     nodes = list(ast.walk(tree))
+    _refuse_r_habits(expression, nodes, available)
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     functions = {id(call.func) for call in calls}
     names = [node for node in nodes if isinstance(node, ast.Name) and id(node) not in functions]
@@ -61,13 +72,6 @@ def columns_in(expression: str, available: pd.Index) -> list[str]:
     read = [aliases.get(name.id, name.id) for name in names if name.id not in local]
     by_string = [arg for call in calls if ast.unparse(call.func) == "Q" for arg in call.args]
     read += [str(arg.value) for arg in by_string if isinstance(arg, ast.Constant)]
-    for node in nodes:
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
-            raise DataError(f"In {expression!r}, ^ is Python's exclusive or. Write ** for a power.")
-        if isinstance(node, ast.Attribute) and (dotted := ast.unparse(node)) in available:
-            raise DataError(
-                f"In {expression!r}, write `{dotted}` in backticks: its name has a dot."
-            )
     if isinstance(tree, ast.Name):
         return read
     return [n for n in read if n in available or not (n in TRANSFORMS or hasattr(builtins, n))]

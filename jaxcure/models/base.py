@@ -127,9 +127,8 @@ class Model(eqx.Module):
             solution=solution,
         )
         if problem := diagnose(record):
-            warnings.warn(
-                problem, ConvergenceWarning, stacklevel=3
-            )  # past equinox's method wrapper
+            # Level 3 is the caller, past equinox's method wrapper.
+            warnings.warn(problem, ConvergenceWarning, stacklevel=3)
         return Fit(record)
 
     def arrays(self, data: Table) -> Arrays:
