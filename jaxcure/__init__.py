@@ -3,10 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jaxcure.errors import ConvergenceWarning, DataError
+from jaxcure.errors import CheckpointError, ConvergenceWarning, DataError
+from jaxcure.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from jaxcure import datasets
+    from jaxcure import datasets, scenarios
     from jaxcure.kernels.estimator import Estimate
     from jaxcure.kernels.loop import Status
     from jaxcure.kernels.sample import Arrays
@@ -16,13 +17,15 @@ if TYPE_CHECKING:
     from jaxcure.models.transformation import Transformation
     from jaxcure.results.bootstrap import Bootstrap
     from jaxcure.results.fit import Fit
-
-__version__ = "0.1.0"
+    from jaxcure.results.study import Study
+    from jaxcure.studies.run import study
+    from jaxcure.studies.scenario import Scenario
 
 __all__ = [
     "Arrays",
     "Bootstrap",
     "BoxCox",
+    "CheckpointError",
     "ConvergenceWarning",
     "DataError",
     "Estimate",
@@ -30,9 +33,13 @@ __all__ = [
     "Logarithmic",
     "MixtureCure",
     "PromotionTimeCure",
+    "Scenario",
     "Status",
+    "Study",
     "Transformation",
     "datasets",
+    "scenarios",
+    "study",
 ]
 
 # Imported on first use, so that `jaxcure --help` does not wait for JAX.
@@ -45,15 +52,18 @@ _HOMES = {
     "Logarithmic": "kernels.transforms",
     "MixtureCure": "models.mixture",
     "PromotionTimeCure": "models.promotion_time",
+    "Scenario": "studies.scenario",
     "Status": "kernels.loop",
+    "Study": "results.study",
     "Transformation": "models.transformation",
+    "study": "studies.run",
 }
 
 if not TYPE_CHECKING:  # type checkers should still catch a misspelt name
 
     def __getattr__(name: str) -> Any:
-        if name == "datasets":
-            return import_module("jaxcure.datasets")
+        if name in ("datasets", "scenarios"):
+            return import_module(f"jaxcure.{name}")
         if name not in _HOMES:
             raise AttributeError(f"module 'jaxcure' has no attribute {name!r}")
         return getattr(import_module(f"jaxcure.{_HOMES[name]}"), name)

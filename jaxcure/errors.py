@@ -1,8 +1,12 @@
-"""The exception and the warning that jaxcure raises."""
+"""The exceptions and the warning that jaxcure raises."""
 
 
 class DataError(ValueError):
     """The data or formula cannot be used. The message names the column, rows and remedy."""
+
+
+class CheckpointError(ValueError):
+    """A directory is not a checkpoint of this run. The message says what differs."""
 
 
 class ConvergenceWarning(UserWarning):

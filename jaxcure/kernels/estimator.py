@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcure.kernels.likelihood import Likelihood, weigh
-from jaxcure.kernels.loop import Status
+from jaxcure.kernels.loop import State, Status
 from jaxcure.kernels.sample import Arrays, Sample, arrange
 from jaxcure.kernels.solver import Solver, Verdict, judge, term_matrix
 from jaxcure.kernels.structures import CureStructure, PromotionTime, Structure
@@ -56,15 +56,22 @@ def solve(
     likelihood = Likelihood(structure, sample, weigh(sample, weights, slots))
     start = likelihood.start().at[: len(nudge)].add(nudge)
     state = solver.climb(likelihood, solver.begin(likelihood, start))
+    return conclude(likelihood, start, state, sandwich, solver.parallel)
+
+
+def conclude(
+    likelihood: Likelihood, start: Array, state: State, sandwich: bool, parallel: bool
+) -> Solution:
+    """Judge a finished climb, and find its variances."""
     verdict = judge(likelihood, start, state)
     unseen = _cure_unseen(likelihood)
     at_zero = unseen & (verdict.status <= Status.UNIDENTIFIED)
     verdict = verdict._replace(
         status=jnp.where(at_zero, jnp.int32(Status.BOUNDARY), verdict.status)
     )
-    inference = infer(likelihood, state.point, sandwich, solver.parallel)
+    inference = infer(likelihood, state.point, sandwich, parallel)
 
-    terms, known = term_matrix(sample), jnp.isfinite(verdict.estimates)
+    terms, known = term_matrix(likelihood.sample), jnp.isfinite(verdict.estimates)
     unknown = jnp.where(jnp.eye(len(known), dtype=bool), jnp.inf, jnp.nan)
     covariance = jnp.where(known & known[:, None], terms @ inference.covariance @ terms.T, unknown)
     events = likelihood.weighting.events
@@ -81,13 +88,7 @@ def estimate(
     sandwich: bool,
 ) -> Estimate:
     """Check, sort, whiten and fit. No shape depends on the values, such as the number of events."""
-    usable = _usable_rows(structure, arrays)
-    valid = jnp.all((weights == 0) | (usable & (weights > 0) & (weights < jnp.inf)))
-    # Rows of weight zero may hold anything, so that they can pad ragged data.
-    arrays = jax.tree.map(lambda x: jnp.where(usable, x.T, jnp.zeros_like(x.T)).T, arrays)
-    arrays = Arrays(arrays.time, arrays.event == 1, arrays.design, arrays.offset)
-    sample, order = arrange(arrays, weights, structure.parts)
-    weights = jnp.where(valid, weights[order], 0.0)
+    sample, weights, valid = prepare(structure, arrays, weights)
     slots, nudge = len(weights) + 1, jnp.zeros_like(sample.reach)
     solution = solve(structure, solver, sample, weights, nudge, slots=slots, sandwich=sandwich)
     status = jnp.where(valid, solution.verdict.status, jnp.int32(Status.INVALID_DATA))
@@ -98,6 +99,19 @@ def estimate(
         status=status,
         steps=solution.steps,
     )
+
+
+def prepare(
+    structure: Structure, arrays: Arrays, weights: Float[Array, " n"]
+) -> tuple[Sample, Float[Array, " n"], Bool[Array, ""]]:
+    """The sample, its weights, and whether the data are valid. If not, every weight is zero."""
+    usable = _usable_rows(structure, arrays)
+    valid = jnp.all((weights == 0) | (usable & (weights > 0) & (weights < jnp.inf)))
+    # Rows of weight zero may hold anything, so that they can pad ragged data.
+    arrays = jax.tree.map(lambda x: jnp.where(usable, x.T, jnp.zeros_like(x.T)).T, arrays)
+    arrays = Arrays(arrays.time, arrays.event == 1, arrays.design, arrays.offset)
+    sample, order = arrange(arrays, weights, structure.parts)
+    return sample, jnp.where(valid, weights[order], 0.0), valid
 
 
 def _usable_rows(structure: Structure, arrays: Arrays) -> Array:

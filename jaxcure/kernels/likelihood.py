@@ -70,6 +70,11 @@ def weigh(sample: Sample, weights: Float[Array, " n"], slots: int) -> Weighting:
     return Weighting(weights, sum_by_slot(sample, event_weights, slots), last_event)
 
 
+def step_bytes(rows: int, coefficients: int) -> int:
+    """Roughly what one step holds: for each row a few numbers per column, and a few dozen more."""
+    return 8 * rows * (4 * coefficients + 32)
+
+
 class Likelihood(eqx.Module):
     """One structure on one weighted sample."""
 

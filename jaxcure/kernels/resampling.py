@@ -8,7 +8,20 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+
+
+def seed_key(seed: int) -> UInt32[np.ndarray, "2"]:
+    """The words of a Threefry key, which mean the same in any process and under any setting."""
+    return np.array(divmod(seed, 2**32), dtype=np.uint32)
+
+
+def subkey(words: UInt32[ArrayLike, "2"], *path: ArrayLike) -> PRNGKeyArray:
+    key = jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+    for step in path:
+        key = jax.random.fold_in(key, step)
+    return key
 
 
 class Resampler(eqx.Module):
@@ -45,7 +58,7 @@ class DrawSubjects(Resampler):
 class DrawCounts(Resampler):
     """The law of `DrawSubjects` by one binomial per row, for frequencies too large to list."""
 
-    subjects: float
+    subjects: float | Array
 
     def __call__(self, key: PRNGKeyArray, weights: Array) -> Array:
         total = jnp.sum(weights)

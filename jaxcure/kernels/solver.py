@@ -4,7 +4,6 @@ from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
@@ -32,10 +31,10 @@ class Solver(eqx.Module):
     parallel: bool = eqx.field(static=True)
 
     @classmethod
-    def named(cls, method: str, max_steps: int | None) -> "Solver":
-        """The solver for a user's options, suited to the default device."""
+    def named(cls, method: str, max_steps: int | None, platform: str) -> "Solver":
+        """The solver for a user's options, suited to a kind of device."""
         steps = DEFAULT_MAX_STEPS[method] if max_steps is None else max_steps
-        return cls(method, steps, parallel=jax.default_backend() != "cpu")
+        return cls(method, steps, parallel=platform != "cpu")
 
     def begin(self, likelihood: Likelihood, start: Array) -> State:
         status = jnp.where(likelihood.total_events > 0, RUNNING, Status.NO_EVENTS)

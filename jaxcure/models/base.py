@@ -1,8 +1,10 @@
 """What every model does: from a table to a `Fit`, and from arrays to an `Estimate`."""
 
 import abc
+import dataclasses
 import warnings
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -23,6 +25,7 @@ from jaxcure.kernels.structures import Structure
 from jaxcure.kernels.transforms import ProportionalHazards, ProportionalOdds, Transform
 from jaxcure.models.starts import best_of_starts
 from jaxcure.options import one_of, whole_number
+from jaxcure.replicates.devices import find_devices
 from jaxcure.results.diagnosis import diagnose
 from jaxcure.results.fit import Fit
 from jaxcure.results.record import Description, Record
@@ -44,10 +47,13 @@ def resolve_baseline(baseline: str | None) -> str:
     return one_of("baseline", "npmle" if baseline is None else baseline, ["npmle"])
 
 
-def _settings(variance: str, solver: str, max_steps: int | None) -> tuple[bool, Solver]:
+def fit_settings(
+    variance: str, solver: str, max_steps: int | None, platform: str
+) -> tuple[bool, Solver]:
+    """Whether the variance is the sandwich, and the solver."""
     sandwich = one_of("variance", variance, ["model", "sandwich"]) == "sandwich"
     steps = None if max_steps is None else whole_number("max_steps", max_steps, least=1)
-    return sandwich, Solver.named(one_of("solver", solver, METHODS), steps)
+    return sandwich, Solver.named(one_of("solver", solver, METHODS), steps, platform)
 
 
 class Model(eqx.Module):
@@ -72,6 +78,16 @@ class Model(eqx.Module):
     def _check(self, cohort: Cohort) -> None:
         """Refuse data that this model in particular cannot take."""
 
+    def _specification(self) -> dict[str, Any]:
+        """The class and its options as plain values. Checkpoints store them, so they must last."""
+        options = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {"model": type(self).__name__} | {
+            name: [type(value).__name__, *map(float, jax.tree.leaves(value))]
+            if isinstance(value, eqx.Module)
+            else value
+            for name, value in options.items()
+        }
+
     def _assemble(self, data: Table, weights: str | ArrayLike | None) -> Cohort:
         cohort = assemble(data, parse_formula(self.formula)[0], self._terms(), weights)
         self._check(cohort)
@@ -86,6 +102,7 @@ class Model(eqx.Module):
         solver: str = "newton",
         max_steps: int | None = None,
         starts: int | None = None,
+        device: str | None = None,
     ) -> Fit:
         """Fit by maximum likelihood.
 
@@ -99,6 +116,7 @@ class Model(eqx.Module):
             max_steps: The default is 200 for Newton and 10,000 for EM.
             starts: How many starting points to climb from, keeping the highest. The default is
                 10 for a model with a probability link, unless the data are large, and otherwise 1.
+            device: `"cpu"`, `"gpu"`, or one of several as in `"gpu:1"`. The default is JAX's.
 
         Raises:
             DataError: The data cannot be used; the message names the column, rows and remedy.
@@ -106,17 +124,20 @@ class Model(eqx.Module):
         Warns:
             ConvergenceWarning: There is no finite, isolated maximum, or it was not reached.
         """
-        sandwich, method = _settings(variance, solver, max_steps)
+        place = find_devices(device)[0]
+        sandwich, method = fit_settings(variance, solver, max_steps, place.platform)
         cohort, structure = self._assemble(data, weights), self._structure()
         sample, order = arrange(cohort.arrays, cohort.weights, structure.parts, xp=np)
         sample, row_weights = pad(sample, cohort.weights[order])
-        solution = best_of_starts(structure, method, sample, row_weights, sandwich, starts)
+        with jax.default_device(place):
+            solution = best_of_starts(structure, method, sample, row_weights, sandwich, starts)
         response = parse_formula(self.formula)[0]
         title, facts, signs = self._describe(cohort)
         record = Record(
             description=Description(
                 title, {"Response": str(response), **facts}, signs, response.time
             ),
+            specification=self._specification(),
             structure=structure,
             solver=method,
             cohort=cohort,
@@ -155,7 +176,7 @@ class Model(eqx.Module):
                 "estimate needs double precision. Call it, and any jit around it, inside "
                 "`with jax.enable_x64(True):`."
             )
-        sandwich, method = _settings(variance, solver, max_steps)
+        sandwich, method = fit_settings(variance, solver, max_steps, jax.default_backend())
         structure = self._structure()
         arrays = jax.tree.map(lambda x: jnp.asarray(x, float), arrays)
         weights = jnp.ones_like(arrays.time) if weights is None else jnp.asarray(weights, float)

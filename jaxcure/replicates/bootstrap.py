@@ -1,31 +1,24 @@
 """The bootstrap as a job for the runner: the estimator at random weights."""
 
-from typing import NamedTuple
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from jaxcure.kernels import resampling
-from jaxcure.kernels.likelihood import Likelihood, weigh
+from jaxcure.kernels.likelihood import Likelihood, step_bytes, weigh
 from jaxcure.kernels.resampling import Resampler
 from jaxcure.kernels.sample import Sample, padded_size
 from jaxcure.kernels.solver import Solver, judge, term_matrix
 from jaxcure.kernels.structures import Structure
 from jaxcure.kernels.variance import influence
-from jaxcure.replicates.runner import Lane
+from jaxcure.replicates.job import Lane
 
 METHODS = ("multinomial", "exponential")
 
 # Past this many subjects per row, a binomial for each row is cheaper than a draw for each subject.
 _SUBJECTS_PER_ROW = 32
-
-
-class Replicate(NamedTuple):
-    estimates: Float[Array, " p"]
-    status: Int[Array, ""]
 
 
 class BootstrapJob(eqx.Module):
@@ -38,18 +31,21 @@ class BootstrapJob(eqx.Module):
     point: Float[Array, " size"]
     events: Float[Array, " slots"]
     resampler: Resampler
-    key: PRNGKeyArray
+    key: UInt32[ArrayLike, "2"]
     warm: bool = eqx.field(static=True)
 
-    def _likelihood(self, weights: Array) -> Likelihood:
+    def likelihood(self, lane: Lane) -> Likelihood:
+        return Likelihood(self.structure, self.sample, lane.context[0])
+
+    def _weigh(self, weights: Array) -> Likelihood:
         weighting = weigh(self.sample, weights, len(self.events))
         return Likelihood(self.structure, self.sample, weighting)
 
     def draw(self, index: Int[Array, ""]) -> Float[Array, " n"]:
-        return self.resampler(jax.random.fold_in(self.key, index), self.weights)
+        return self.resampler(resampling.subkey(self.key, index), self.weights)
 
     def begin(self, index: Int[Array, ""]) -> Lane:
-        likelihood = self._likelihood(self.draw(index))
+        likelihood = self._weigh(self.draw(index))
         if self.warm:
             # To first order a jump is proportional to its events.
             events = likelihood.weighting.events
@@ -61,22 +57,20 @@ class BootstrapJob(eqx.Module):
         return Lane(context, self.solver.begin(likelihood, start))
 
     def climb(self, lane: Lane, pause_after: int | None) -> Lane:
-        likelihood = Likelihood(self.structure, self.sample, lane.context[0])
-        return lane._replace(state=self.solver.climb(likelihood, lane.state, pause_after))
+        state = self.solver.climb(self.likelihood(lane), lane.state, pause_after)
+        return lane._replace(state=state)
 
-    def report(self, lane: Lane) -> Replicate:
-        weighting, start = lane.context
-        verdict = judge(Likelihood(self.structure, self.sample, weighting), start, lane.state)
-        return Replicate(verdict.estimates, verdict.status)
+    def report(self, lane: Lane) -> dict[str, Array]:
+        verdict = judge(self.likelihood(lane), lane.context[1], lane.state)
+        return {"estimate": verdict.estimates, "status": verdict.status}
 
     def bytes_per_replicate(self) -> int:
-        # The row-sized intermediates of one step: a few per column, a few dozen besides.
-        return 8 * len(self.weights) * (4 * len(self.sample.reach) + 32)
+        return step_bytes(len(self.weights), len(self.sample.reach))
 
     @jax.jit
     def influence(self) -> Float[Array, "n p"]:
         """The derivative of the fitted coefficients in each row's weight."""
-        whitened = influence(self._likelihood(self.weights), self.point, self.solver.parallel)
+        whitened = influence(self._weigh(self.weights), self.point, self.solver.parallel)
         return whitened @ term_matrix(self.sample).T
 
 

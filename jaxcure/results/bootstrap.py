@@ -1,25 +1,30 @@
 """Run a bootstrap and present its replicates."""
 
-import secrets
-from dataclasses import replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxcure.kernels.loop import Status
+from jaxcure.kernels.resampling import seed_key
 from jaxcure.options import one_of, whole_number
 from jaxcure.replicates import runner
 from jaxcure.replicates.bootstrap import METHODS, BootstrapJob, canonical_order, choose_resampler
+from jaxcure.replicates.checkpoint import Checkpoint, Folder, choose_seed
+from jaxcure.replicates.identity import Identity, fingerprint, fit_options
+from jaxcure.replicates.machine import Placement
 from jaxcure.results import intervals
-from jaxcure.results.diagnosis import cautions, diagnose, term_notes
+from jaxcure.results.diagnosis import STATUS_NAMES, cautions, diagnose, status_counts, term_notes
 from jaxcure.results.record import Record
 from jaxcure.results.tables import Summarised, Summary, coefficient_table, critical_value
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 INTERVALS = ("normal", "percentile", "bca")
 _FEWEST_IN_A_TAIL = 10
-_STATUS_NAMES = np.array([status.name.lower() for status in Status], dtype=object)
 
 
 class Bootstrap(Summarised):
@@ -45,32 +50,52 @@ class Bootstrap(Summarised):
         *,
         seed: int | None,
         method: str,
-        strategy: str,
-        batch_size: int | None,
+        placement: Placement,
+        client: "Client | None",
+        checkpoint: Folder | None,
         progress: bool | None,
     ) -> None:
         replicates = whole_number("replicates", replicates, least=1)
-        self.seed = secrets.randbits(32) if seed is None else whole_number("seed", seed, 0, bits=63)
+        self.seed = choose_seed(seed, checkpoint)
         self.method = one_of("method", method, METHODS)
         self._record = record
         order = canonical_order(record.sample, record.weights)
         self._source_rows = record.source_rows[order[: len(record.source_rows)]]
-        with jax.enable_x64(True):
-            self._job = BootstrapJob(
-                structure=record.structure,
-                solver=replace(record.solver, parallel=runner.choose_strategy(strategy) == "vmap"),
-                sample=record.sample.take(order),
-                weights=record.weights[order],
-                point=record.solution.point,
-                events=record.solution.events,
-                resampler=choose_resampler(method, record.cohort.weights, not record.sandwich),
-                key=jax.random.key(self.seed, impl="threefry2x32"),
-                warm=record.status == Status.CONVERGED,
-            )
-        self.estimates, codes = runner.run(
-            self._job, replicates, strategy=strategy, batch_size=batch_size, progress=progress
+        self._job = BootstrapJob(
+            structure=record.structure,
+            solver=record.solver,
+            sample=record.sample.take(order),
+            weights=record.weights[order],
+            point=record.solution.point,
+            events=record.solution.events,
+            resampler=choose_resampler(method, record.cohort.weights, not record.sandwich),
+            key=seed_key(self.seed),
+            warm=record.status == Status.CONVERGED,
         )
-        self.status = _STATUS_NAMES[codes]
+        saved = None if checkpoint is None else Checkpoint(checkpoint, self._identity())
+        [reports] = runner.run(
+            [self._job], replicates, placement, client=client, checkpoint=saved, progress=progress
+        )
+        self.estimates, self._codes = reports["estimate"], reports["status"]
+        self.status = STATUS_NAMES[self._codes]
+
+    def _identity(self) -> Identity:
+        record, arrays = self._record, self._record.cohort.arrays
+        settings = {
+            "kind": "bootstrap",
+            "seed": self.seed,
+            "method": self.method,
+            **record.specification,
+            **fit_options(record.solver, record.sandwich),
+            "the number of rows": len(self._source_rows),
+        }
+        columns = {"time": arrays.time, "event": arrays.event, "weights": record.cohort.weights}
+        for part, encoder in record.cohort.encoders.items():
+            columns[f"{part} offset"] = arrays.offset[part]
+            names = [f"{part} term {name!r}" for name in encoder.names]
+            columns |= dict(zip(names, arrays.design[part].T, strict=True))
+        prints = {name: fingerprint(column[self._source_rows]) for name, column in columns.items()}
+        return Identity(settings, prints)
 
     def weights(self, replicate: int) -> pd.Series:
         """The weight of each fitted row in one replicate, to refit or examine it."""
@@ -131,18 +156,14 @@ class Bootstrap(Summarised):
         weights = np.asarray(self._job.weights[:rows])
         return intervals.acceleration(influence, weights, not self._record.sandwich)
 
-    def _tally(self) -> str:
-        counts = {name: int(np.sum(self.status == name)) for name in _STATUS_NAMES}
-        return ", ".join(f"{n:,} {name}" for name, n in counts.items() if n or name == "converged")
-
     def _alert(self) -> str:
         troubled = int(np.sum(self.status != "converged"))
         if not troubled:
             return ""
         return (
             f"{troubled:,} of {len(self.status):,} replicates did not reach a finite maximum "
-            f"({self._tally()}). None was redrawn. The standard error of a term uses its finite "
-            "replicates; percentile and BCa intervals also count the infinite ones."
+            f"({status_counts(self._codes)}). None was redrawn. The standard error of a term "
+            "uses its finite replicates; percentile and BCa intervals also count the infinite ones."
         )
 
     def summary(self, *, interval: str = "percentile", level: float = 0.95) -> str:
@@ -157,7 +178,7 @@ class Bootstrap(Summarised):
                 del table[column]
         facts = {
             "Replicates": f"{len(self.status):,} with {self.method} weights, seed {self.seed}",
-            "Status": self._tally(),
+            "Status": status_counts(self._codes),
             "Intervals": f"{100 * level:g}% {interval.replace('bca', 'BCa')}",
         }
         alert = f"{diagnose(self._record)} {self._alert()}".strip()

@@ -7,7 +7,14 @@ from jaxcure.kernels.loop import Status
 from jaxcure.kernels.structures import CureStructure, Mixture
 from jaxcure.results.record import Record
 
+STATUS_NAMES = np.array([status.name.lower() for status in Status], dtype=object)
 _NO_CURE = "no sign of cure"
+
+
+def status_counts(codes: np.ndarray) -> str:
+    """How many replicates ended in each way, in words."""
+    counts = zip(STATUS_NAMES, np.bincount(codes), strict=False)
+    return ", ".join(f"{n:,} {name}" for name, n in counts if n or name == "converged")
 
 
 def term_notes(record: Record) -> np.ndarray:

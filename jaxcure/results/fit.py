@@ -11,6 +11,8 @@ from jaxcure.data.table import Table, as_frame
 from jaxcure.errors import ConvergenceWarning
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.structures import CureStructure
+from jaxcure.replicates.checkpoint import Folder
+from jaxcure.replicates.machine import Placement
 from jaxcure.results.bootstrap import Bootstrap
 from jaxcure.results.diagnosis import cautions, diagnose, term_notes
 from jaxcure.results.plot import plot_survival
@@ -19,6 +21,7 @@ from jaxcure.results.record import Record
 from jaxcure.results.tables import Summarised, Summary, coefficient_table
 
 if TYPE_CHECKING:
+    from distributed import Client
     from matplotlib.axes import Axes
 
 
@@ -115,6 +118,9 @@ class Fit(Summarised):
         strategy: str = "auto",
         batch_size: int | None = None,
         progress: bool | None = None,
+        checkpoint: Folder | None = None,
+        device: str | None = None,
+        client: "Client | None" = None,
     ) -> Bootstrap:
         """Refit the model at random weights.
 
@@ -127,14 +133,18 @@ class Fit(Summarised):
                 batches, as a GPU needs. `"auto"` chooses by device.
             batch_size: The most replicates in one compiled call. The default suits the device.
             progress: Whether to show a progress bar. By default a terminal or notebook gets one.
+            checkpoint: A directory that keeps finished replicates. The same call goes on from it.
+            device: `"cpu"` or `"gpu"` for every local device of that kind, or one as in `"gpu:1"`.
+            client: A Dask client, whose workers then fit the replicates.
         """
         result = Bootstrap(
             self._record,
             replicates,
             seed=seed,
             method=method,
-            strategy=strategy,
-            batch_size=batch_size,
+            placement=Placement(device, strategy, batch_size),
+            client=client,
+            checkpoint=checkpoint,
             progress=progress,
         )
         if alert := result._alert():

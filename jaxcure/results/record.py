@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,7 @@ class Record:
     """The arrays are NumPy's. `sample` and `weights` are in time order and padded."""
 
     description: Description
+    specification: Mapping[str, Any]
     structure: Structure
     solver: Solver
     cohort: Cohort

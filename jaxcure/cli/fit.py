@@ -1,45 +1,23 @@
-"""The `jaxcure` command. Heavy imports wait until a command runs, so that help is instant."""
+"""`jaxcure fit`: one model on one table."""
 
-import inspect
 import itertools
-import re
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import jaxcure as jc
+from jaxcure.cli import shell
+from jaxcure.cli.models import MODELS, build_model
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxcure.models.base import Model
 
-_MODELS = {
-    "mixture": "MixtureCure",
-    "promotion-time": "PromotionTimeCure",
-    "transformation": "Transformation",
-}
-_NOT_CONVERGED = 3
-
-
-class BadInput(click.ClickException):
-    exit_code = 2  # as for click's own usage errors
-
-
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
-@click.version_option(jc.__version__, prog_name="jaxcure")
-def main() -> None:
-    """Survival models with a cured fraction."""
-
-
-@main.command()
+@click.command()
 @click.argument("data")
 @click.argument("formula")
-@click.option(
-    "--model", type=click.Choice(list(_MODELS)), default="mixture", help="Cure structure."
-)
+@click.option("--model", type=click.Choice(list(MODELS)), default="mixture", help="Cure structure.")
 @click.option("--incidence", metavar="TERMS", help="Mixture incidence terms; FORMULA's by default.")
 @click.option("--transform", default="ph", help="ph, po, 'Logarithmic(r)' or 'BoxCox(rho)'.")
 @click.option(
@@ -81,7 +59,7 @@ def main() -> None:
     help="The bootstrap interval.",
 )
 @click.option("--seed", type=click.IntRange(0), help="Drawn at random, and shown, by default.")
-@click.option("--progress/--no-progress", default=None, help="By default on in a terminal.")
+@shell.running_options
 @click.option(
     "--cure-at",
     metavar="COLUMN=V1,V2",
@@ -89,9 +67,7 @@ def main() -> None:
     help="Show cure probabilities at every combination. Repeat for each incidence column.",
 )
 @click.option(
-    "--plot",
-    type=click.Path(dir_okay=False, writable=True, path_type=Path),
-    help="Save fitted and Kaplan-Meier curves as PNG, PDF or SVG.",
+    "--plot", type=shell.FILE, help="Save fitted and Kaplan-Meier curves as PNG, PDF or SVG."
 )
 @click.option("--plot-by", metavar="COLUMN", help="One pair of curves for each value.")
 def fit(data: str, formula: str, **options: Any) -> None:
@@ -104,32 +80,27 @@ def fit(data: str, formula: str, **options: Any) -> None:
 
     Exits with 2 for bad input, and with 3 if the fit did not converge.
     """
-    try:
-        # The summaries already show what a ConvergenceWarning would say.
-        with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
-            warnings.showwarning = _show_warning
-            converged = _analyse(data, formula, options)
-    except (ValueError, OSError) as error:
-        raise BadInput(str(error)) from error
+    with shell.plain_messages():
+        _check_companions(options)
+        with shell.client_for(options["scheduler"]) as client:
+            converged = _analyse(data, formula, options, client)
     if not converged:
-        click.echo("Error: the fit did not converge; its summary says why.", err=True)
-        raise SystemExit(_NOT_CONVERGED)
+        shell.exit_not_converged("the fit did not converge; its summary says why.")
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    click.echo(f"Warning: {message}", err=True)
-
-
-def _analyse(data: str, formula: str, options: dict[str, Any]) -> bool:
+def _analyse(data: str, formula: str, options: dict[str, Any], client: Any) -> bool:
     import pandas as pd
 
     from jaxcure.results.tables import as_text
 
-    _check_companions(options)
-    model, table, level = _model(formula, options), _read(data), options["level"]
+    names = ("transform", "incidence", "link", "tail", "cure_threshold")
+    model = build_model(options["model"], formula, {name: options[name] for name in names}, _flag)
+    table, level = _read(data), options["level"]
     profiles = _profiles(options["cure_at"], table)
     settings = ("weights", "variance", "solver", "max_steps", "starts")
-    result = model.fit(table, **{name: options[name] for name in settings})
+    # With a cluster, --device is the workers': this machine need not have one.
+    device = options["device"] if client is None else None
+    result = model.fit(table, device=device, **{name: options[name] for name in settings})
     if profiles is not None:
         _check_profiles(profiles, result)
     click.echo(result.summary(level=level))
@@ -152,6 +123,9 @@ def _analyse(data: str, formula: str, options: dict[str, Any]) -> bool:
             seed=options["seed"],
             method=options["bootstrap_method"],
             progress=options["progress"],
+            checkpoint=options["checkpoint"],
+            device=options["device"],
+            client=client,
         )
         click.echo(replicates.summary(interval=options["interval"], level=level))
     return result.converged
@@ -161,28 +135,16 @@ def _check_companions(options: dict[str, Any]) -> None:
     """Refuse an option that would be ignored, and a plot that could not be saved."""
     source = click.get_current_context().get_parameter_source
     needs = {"plot_by": "plot"} | dict.fromkeys(
-        ("seed", "interval", "bootstrap_method"), "bootstrap"
+        ("seed", "interval", "bootstrap_method", "checkpoint", "scheduler"), "bootstrap"
     )
     for name, companion in needs.items():
         if source(name) is click.core.ParameterSource.COMMANDLINE and not options[companion]:
-            raise ValueError(f"--{name.replace('_', '-')} needs --{companion}.")
-    if plot := options["plot"]:
-        if plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise ValueError(f"--plot must end in .png, .pdf or .svg; got {str(plot)!r}.")
-        if not plot.parent.is_dir():
-            raise ValueError(f"--plot names the folder {str(plot.parent)!r}, which does not exist.")
+            raise ValueError(f"{_flag(name)} needs {_flag(companion)}.")
+    shell.check_output("--plot", options["plot"], shell.PLOT_SUFFIXES)
 
 
-def _model(formula: str, options: dict[str, Any]) -> "Model":
-    model = getattr(jc, _MODELS[options["model"]])
-    names = ("incidence", "link", "tail", "cure_threshold")
-    given = {name: options[name] for name in names if options[name] is not None}
-    for name in given.keys() - inspect.signature(model.__init__).parameters:
-        raise ValueError(f"--model {options['model']} takes no --{name.replace('_', '-')}.")
-    transform = options["transform"]
-    if family := re.fullmatch(r"(logarithmic|boxcox)\((?:\w+=)?([-+.\de]+)\)", transform.lower()):
-        transform = (jc.BoxCox if family[1] == "boxcox" else jc.Logarithmic)(float(family[2]))
-    return model(formula, transform=transform, **given)
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
 
 
 def _read(data: str) -> "pd.DataFrame":

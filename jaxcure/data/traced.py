@@ -1,0 +1,179 @@
+"""A model's formulas as a JAX function of columns, for data made inside compiled code.
+
+Formulaic works out the columns and contrasts once, on a pilot table. This module repeats its
+arithmetic on arrays, and is held to formulaic's answer on that table.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from formulaic.parser.types import Factor
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.layered_mapping import LayeredMapping
+from formulaic.utils.stateful_transforms import stateful_eval
+from jaxtyping import Array, Bool, Float
+
+from jaxcure.data.cohort import Cohort
+from jaxcure.data.encoder import Encoder
+from jaxcure.data.formula import Response, columns_in
+from jaxcure.errors import DataError
+from jaxcure.kernels.sample import Arrays
+
+Columns = Mapping[str, Array]
+
+_REMEDY = "Compute it in the scenario's function, and name that column in the formula."
+
+
+def _scale(x: Array, center: Any = True, scale: Any = True, ddof: int = 1, *, used: Array) -> Array:
+    x = x - (jnp.mean(x, where=used) if center is True else center)
+    if scale is True:
+        return x / jnp.sqrt(jnp.sum(x**2, where=used) / (jnp.sum(used) - ddof))
+    return x if scale is False else x / scale
+
+
+def _names(columns: Columns, used: Bool[Array, " n"]) -> LayeredMapping:
+    """What an expression sees: formulaic's names, with JAX in the place of NumPy."""
+    stand_ins = {name: getattr(jnp, name) for name in ("log", "log2", "log10", "exp", "exp2")} | {
+        "np": jnp,
+        "C": lambda x, *_, **__: x,  # the coding is applied afterwards
+        "center": partial(_scale, scale=False, used=used),
+        "scale": partial(_scale, used=used),
+    }
+    return LayeredMapping(LayeredMapping(dict(columns), name="data"), stand_ins, TRANSFORMS)
+
+
+def _evaluate(expression: str, names: LayeredMapping, rows: int) -> Array:
+    try:
+        value = stateful_eval(expression, names, None, None, None)
+        return jnp.broadcast_to(jnp.asarray(value, float), (rows,))
+    except Exception as error:
+        raise DataError(f"{expression!r} cannot be computed in compiled code. {_REMEDY}") from error
+
+
+@dataclass(frozen=True)
+class _Factor:
+    expression: str
+    levels: tuple[float, ...] = ()
+    coding: tuple[tuple[float, ...], ...] = ()  # for each column, its value at each level
+
+    @classmethod
+    def learn(cls, scoped: Any, encoder: Encoder) -> "_Factor":
+        factor = scoped.factor.factor
+        is_column = factor.eval_method is Factor.EvalMethod.LOOKUP
+        expression = f"`{factor.expr}`" if is_column else factor.expr
+        contrasts = encoder.spec.encoder_state.get(factor.expr, (None, {}))[1].get("contrasts")
+        if contrasts is None:
+            return cls(expression)
+        if any(isinstance(level, str) for level in contrasts.levels):
+            raise DataError(f"{expression!r} has text for levels. {_REMEDY}")
+        coding = np.asarray(contrasts.get_coding_matrix(reduced_rank=scoped.reduced), float)
+        levels = tuple(map(float, contrasts.levels))
+        return cls(expression, levels, tuple(map(tuple, coding.T.tolist())))
+
+    def columns(self, names: LayeredMapping, rows: int) -> list[Array]:
+        values = _evaluate(self.expression, names, rows)
+        if not self.levels:
+            return [values]
+        # A level that the pilot lacked makes the data set invalid, and not quietly the reference.
+        at_level = [values == level for level in self.levels]
+        return [jnp.select(at_level, list(column), jnp.nan) for column in self.coding]
+
+
+@dataclass(frozen=True)
+class _Part:
+    name: str
+    products: tuple[tuple[float, tuple[_Factor, ...]], ...]
+    offsets: tuple[str, ...]
+    width: int
+
+    @classmethod
+    def learn(cls, encoder: Encoder) -> "_Part":
+        products = tuple(
+            (float(scoped.scale), tuple(_Factor.learn(f, encoder) for f in scoped.factors))
+            for term in encoder.spec.structure
+            for scoped in term.scoped_terms
+        )
+        return cls(encoder.part, products, encoder.terms.offsets, len(encoder.names))
+
+    def design(self, names: LayeredMapping, rows: int) -> Float[Array, "n p"]:
+        columns = [
+            reduce(jnp.multiply, choice, jnp.full(rows, scale))
+            for scale, factors in self.products
+            # The first factor varies fastest, as in formulaic.
+            for choice in itertools.product(*(f.columns(names, rows) for f in reversed(factors)))
+        ]
+        # A latency part drops its leading intercept.
+        return jnp.array(columns).reshape(-1, rows)[len(columns) - self.width :].T
+
+    def offset(self, names: LayeredMapping, rows: int) -> Float[Array, " n"]:
+        return sum((_evaluate(offset, names, rows) for offset in self.offsets), jnp.zeros(rows))
+
+
+@dataclass(frozen=True)
+class TracedFormula:
+    """Compares by value, so that equal formulas share compiled code."""
+
+    response: Response
+    parts: tuple[_Part, ...]
+    weights: str | None
+    needed: tuple[str, ...]  # a row that lacks one of these columns is dropped, as by `fit`
+
+    @classmethod
+    def learn(cls, response: Response, pilot: Cohort, weights: str | None) -> "TracedFormula":
+        needed = columns_in(response.event, pilot.rows.columns)
+        needed += [name for encoder in pilot.encoders.values() for name in encoder.dtypes]
+        needed += [] if weights is None else [weights]
+        parts = tuple(map(_Part.learn, pilot.encoders.values()))
+        formula = cls(response, parts, weights, tuple(dict.fromkeys(needed)))
+        formula._check_against(pilot)
+        return formula
+
+    def __call__(self, columns: Columns) -> tuple[Arrays, Float[Array, " n"]]:
+        rows = len(next(iter(columns.values())))
+        weights = jnp.ones(rows) if self.weights is None else columns[self.weights].astype(float)
+        for name in self.needed:
+            weights = jnp.where(jnp.isnan(columns[name]), 0.0, weights)
+        names = _names(columns, weights != 0)
+        arrays = Arrays(
+            time=_evaluate(self.response.time, names, rows),
+            event=_evaluate(self.response.event, names, rows),
+            design={part.name: part.design(names, rows) for part in self.parts},
+            offset={part.name: part.offset(names, rows) for part in self.parts},
+        )
+        return arrays, weights
+
+    def _check_against(self, pilot: Cohort) -> None:
+        columns = {name: column.to_numpy() for name, column in pilot.rows.items()}
+        with jax.enable_x64(True):
+            ours, _ = jax.device_get(_apply(self, columns))
+        theirs = pilot.arrays
+        pairs = {
+            f"The time {self.response.time!r}": (ours.time, theirs.time),
+            f"The event {self.response.event!r}": (ours.event, theirs.event),
+        }
+        for part, encoder in pilot.encoders.items():
+            pairs[f"The {part} offset"] = ours.offset[part], theirs.offset[part]
+            for k, name in enumerate(encoder.names):
+                pairs[f"The term {name!r}"] = ours.design[part][:, k], theirs.design[part][:, k]
+        for subject, (mine, right) in pairs.items():
+            size = np.abs(right[np.abs(right) < math.inf].astype(float)).max(initial=0.0)
+            if not np.allclose(mine, right, rtol=0, atol=1e-9 * size):
+                raise DataError(f"{subject} comes out differently in compiled code. {_REMEDY}")
+
+
+@partial(jax.jit, static_argnums=0)
+def _apply(formula: TracedFormula, columns: Columns) -> tuple[Arrays, Array]:
+    return formula(columns)
+
+
+def censored_share(response: Response, columns: Columns) -> Float[Array, ""]:
+    rows = len(next(iter(columns.values())))
+    event = _evaluate(response.event, _names(columns, jnp.ones(rows, bool)), rows)
+    return jnp.mean(event == 0, where=~jnp.isnan(event), dtype=float)

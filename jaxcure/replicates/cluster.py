@@ -1,0 +1,105 @@
+"""Send ranges of replicates to the workers of a Dask cluster.
+
+The jobs travel once, as a worker plugin. So the scheduler hands them to workers that join or
+restart, a lost range can be run again anywhere, and each worker compiles a program only once.
+"""
+
+import contextlib
+import pickle
+import threading
+import time
+import uuid
+from collections.abc import Sequence
+from concurrent.futures import Future
+
+from jaxcure.replicates.job import Job
+from jaxcure.replicates.machine import Finished, Machine, Placement
+from jaxcure.version import __version__
+
+try:
+    import cloudpickle
+    from distributed import Client, WorkerPlugin, get_worker
+except ImportError as error:
+    raise ImportError(
+        "A cluster needs Dask: install jaxcure with its cluster extra, as in "
+        "pip install '.[cluster]'."
+    ) from error
+
+# Long beside the scheduler's cost of a task, and little to lose with a worker.
+_RANGE_SECONDS = 1.0
+_CENSUS_SECONDS = 2.0
+_UNPACKING = threading.Lock()
+
+
+def connect(address: str) -> Client:
+    try:
+        return Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise OSError(f"No Dask scheduler answers at {address!r}: {error}") from error
+
+
+class _Work(WorkerPlugin):
+    """Unpacked by the first task, so that a failure is that task's and not the worker's."""
+
+    def __init__(self, jobs: Sequence[Job], count: int, placement: Placement) -> None:
+        self._version = __version__
+        self._packed = cloudpickle.dumps((jobs, count, placement))
+        self._machine: Machine | None = None
+
+    def machine(self) -> Machine:
+        if self._version != __version__:
+            raise ValueError(
+                f"A worker has jaxcure {__version__} and the client {self._version}. "
+                "Install the same release on both."
+            )
+        with _UNPACKING:
+            if self._machine is None:
+                jobs, count, placement = pickle.loads(self._packed)
+                self._machine = Machine(jobs, count, placement, _RANGE_SECONDS)
+        return self._machine
+
+
+def _machine(name: str) -> Machine:
+    work = get_worker().plugins[name]
+    assert isinstance(work, _Work)
+    return work.machine()
+
+
+def _opening_counts(name: str) -> list[int]:
+    return _machine(name).opening_counts()
+
+
+def fit_replicates(name: str, job: int, first: int, count: int) -> Finished:
+    return _machine(name).fit(job, first, count)
+
+
+class ClusterPool:
+    def __init__(
+        self, jobs: Sequence[Job], count: int, placement: Placement, client: Client
+    ) -> None:
+        if not isinstance(client, Client):
+            raise ValueError(f"client must be a dask.distributed.Client; got {client!r}.")
+        self._client, self._name = client, f"jaxcure-{uuid.uuid4().hex}"
+        self._executor = client.get_executor(pure=False)
+        self._threads, self._counted_at = 0, -_CENSUS_SECONDS
+        client.register_plugin(_Work(jobs, count, placement), name=self._name)
+
+    def opening_counts(self) -> list[int]:
+        return self._executor.submit(_opening_counts, self._name).result()
+
+    def capacity(self) -> int:
+        if time.monotonic() - self._counted_at >= _CENSUS_SECONDS:
+            self._threads = sum(self._client.nthreads().values())
+            self._counted_at = time.monotonic()
+        # A second range waits behind each, so that no worker idles while a result travels.
+        return 2 * max(self._threads, 1)
+
+    def submit(self, job: int, first: int, count: int) -> Future[Finished]:
+        return self._executor.submit(fit_replicates, self._name, job, first, count)
+
+    def close(self) -> None:
+        # A cluster that has gone needs no tidying, and must not hide the error that said so.
+        with contextlib.suppress(Exception):
+            if self._client.status == "running":
+                self._executor.shutdown(wait=False)
+                self._client.unregister_worker_plugin(self._name)

@@ -1,0 +1,78 @@
+"""What makes two runs the same, so that one may go on from the other's checkpoint."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxcure.data.messages import listing
+from jaxcure.kernels.solver import DEFAULT_MAX_STEPS, Solver
+
+# Far above the rounding by which two machines may differ.
+_TOLERANCE = 1e-10
+_LONGEST_VALUE = 120
+
+
+def fingerprint(values: ArrayLike) -> list[float]:
+    """A column's size and two fixed projections. Unlike a hash, it survives a last-digit change."""
+    column = np.asarray(values, dtype=float).ravel()
+    finite = np.isfinite(column)
+    size = float(np.abs(column[finite]).max(initial=0.0)) or 1.0
+    unit = np.nan_to_num(column / size, nan=2.0, posinf=3.0, neginf=-3.0)
+    angles = np.arange(1.0, len(unit) + 1)
+    waves = (np.cos(angles), np.sin(np.sqrt(2) * angles))
+    return [float(np.log(size)), *(float(unit @ wave) for wave in waves)]
+
+
+def fit_options(solver: Solver, sandwich: bool) -> dict[str, Any]:
+    usual = solver.max_steps == DEFAULT_MAX_STEPS[solver.method]
+    return {
+        "variance": "sandwich" if sandwich else "model",
+        "solver": solver.method,
+        "max_steps": None if usual else solver.max_steps,
+    }
+
+
+@dataclass(frozen=True)
+class Identity:
+    """Settings, which must be equal, and fingerprints of data, which must be close.
+
+    Both are keyed by words fit for a message, and the keys are part of the checkpoint format. A
+    setting of `None` is the same as none, so a later release can add options.
+    """
+
+    settings: Mapping[str, Any]
+    fingerprints: Mapping[str, list[float]]
+
+    def differences(self, saved: "Identity") -> list[str]:
+        settings = json.loads(json.dumps(self.settings))  # as they would be read back
+        changed = [
+            f"{name} is {_shown(settings.get(name))} here and {_shown(saved.settings.get(name))} "
+            "there"
+            for name in {**settings, **saved.settings}
+            if settings.get(name) != saved.settings.get(name)
+        ]
+        if settings.get("kind") != saved.settings.get("kind"):
+            return changed[:1]
+        if changed:
+            return changed
+        columns = [
+            name
+            for name in {**self.fingerprints, **saved.fingerprints}
+            if not _close(self.fingerprints.get(name), saved.fingerprints.get(name))
+        ]
+        return [f"the data differ in {listing(columns)}"] if columns else []
+
+
+def _close(ours: list[float] | None, theirs: list[float] | None) -> bool:
+    if ours is None or theirs is None:
+        return False
+    return bool(np.allclose(ours, theirs, rtol=_TOLERANCE, atol=_TOLERANCE))
+
+
+def _shown(value: Any) -> str:
+    text = "not set" if value is None else repr(value)
+    return text if len(text) <= _LONGEST_VALUE else f"{text[:_LONGEST_VALUE]}..."

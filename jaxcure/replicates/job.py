@@ -1,0 +1,45 @@
+"""What the runner asks of a job, and what it hands back."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Array, Int, PyTree
+
+from jaxcure.kernels.loop import State
+
+# Named arrays with one row per replicate. The names are part of the checkpoint format.
+Reports = dict[str, np.ndarray]
+
+
+class Lane(NamedTuple):
+    """One replicate in progress."""
+
+    context: PyTree  # whatever the job made for it, such as its weights
+    state: State
+
+
+class Job(Protocol):
+    """A pytree that says how to begin, advance and report the replicate of any index.
+
+    Its leaves are NumPy arrays and numbers, which keep their precision in another process.
+    """
+
+    def begin(self, index: Int[Array, ""]) -> Lane: ...
+
+    def climb(self, lane: Lane, pause_after: int | None) -> Lane: ...
+
+    def report(self, lane: Lane) -> dict[str, Array]: ...
+
+    def bytes_per_replicate(self) -> int: ...
+
+
+class Piece(NamedTuple):
+    """Some finished replicates of one job."""
+
+    job: int
+    indices: np.ndarray
+    reports: Reports
+
+
+def stack(reports: list[Reports]) -> Reports:
+    return {name: np.concatenate([report[name] for report in reports]) for name in reports[0]}

@@ -1,0 +1,137 @@
+"""One model on one scenario as a job for the runner: generate, sort, fit and report."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcure.data.traced import TracedFormula, censored_share
+from jaxcure.kernels import resampling
+from jaxcure.kernels.estimator import Solution, conclude, prepare
+from jaxcure.kernels.likelihood import Likelihood, Weighting, step_bytes, weigh
+from jaxcure.kernels.loop import Status
+from jaxcure.kernels.resampling import Resampler
+from jaxcure.kernels.sample import Sample
+from jaxcure.kernels.solver import Solver, judge
+from jaxcure.kernels.structures import Structure
+from jaxcure.kernels.targets import Targets
+from jaxcure.replicates.bootstrap import BootstrapJob
+from jaxcure.replicates.job import Lane
+from jaxcure.replicates.source import Source
+
+
+class Nested(NamedTuple):
+    """The bootstrap inside each replicate."""
+
+    replicates: int
+    method: str
+    level: float
+
+
+class _DataSet(NamedTuple):
+    replicate: Int[Array, ""]
+    sample: Sample
+    weighting: Weighting
+    start: Float[Array, " p"]
+    valid: Bool[Array, ""]
+    censored: Float[Array, ""]
+
+
+class StudyJob(eqx.Module):
+    """No shape depends on the data: there is a slot for every row, whether or not it is used."""
+
+    source: Source
+    formula: TracedFormula = eqx.field(static=True)
+    structure: Structure
+    solver: Solver
+    targets: Targets
+    sandwich: bool = eqx.field(static=True)
+    nested: Nested | None = eqx.field(static=True)
+
+    def _likelihood(self, data: _DataSet) -> Likelihood:
+        return Likelihood(self.structure, data.sample, data.weighting)
+
+    def begin(self, index: Int[Array, ""]) -> Lane:
+        columns = self.source(index)
+        sample, weights, valid = prepare(self.structure, *self.formula(columns))
+        likelihood = Likelihood(self.structure, sample, weigh(sample, weights, len(weights) + 1))
+        start, censored = likelihood.start(), censored_share(self.formula.response, columns)
+        first = start[: likelihood.coefficients]
+        data = _DataSet(index, sample, likelihood.weighting, first, valid, censored)
+        return Lane(data, self.solver.begin(likelihood, start))
+
+    def climb(self, lane: Lane, pause_after: int | None) -> Lane:
+        state = self.solver.climb(self._likelihood(lane.context), lane.state, pause_after)
+        return lane._replace(state=state)
+
+    def report(self, lane: Lane) -> dict[str, Array]:
+        data, likelihood = lane.context, self._likelihood(lane.context)
+        fit = conclude(likelihood, data.start, lane.state, self.sandwich, self.solver.parallel)
+        verdict = fit.verdict
+        errors = self.targets.errors(likelihood, verdict.estimates, fit.covariance, fit.inference)
+        estimates = self.targets.estimates(likelihood, fit.point, verdict)
+        report = {
+            "estimate": estimates,
+            "std_error": jnp.where(jnp.isfinite(estimates), errors, jnp.inf),
+            "status": jnp.where(data.valid, verdict.status, jnp.int32(Status.INVALID_DATA)),
+            "censored": data.censored,
+        }
+        return report if self.nested is None else report | self._bootstrap(data, fit, self.nested)
+
+    def bytes_per_replicate(self) -> int:
+        # Beside the step, each lane holds its own data and the tables of the variance.
+        return 2 * step_bytes(self.source.n, len(self.targets.labels))
+
+    def _bootstrap(self, data: _DataSet, fit: Solution, nested: Nested) -> dict[str, Array]:
+        weights = data.weighting.weights
+        inner = BootstrapJob(
+            structure=self.structure,
+            solver=self.solver,
+            sample=data.sample,
+            # Without weight a replicate ends at once, so a failed fit costs nothing more.
+            weights=jnp.where(fit.verdict.status == Status.CONVERGED, weights, 0.0),
+            point=fit.point,
+            events=fit.events,
+            resampler=self._resampler(nested.method, weights),
+            key=jax.random.key_data(self.source.resampling_key(data.replicate)),
+            warm=True,
+        )
+
+        def refit(index: Array) -> Array:
+            lane = inner.climb(inner.begin(index), None)
+            likelihood = inner.likelihood(lane)
+            verdict = judge(likelihood, lane.context[1], lane.state)
+            return self.targets.estimates(likelihood, lane.state.point, verdict)
+
+        draws = jax.lax.map(refit, jnp.arange(nested.replicates, dtype=jnp.int32))
+        return summarise_draws(draws, nested.level)
+
+    def _resampler(self, method: str, weights: Array) -> Resampler:
+        frequencies = self.formula.weights is not None and not self.sandwich
+        if method == "exponential":
+            return resampling.PerturbSubjects() if frequencies else resampling.PerturbRows()
+        if frequencies:
+            return resampling.DrawCounts(jnp.maximum(jnp.round(jnp.sum(weights)), 1.0))
+        return resampling.DrawRows(len(weights))
+
+
+def summarise_draws(draws: Float[Array, "replicates q"], level: float) -> dict[str, Array]:
+    """The standard errors and percentile limits of `Bootstrap.tidy`, in compiled code."""
+    finite = jnp.isfinite(draws)
+    ranked, last = jnp.sort(draws, axis=0), jnp.sum(~jnp.isnan(draws), axis=0) - 1  # NaN sort last
+    position = jnp.array([[1 - level], [1 + level]]) / 2 * jnp.maximum(last, 0)
+    below, above = (
+        jnp.take_along_axis(ranked, side(position).astype(int), axis=0)
+        for side in (jnp.floor, jnp.ceil)
+    )
+    between = below + (above - below) * (position % 1)
+    low, high = jnp.where(jnp.isinf(below), below, jnp.where(jnp.isinf(above), above, between))
+    error = jnp.std(jnp.where(finite, draws, 0.0), axis=0, ddof=1, where=finite)
+    return {
+        "boot_std_error": jnp.where(finite.sum(axis=0) >= 2, error, jnp.inf),
+        "boot_low": low,
+        "boot_high": high,
+        "boot_failed": jnp.sum(~finite, axis=0, dtype=jnp.int32),
+    }

@@ -1,0 +1,78 @@
+"""A study's table as Markdown and LaTeX. Users' text stays text in both."""
+
+import math
+import re
+
+import pandas as pd
+
+_HEADINGS = {"n": "n", "sd": "SD", "mean_se": "Mean SE", "rmse": "RMSE"}
+_CAPITALISED = (
+    "model",
+    "part",
+    "term",
+    "truth",
+    "bias",
+    "coverage",
+    "failed",
+    "power",
+    "efficiency",
+)
+_WORDS = ("Model", "Part", "Term")
+_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # At the start of a row these would be read as arguments of the line break.
+    "[": "{[}",
+    "*": "{*}",
+}
+
+
+def with_errors(table: pd.DataFrame) -> pd.DataFrame:
+    """Text cells under printed headings, each Monte Carlo error in brackets after its figure."""
+    cells = {}
+    for name in table.columns[~table.columns.str.endswith("_mcse")]:
+        heading = _HEADINGS.get(name, name.capitalize() if name in _CAPITALISED else name)
+        if f"{name}_mcse" in table:
+            # A row's scale is its SD, so that terms in small units keep their digits.
+            free = name in ("coverage", "power", "efficiency")
+            scales = [1.0] * len(table) if free else table["sd"]
+            cells[heading] = list(map(_figure, table[name], table[f"{name}_mcse"], scales))
+        else:
+            cells[heading] = [_plain(value) for value in table[name].tolist()]
+    return pd.DataFrame(cells)
+
+
+def _figure(value: float, error: float, scale: float) -> str:
+    if math.isnan(value):
+        return ""
+    digits = max(3, 1 - math.floor(math.log10(scale))) if 0 < scale < math.inf else 3
+    return f"{value:z.{digits}f}" + ("" if math.isnan(error) else f" ({error:.{digits}f})")
+
+
+def _plain(value: object) -> str:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.4g}"
+    return " ".join(str(value).split())
+
+
+def markdown(cells: pd.DataFrame) -> str:
+    def line(row: list[str]) -> str:
+        return "| " + " | ".join(re.sub(r"([\\`*_<>|\[\]$&~])", r"\\\1", c) for c in row) + " |\n"
+
+    rule = "|" + "".join("---|" if name in _WORDS else "---:|" for name in cells) + "\n"
+    return line(list(cells)) + rule + "".join(map(line, cells.to_numpy().tolist()))
+
+
+def latex(cells: pd.DataFrame) -> str:
+    def line(row: list[str]) -> str:
+        escaped = ("".join(_LATEX.get(c, c) for c in cell) for cell in row)
+        return " & ".join(re.sub(r"^-(?=\d)", "$-$", cell) for cell in escaped) + r" \\"
+
+    alignment = "".join("l" if name in _WORDS else "r" for name in cells)
+    head = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", line(list(cells)), r"\midrule"]
+    body = map(line, cells.to_numpy().tolist())
+    return "\n".join([*head, *body, r"\bottomrule", r"\end{tabular}", ""])

@@ -1,0 +1,107 @@
+"""How an estimator did over many data sets, and the Monte Carlo error of each figure.
+
+The errors are those of means of independent terms, through the delta method where a figure is
+not itself a mean. So none assumes that the estimates are normal.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcure.kernels.loop import Status
+from jaxcure.replicates.job import Reports
+from jaxcure.results.tables import critical_value
+
+MEASURES = ("bias", "sd", "mean_se", "coverage", "rmse", "power", "efficiency")
+_UNKNOWN = (np.nan, np.nan)
+
+
+class Cell(NamedTuple):
+    """One model at one setting."""
+
+    model: str
+    setting: dict[str, Any]  # n, and the grid's parameters
+    targets: pd.DataFrame  # part, term and truth of each column of the reports
+    reports: Reports
+
+
+def usable(cell: Cell, target: int, interval: str) -> np.ndarray:
+    """The replicates that converged, with an estimate and a standard error for this target."""
+    reports = cell.reports
+    errors = reports["std_error" if interval == "wald" else "boot_std_error"][:, target]
+    finite = np.isfinite(reports["estimate"][:, target]) & np.isfinite(errors)
+    return finite & (reports["status"] == Status.CONVERGED)
+
+
+def measure(
+    cell: Cell, reference: Cell, target: int, interval: str, level: float
+) -> dict[str, Any]:
+    """One row of a study's table. `reference` is the first model at the same setting."""
+    part, term, truth = cell.targets.iloc[target]
+    used = usable(cell, target, interval)
+
+    def column(name: str) -> np.ndarray:
+        return cell.reports[name][used, target]
+
+    estimates = column("estimate")
+    errors = column("std_error" if interval == "wald" else "boot_std_error")
+    if interval == "percentile":
+        low, high = column("boot_low"), column("boot_high")
+    else:
+        margin = critical_value(level) * errors
+        low, high = estimates - margin, estimates + margin
+    figures = {
+        "bias": _mean(estimates - truth),
+        "sd": _root(*_variance(estimates)),
+        "mean_se": _mean(errors),
+        "coverage": _UNKNOWN if np.isnan(truth) else _mean((low <= truth) & (truth <= high)),
+        "rmse": _root(*_mean((estimates - truth) ** 2)),
+        "power": _UNKNOWN if part == "baseline" else _mean((low > 0) | (high < 0)),
+        "efficiency": _UNKNOWN,
+    }
+    shared = (reference.targets["part"] == part) & (reference.targets["term"] == term)
+    for theirs in np.flatnonzero(shared).tolist():
+        both = used & usable(reference, theirs, interval)
+        pair = reference.reports["estimate"][both, theirs], cell.reports["estimate"][both, target]
+        figures["efficiency"] = _variance_ratio(*pair)
+    return {
+        "model": cell.model,
+        **cell.setting,
+        "part": part,
+        "term": term,
+        "truth": truth,
+        **{name: figures[name][0] for name in MEASURES[:5]},
+        "failed": int(np.sum(~used)),
+        **{name: figures[name][0] for name in MEASURES[5:]},
+        "censored": float(cell.reports["censored"].mean()),
+        **{f"{name}_mcse": figures[name][1] for name in MEASURES},
+    }
+
+
+def _mean(values: np.ndarray) -> tuple[float, float]:
+    if len(values) < 2:
+        return (float(values[0]) if len(values) else np.nan), np.nan
+    return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values)))
+
+
+def _squares(values: np.ndarray) -> np.ndarray:
+    """Terms whose mean is the sample variance."""
+    return (values - values.mean()) ** 2 * (len(values) / (len(values) - 1))
+
+
+def _variance(values: np.ndarray) -> tuple[float, float]:
+    return _mean(_squares(values)) if len(values) >= 2 else _UNKNOWN
+
+
+def _root(square: float, error: float) -> tuple[float, float]:
+    return np.sqrt(square), (error / (2 * np.sqrt(square)) if square != 0 else 0.0)
+
+
+def _variance_ratio(above: np.ndarray, below: np.ndarray) -> tuple[float, float]:
+    """The two come from the same data sets, which makes the ratio far more precise than either."""
+    if len(below) < 2 or np.ptp(below) == 0:
+        return _UNKNOWN
+    above, below = _squares(above), _squares(below)
+    ratio = float(above.mean() / below.mean())
+    return ratio, _mean((above - ratio * below) / below.mean())[1]

@@ -1,0 +1,173 @@
+"""The result of a simulation study, and its tables."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcure.kernels.loop import Status
+from jaxcure.options import one_of
+from jaxcure.replicates.study import Nested
+from jaxcure.results import markup
+from jaxcure.results.coverage_plot import plot_coverage
+from jaxcure.results.diagnosis import STATUS_NAMES, status_counts
+from jaxcure.results.performance import MEASURES, Cell, measure
+from jaxcure.results.tables import Summarised, Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+INTERVALS = ("wald", "normal", "percentile")
+_BY_TARGET = ("estimate", "std_error", "boot_std_error", "boot_low", "boot_high", "boot_failed")
+RESERVED = frozenset(
+    {"model", "n", "part", "term", "truth", "failed", "censored", "replicate", "status"}
+    | {*_BY_TARGET, *MEASURES, *(f"{name}_mcse" for name in MEASURES)}
+)
+
+File = str | os.PathLike[str]
+
+
+class Study(Summarised):
+    """A finished simulation study, as returned by `study`. Print it for a summary.
+
+    Its methods take an `interval`: `"wald"` from each fit's own standard errors or, after a nested
+    bootstrap, `"normal"` or `"percentile"` from that. The default is the last that is available.
+
+    Attributes:
+        seed: The seed, which was drawn at random if none was given.
+    """
+
+    seed: int
+
+    def __init__(
+        self,
+        scenario: str,
+        parameters: Mapping[str, Any],
+        cells: Sequence[Cell],
+        seed: int,
+        level: float,
+        nested: Nested | None,
+    ) -> None:
+        self._scenario, self._parameters, self._cells = scenario, parameters, cells
+        self.seed, self._level, self._nested = seed, level, nested
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """One row for each model, setting, replicate and term, the failed replicates included."""
+        table = pd.concat(map(_long_table, self._cells), ignore_index=True)
+        return table.astype(dict.fromkeys(["model", "part", "term", "status"], "category"))
+
+    def tidy(self, *, interval: str | None = None) -> pd.DataFrame:
+        """One row for each model, setting and term, over the replicates that converged.
+
+        The columns are `model`, `n`, the grid's parameters, `part`, `term`, `truth`, `bias`, `sd`,
+        `mean_se`, `coverage`, `rmse`, `failed`, `power`, `efficiency` and `censored`; then the
+        Monte Carlo standard errors, as `bias_mcse` and so on.
+        """
+        interval, rows, reference = self._interval(interval), [], self._cells[0]
+        for cell in self._cells:
+            if cell.setting != reference.setting:
+                reference = cell
+            for target in range(len(cell.targets)):
+                rows.append(measure(cell, reference, target, interval, self._level))
+        return pd.DataFrame(rows)
+
+    def to_csv(self, path: File | None = None, *, interval: str | None = None) -> str:
+        """All of `tidy()` at full precision. Returns the text, and writes it if given a path."""
+        return _emit(self.tidy(interval=interval).to_csv(index=False, lineterminator="\n"), path)
+
+    def to_markdown(self, path: File | None = None, *, interval: str | None = None) -> str:
+        """A table for reading, with Monte Carlo errors in brackets. Otherwise as `to_csv`."""
+        return _emit(markup.markdown(self._for_print(interval)), path)
+
+    def to_latex(self, path: File | None = None, *, interval: str | None = None) -> str:
+        """The table of `to_markdown` as a `tabular`, which needs the booktabs package."""
+        return _emit(markup.latex(self._for_print(interval)), path)
+
+    def plot(self, *, interval: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Draw each coverage with its Monte Carlo interval, beside the nominal level."""
+        table, keys = self.tidy(interval=interval), ["model", *self._cells[0].setting]
+        return plot_coverage(table, keys, self._level, self._describe(interval), ax)
+
+    def summary(self, *, interval: str | None = None) -> str:
+        """The text that `print` shows, with a choice of interval."""
+        return self._summary(interval).text()
+
+    def _interval(self, interval: str | None) -> str:
+        if interval is None:
+            return "percentile" if self._nested else "wald"
+        if one_of("interval", interval, INTERVALS) != "wald" and not self._nested:
+            raise ValueError(f"interval={interval!r} needs a study run with a bootstrap.")
+        return interval
+
+    def _describe(self, interval: str | None) -> str:
+        kind = self._interval(interval)
+        return f"{100 * self._level:g}% {'Wald' if kind == 'wald' else f'bootstrap {kind}'}"
+
+    def _shown(self, interval: str | None) -> pd.DataFrame:
+        """Without the columns that say nothing about a single model."""
+        table = self.tidy(interval=interval)
+        alone = ["model", "efficiency", "efficiency_mcse"] * (table["model"].nunique() == 1)
+        return table.drop(columns=alone)
+
+    def _for_print(self, interval: str | None) -> pd.DataFrame:
+        return markup.with_errors(self._shown(interval).drop(columns="censored"))
+
+    def _codes(self) -> np.ndarray:
+        return np.concatenate([cell.reports["status"] for cell in self._cells])
+
+    def _alert(self) -> str:
+        codes = self._codes()
+        failed = int(np.sum(codes != Status.CONVERGED))
+        if not failed:
+            return ""
+        return (
+            f"{failed:,} of {len(codes):,} fits did not reach a finite maximum "
+            f"({status_counts(codes)}). They are counted as failed and left out of the other "
+            "figures, and none was redrawn."
+        )
+
+    def _summary(self, interval: str | None = None) -> Summary:
+        table, first = self._shown(interval), self._cells[0]
+        censored = dict.fromkeys(f"{100 * f(table['censored']):.1f}%" for f in (min, max))
+        facts = {
+            "Parameters": ", ".join(f"{k} = {v}" for k, v in self._parameters.items()),
+            "Model": "" if "model" in table else first.model,
+            "Replicates": f"{len(first.reports['status']):,} at each setting, seed {self.seed}",
+            "Censored": " to ".join(censored),
+            "Intervals": self._describe(interval),
+            "Bootstrap": "{:,} replicates with {} weights".format(*self._nested)
+            if self._nested
+            else "",
+        }
+        errors = table.filter(regex="_mcse$")
+        largest = [f"{name[:-5]} {x:.2g}" for name, x in errors.max().dropna().items()]
+        notes = ["Power is the share of intervals that exclude zero."]
+        if "efficiency" in table:
+            notes.append(f"Efficiency is the variance under {first.model!r} over the row's.")
+        if largest:
+            notes.append(f"The largest Monte Carlo standard errors: {', '.join(largest)}.")
+        table = table.drop(columns=["censored", *errors])
+        table = table.astype(dict.fromkeys(first.setting, str))
+        facts = {name: fact for name, fact in facts.items() if fact}
+        return Summary(f"Simulation study: {self._scenario}", self._alert(), facts, table, notes)
+
+
+def _long_table(cell: Cell) -> pd.DataFrame:
+    count, width = cell.reports["estimate"].shape
+    labels = pd.DataFrame([{"model": cell.model, **cell.setting}] * width)
+    labels = pd.concat([labels, cell.targets], axis=1).take(np.tile(np.arange(width), count))
+    labels.insert(1 + len(cell.setting), "replicate", np.repeat(np.arange(count), width))
+    return labels.assign(
+        **{name: cell.reports[name].ravel() for name in _BY_TARGET if name in cell.reports},
+        status=pd.Categorical.from_codes(np.repeat(cell.reports["status"], width), STATUS_NAMES),
+    )
+
+
+def _emit(text: str, path: File | None) -> str:
+    if path is not None:
+        Path(path).write_text(text, encoding="utf-8")
+    return text

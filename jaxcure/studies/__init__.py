@@ -1,0 +1,1 @@
+"""From a scenario and some models to the jobs of a simulation study."""

@@ -1,0 +1,165 @@
+"""A whole simulation study in one call."""
+
+import itertools
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from jaxcure.errors import ConvergenceWarning, DataError
+from jaxcure.options import confidence_level, one_of, whole_number
+from jaxcure.replicates import runner
+from jaxcure.replicates.bootstrap import METHODS
+from jaxcure.replicates.checkpoint import Checkpoint, Folder, choose_seed
+from jaxcure.replicates.devices import find_devices
+from jaxcure.replicates.identity import Identity, fingerprint
+from jaxcure.replicates.machine import Placement
+from jaxcure.replicates.study import Nested, StudyJob
+from jaxcure.results.performance import Cell
+from jaxcure.results.study import RESERVED, Study
+from jaxcure.studies.cells import check_names, pilot_table, prepare_cell
+from jaxcure.studies.entries import Models, name_entries
+from jaxcure.studies.scenario import Scenario
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def study(
+    scenario: Scenario,
+    models: Models | None = None,
+    *,
+    n: int | Iterable[int],
+    replicates: int = 1000,
+    seed: int | None = None,
+    grid: Mapping[str, Iterable[Any]] | None = None,
+    level: float = 0.95,
+    bootstrap: int | None = None,
+    bootstrap_method: str = "multinomial",
+    checkpoint: Folder | None = None,
+    device: str | None = None,
+    client: "Client | None" = None,
+    strategy: str = "auto",
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Fit models to many data sets of a scenario, and compare the estimates with the truth.
+
+    Args:
+        scenario: A `Scenario`, such as one from `scenarios.get`.
+        models: A model, a list, or a dict of them by name; by default the scenario's. All see the
+            same data sets. A pair such as `(model, {"variance": "sandwich"})` sets options of the
+            fit, and a function of the scenario's parameters may stand for any of these.
+        n: The number of subjects, or several.
+        replicates: How many data sets at each setting.
+        seed: A data set depends on the seed, its n, the parameters and its own index alone.
+        grid: Values for some of the scenario's parameters. Every combination is run at every n.
+        level: The confidence level of the intervals, and one minus that of the tests.
+        bootstrap: How many bootstrap replicates to run inside each data set.
+        bootstrap_method: `"multinomial"` or `"exponential"`.
+        checkpoint: A directory that keeps finished replicates. The same call goes on from it.
+        device: `"cpu"` or `"gpu"` for every local device of that kind, or one as in `"gpu:1"`.
+        client: A Dask client, whose workers then fit the replicates.
+        strategy: As for `Fit.bootstrap`, and so are `batch_size` and `progress`.
+
+    Warns:
+        ConvergenceWarning: Some fits failed. They are counted, and left out of the summaries.
+    """
+    if not isinstance(scenario, Scenario):
+        raise ValueError(
+            f"scenario must be a Scenario, as from scenarios.get(name); got {scenario!r}."
+        )
+    sizes = _distinct("n", [whole_number("n", size, least=2) for size in _listed(n)])
+    replicates = whole_number("replicates", replicates, least=1)
+    level, placement = confidence_level(level), Placement(device, strategy, batch_size)
+    one_of("bootstrap_method", bootstrap_method, METHODS)
+    nested = None
+    if bootstrap is not None:
+        nested = Nested(whole_number("bootstrap", bootstrap, least=2), bootstrap_method, level)
+    if client is None:
+        find_devices(device)  # before the pilots, which take a while
+    seed, axes = choose_seed(seed, checkpoint), _axes(scenario, {} if grid is None else grid)
+
+    jobs, cells, identity = _plan(scenario, models, sizes, axes, seed, nested)
+    saved = None if checkpoint is None else Checkpoint(checkpoint, identity)
+    reports = runner.run(
+        jobs, replicates, placement, client=client, checkpoint=saved, progress=progress
+    )
+    fixed = {name: value for name, value in scenario._chosen.items() if name not in axes}
+    finished = [cell._replace(reports=rows) for cell, rows in zip(cells, reports, strict=True)]
+    result = Study(scenario.name, fixed, finished, seed, level, nested)
+    if alert := result._alert():
+        warnings.warn(alert, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _listed(values: Any) -> list[Any]:
+    several = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
+    return list(values) if several else [values]
+
+
+def _distinct(name: str, values: list[Any]) -> list[Any]:
+    if not values or len(set(values)) < len(values):
+        raise ValueError(f"{name} needs at least one value, and none twice; got {values!r}.")
+    return values
+
+
+def _axes(scenario: Scenario, grid: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+    if not isinstance(grid, Mapping):
+        raise ValueError(f"grid must be a dict such as {{'gamma': [0, 0.5]}}; got {grid!r}.")
+    axes = {}
+    for name, values in grid.items():
+        checked = [scenario.at(**{name: value})._given[name] for value in _listed(values)]
+        if name in RESERVED:
+            raise ValueError(f"{name!r} is a column of a study's tables. Rename the parameter.")
+        axes[name] = _distinct(f"The grid of {name!r}", checked)
+    return axes
+
+
+def _plan(
+    scenario: Scenario,
+    models: Models | None,
+    sizes: list[int],
+    axes: dict[str, list[Any]],
+    seed: int,
+    nested: Nested | None,
+) -> tuple[list[StudyJob], list[Cell], Identity]:
+    """The jobs, what each stands for, and what a checkpoint must have been run with.
+
+    Checkpoints number the jobs in this order: by grid point, then n, then model.
+    """
+    settings: dict[str, Any] = {
+        "kind": "study",
+        "seed": seed,
+        "n": sizes,
+        "grid": list(axes.items()),
+        **{f"parameter {k!r}": v for k, v in scenario._chosen.items() if k not in axes},
+        **dict(zip(("bootstrap", "bootstrap_method", "level"), nested or (), strict=False)),
+    }
+    jobs: list[StudyJob] = []
+    cells: list[Cell] = []
+    prints: dict[str, list[float]] = {}
+    for values in itertools.product(*axes.values()):
+        point = dict(zip(axes, values, strict=True))
+        here = scenario.at(**point)
+        own = name_entries(here._model, here.parameters)
+        entries = own if models is None else name_entries(models, here.parameters)
+        for n in sizes:
+            place = ", ".join(f"{name} = {value}" for name, value in {**point, "n": n}.items())
+            source, pilot = here._source(n, seed), pilot_table(here, n)
+            if not jobs:
+                source.check_pure()
+            prints |= {f"column {k!r} at {place}": fingerprint(v) for k, v in pilot.items()}
+            settings[f"the list of models at {place}"] = list(entries)
+            for name, entry in entries.items():
+                try:
+                    cell = prepare_cell(here, source, pilot, entry, nested)
+                except DataError as error:
+                    raise DataError(f"In trial data for {name!r} at {place}: {error}") from error
+                jobs.append(cell.job)
+                cells.append(Cell(name, {"n": n, **point}, cell.targets, {}))
+                settings |= {
+                    f"{k} of {name!r} at {place}": v for k, v in cell.specification.items()
+                }
+                prints[f"the derived quantities of {name!r} at {place}"] = fingerprint(cell.probe)
+        check_names(here, pilot, [*entries.values(), *([] if models is None else own.values())])
+    return jobs, cells, Identity(settings, prints)

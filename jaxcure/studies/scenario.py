@@ -1,0 +1,163 @@
+"""A way to generate data, with the values that a fit should find."""
+
+import copy
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from jaxcure.data.formula import parse_formula
+from jaxcure.kernels.targets import Derived
+from jaxcure.options import whole_number
+from jaxcure.replicates.source import Source
+from jaxcure.studies.calibration import Calibration
+from jaxcure.studies.entries import Models, name_entries
+from jaxcure.studies.parameters import declared_by, is_number, resolve, updated
+
+Truth = Mapping[str, Mapping[Any, float]]
+
+_RATE = "censoring"
+
+
+class Scenario:
+    """A pure function of a key and n, with its true values and a default model. Immutable.
+
+    Args:
+        generate: `generate(key, n, parameter=default, ...)` returns a dict of columns, each an
+            array of n numbers. It is compiled, so it uses `jax.random` and `jax.numpy`.
+        truth: The true coefficients, by part and then by term. Under `"baseline"`, a number as a
+            key asks for the cumulative baseline at that time.
+        model: What a study fits by default, in any form that its `models` takes.
+        derived: Further quantities by name, each a function of the coefficients in the layout of
+            `truth`. Their standard errors are by the delta method.
+        name: For summaries. The default is the function's.
+
+    `truth` and `model` may be functions that take any of the parameters by name.
+    """
+
+    def __init__(
+        self,
+        generate: Callable[..., Mapping[str, Any]],
+        *,
+        truth: Truth | Callable[..., Truth],
+        model: Models,
+        derived: Mapping[str, Derived] | None = None,
+        name: str | None = None,
+    ) -> None:
+        self._given = declared_by(generate)
+        self._generate, self._truth, self._model = generate, truth, model
+        self._derived = dict(derived or {})
+        self._name = str(name or getattr(generate, "__name__", "scenario"))
+        self._calibration: Calibration | None = None
+        if not all(map(callable, self._derived.values())):
+            raise ValueError("derived must map names to functions of the coefficients.")
+        self._check()
+
+    def _check(self) -> None:
+        _checked_truth(resolve(self._truth, self._given))
+        name_entries(self._model, self._given)
+        rate = self._given.get(_RATE)
+        if self._calibration and not 0 < rate < 1:  # type: ignore[operator]
+            raise ValueError(f"censoring must lie between 0 and 1, such as 0.3; got {rate!r}.")
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The value of each parameter, a calibrated one included."""
+        return dict(self._solved)
+
+    @property
+    def truth(self) -> dict[str, dict[Any, float]]:
+        """The true values at these parameters."""
+        return _checked_truth(resolve(self._truth, self._solved))
+
+    @property
+    def model(self) -> Any:
+        """The default model, or models, at these parameters."""
+        return resolve(self._model, self._solved)
+
+    def at(self, **parameters: Any) -> "Scenario":
+        """The same scenario at other values of some parameters."""
+        if self._calibration and (solved := self._calibration.parameter) in parameters:
+            raise ValueError(f"The parameter {solved!r} is calibrated. Set censoring instead.")
+        return self._with(updated(self._given, parameters), self._calibration)
+
+    def calibrate(
+        self, parameter: str, *, censoring: float, between: tuple[float, float] | None = None
+    ) -> "Scenario":
+        """The scenario in which `parameter` is whatever censors that share of the subjects.
+
+        The cured count as censored. `censoring` becomes a parameter, and `parameter` is solved
+        for again whenever any of them changes. It is sought among positive numbers, or else
+        `between` two limits.
+        """
+        start = updated(self._given, {parameter: self._given.get(parameter)})[parameter]
+        if _RATE in self._given and (self._calibration is None or parameter == _RATE):
+            raise ValueError("Calibration adds a parameter named 'censoring'. Rename yours.")
+        if not is_number(start):
+            raise ValueError(f"Only a number can be calibrated, and {parameter!r} is {start!r}.")
+        if between is None and not 0 < start < float("inf"):
+            raise ValueError(
+                f"{parameter!r} is {start:g}, so give its limits: between=(low, high)."
+            )
+        if between is not None and not (len(between) == 2 and between[0] < between[1]):
+            raise ValueError(f"between must be (low, high); got {between!r}.")
+        given = updated({**self._given, _RATE: 0.0}, {_RATE: censoring})
+        return self._with(given, Calibration(parameter, between))
+
+    def sample(self, n: int, seed: int, *, replicate: int = 0) -> pd.DataFrame:
+        """The data set that a study of this size and seed fits as that replicate."""
+        source = self._source(whole_number("n", n, 1), whole_number("seed", seed, 0, bits=63))
+        source.check_pure()
+        return source.table(whole_number("replicate", replicate, 0), 1)
+
+    def __repr__(self) -> str:
+        settings = "".join(f", {name}={value!r}" for name, value in self._chosen.items())
+        return f"Scenario({self._name!r}{settings})"
+
+    @property
+    def _chosen(self) -> dict[str, Any]:
+        """The parameters that the user sets."""
+        solved = self._calibration.parameter if self._calibration else None
+        return {name: value for name, value in self._given.items() if name != solved}
+
+    @cached_property
+    def _solved(self) -> dict[str, Any]:
+        if self._calibration is None:
+            return self._given
+        first = next(iter(name_entries(self._model, self._given).values()))
+        response, own = parse_formula(first.model.formula)[0], self._arguments(self._given)
+        value = self._calibration.solve(self._generate, own, response, self._given[_RATE])
+        return {**self._given, self._calibration.parameter: value}
+
+    def _arguments(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
+        return {k: v for k, v in parameters.items() if k != _RATE or self._calibration is None}
+
+    def _source(self, n: int, seed: int) -> Source:
+        return Source(self._generate, n, self._arguments(self._solved), seed)
+
+    def _with(self, given: dict[str, Any], calibration: Calibration | None) -> "Scenario":
+        if given == self._given and calibration == self._calibration:
+            return self
+        other = copy.copy(self)
+        other.__dict__.pop("_solved", None)
+        other._given, other._calibration = given, calibration
+        other._check()
+        return other
+
+
+def _checked_truth(truth: Any) -> dict[str, dict[Any, float]]:
+    try:
+        return {
+            part: {term: float(value) for term, value in terms.items()}
+            for part, terms in truth.items()
+        }
+    except (AttributeError, TypeError, ValueError) as error:
+        raise ValueError(
+            "truth must give a number for each part and term, as in "
+            f"{{'incidence': {{'Intercept': 0.5, 'arm': -1.0}}}}; got {truth!r}."
+        ) from error
