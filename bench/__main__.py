@@ -6,9 +6,15 @@ import platform
 import click
 import jax
 
-from bench import calibration, scaling, throughput
+from bench import calibration, published, scaling, studies, throughput
 
-SECTIONS = {"throughput": throughput.main, "scaling": scaling.main, "calibration": calibration.main}
+SECTIONS = {
+    "throughput": throughput.main,
+    "scaling": scaling.main,
+    "calibration": calibration.main,
+    "studies": studies.main,
+    "published": published.main,
+}
 
 
 @click.command()

@@ -1,24 +1,20 @@
 """Bootstrap replicates of the mixture cure model per second, beside the R packages."""
 
-import shutil
 import statistics
-import subprocess
-import tempfile
 import time
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
 import jaxcure as jc
+from bench.measure import ROUNDS, run_r, seconds
 from bench.tables import print_table
 
 E1684 = Path(__file__).resolve().parents[2] / "shared" / "data" / "e1684.csv"
-ROUNDS = 3
-_NOT_INSTALLED = 3
 
 
 class Timing(NamedTuple):
@@ -27,25 +23,10 @@ class Timing(NamedTuple):
     coefficients: np.ndarray
 
 
-def seconds(work: Callable[[], object]) -> float:
-    began = time.perf_counter()
-    work()
-    return time.perf_counter() - began
-
-
 def time_peer(peer: str, rows: pd.DataFrame, replicates: int) -> Timing | None:
-    if shutil.which("Rscript") is None:
+    if (lines := run_r("peers.R", peer, rows, replicates)) is None:
         return None
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "rows.csv"
-        rows.to_csv(path, index=False)
-        command = ["Rscript", Path(__file__).with_name("peers.R"), peer, path, str(replicates)]
-        result = subprocess.run(command, capture_output=True, text=True, check=False)
-    if result.returncode == _NOT_INSTALLED:
-        return None
-    if result.returncode:
-        raise RuntimeError(f"{peer} failed:\n{result.stderr}")
-    version, each, *coefficients = result.stdout.splitlines()[-1].split()
+    version, each, *coefficients = lines[-1].split()
     return Timing(version, float(each), np.array(coefficients, dtype=float))
 
 
@@ -53,7 +34,9 @@ def compare(name: str, rows: pd.DataFrame, replicates: int, peers: dict[str, int
     model = jc.MixtureCure("Surv(time, event) ~ " + " + ".join(rows.columns[2:]))
     first_fit, later_fit = (seconds(lambda: model.fit(rows)) for _ in range(2))
     fit = model.fit(rows)
-    first_run, later_run = (seconds(lambda: fit.bootstrap(2, seed=0)) for _ in range(2))
+    # On a GPU the width of a batch, and so the program, depends on the number of replicates.
+    warm_up = 2 if jax.default_backend() == "cpu" else replicates
+    first_run, later_run = (seconds(lambda: fit.bootstrap(warm_up, seed=0)) for _ in range(2))
 
     # Taking turns spreads any drift of the machine over everyone.
     timings: dict[str, list[Timing]] = {"jaxcure": []}

@@ -1,6 +1,8 @@
 import os
+from contextlib import contextmanager
 from pathlib import Path
 
+import jax
 import matplotlib
 import pandas as pd
 import pytest
@@ -31,3 +33,19 @@ def read(shared):
 @pytest.fixture
 def data():
     return cohort(0)
+
+
+@contextmanager
+def compilations():
+    """The names of the functions that JAX traces or compiles meanwhile."""
+    heard = []
+
+    def listen(event, _seconds, **details):
+        if event.startswith("/jax/core/compile/"):
+            heard.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield heard
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,5 +1,7 @@
 """What every model promises. A new model joins by adding a line to `MODELS`."""
 
+import re
+
 import jax
 import numpy as np
 import pandas as pd
@@ -7,7 +9,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcure as jc
+from jaxcure.replicates import batches
+from jaxcure.replicates.machine import with_scans
+from jaxcure.replicates.study import Nested
+from jaxcure.studies.run import plan_study
+from tests.conftest import compilations
 from tests.simulate import FORMULA, cohort
+from tests.trial import trial
 
 MODELS = {
     "mixture": jc.MixtureCure(FORMULA),
@@ -153,12 +161,6 @@ def test_both_strategies_equal_looped_fits(model, data):
 
 
 def test_a_second_call_traces_nothing(model):
-    events = []
-
-    def listen(event, _seconds, **_):
-        if event.startswith("/jax/core/compile/"):
-            events.append(event)
-
     def analyse(seed, n, replicates):
         """Other data, seeds and counts, but arrays of the same padded shapes."""
         frame = cohort(seed, n)
@@ -167,11 +169,62 @@ def test_a_second_call_traces_nothing(model):
         fit.bootstrap(replicates, seed=seed, method="exponential").tidy(interval="bca")
 
     analyse(0, 120, 30)
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with compilations() as heard:
         analyse(1, 115, 40)
-        assert events == []
+        assert heard == []
         jax.jit(lambda x: x + 1)(1.0)
-        assert events, "the listener must be able to hear a compilation"
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+        assert heard, "the listener must be able to hear a compilation"
+
+
+def with_cure(key, n):
+    cure_key, other_key = jax.random.split(key)
+    columns = trial(other_key, n, follow_up=9.0)
+    cured = jax.random.bernoulli(cure_key, 0.4, (n,))
+    time = jax.numpy.where(cured, 9.0, columns["time"])
+    return columns | {"time": time, "event": columns["event"] & ~cured}
+
+
+def scenario_for(model):
+    return jc.Scenario(with_cure, truth={"baseline": {0.5: np.nan}}, model=model)
+
+
+def test_a_study_on_the_gpu_strategy_equals_looped_fits(model):
+    scenario = scenario_for(model)
+    rows = jc.study(scenario, n=120, replicates=4, seed=1, strategy="vmap").estimates
+    for replicate, ours in rows.query("part != 'baseline'").groupby("replicate"):
+        looped = model.fit(scenario.sample(120, 1, replicate=replicate), starts=1).tidy()
+        columns = ["estimate", "std_error"]
+        assert_allclose(ours[columns], looped[columns], rtol=1e-7, atol=1e-8)
+
+
+def host_calls_on_cuda(function, *arguments):
+    """Lowering needs no GPU. Export itself refuses a callback, in case one went by another name."""
+    with jax.enable_x64(True):
+        text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    targets = set(re.findall(r"custom_call @([\w.$]+)", text))
+    assert any(target.startswith("cusolver") for target in targets)
+    on_host = re.findall(r"stablehlo\.(?:send|recv|infeed|outfeed)\b", text)
+    return on_host + [target for target in targets if re.search("callback|python|lapack", target)]
+
+
+def test_batched_estimators_lower_for_cuda_without_the_host(model, data):
+    def batch(job, indices):
+        lanes = batches.begin_lanes(job, indices)
+        return batches.report_lanes(job, lanes._replace(state=batches.climb_lanes(job, lanes)))
+
+    nested = Nested(5, "multinomial", 0.95)
+    [study], _, _ = plan_study(scenario_for(model), None, [120], {}, 1, nested)
+    for job in (model.fit(data).bootstrap(2, seed=1, method="exponential")._job, study):
+        job = with_scans(job, parallel=True)
+        assert host_calls_on_cuda(batch, job, np.arange(8, dtype=np.int32)) == []
+    arrays = model.arrays(data)
+    robust = jax.vmap(lambda w: model.estimate(arrays, w, variance="sandwich"))
+    assert host_calls_on_cuda(robust, np.ones((8, len(data)))) == []
+
+
+def test_a_host_callback_would_be_caught():
+    def leaky(x):
+        return jax.pure_callback(np.sin, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
+
+    with pytest.raises((ValueError, NotImplementedError), match="callback"):
+        host_calls_on_cuda(leaky, np.ones(3))

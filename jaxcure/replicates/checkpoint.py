@@ -5,6 +5,7 @@ disk and is never changed after, so no failure can spoil what was saved before i
 """
 
 import contextlib
+import hashlib
 import io
 import json
 import os
@@ -118,10 +119,10 @@ class Checkpoint:
         for job in sorted({piece.job for piece in self._unsaved}):
             pieces = [{"index": p.indices, **p.reports} for p in self._unsaved if p.job == job]
             arrays |= {f"{job}.{name}": rows for name, rows in stack(pieces).items()}
-        content = io.BytesIO()
-        np.savez(content, **arrays)
-        # In order of time, and distinct even if two processes share the directory.
-        self._write(f"part-{time.time_ns():020}-{uuid.uuid4().hex[:8]}.npz", content.getvalue())
+        archive = io.BytesIO()
+        np.savez(archive, **arrays)
+        content = archive.getvalue()
+        self._write(f"part-{time.time_ns():020}-{_checksum(content)}.npz", content)
         self._unsaved, self._saved_at = [], time.monotonic()
 
     def _write(self, name: str, content: bytes) -> None:
@@ -166,16 +167,17 @@ def _parts(folder: Path) -> list[Path]:
     return sorted(folder.glob("part-*.npz"))
 
 
+def _checksum(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
 def _read_part(path: Path) -> dict[str, np.ndarray] | None:
-    """`None` if the archive is cut short or fails its checksums."""
-    content = io.BytesIO(path.read_bytes())  # a file that cannot be read may still be sound
-    try:
-        with np.load(content, allow_pickle=False) as archive:
-            return {"manifest": archive["manifest"], **archive}
-    except MemoryError:
-        raise
-    except Exception:  # damage surfaces as any of a dozen types
+    """`None` if it is damaged. A zip's own checksums would miss the loss of a whole member."""
+    content = path.read_bytes()
+    if not path.stem.endswith(_checksum(content)):
         return None
+    with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+        return dict(archive)
 
 
 def _read_manifest(folder: Path) -> Any:

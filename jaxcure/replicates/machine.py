@@ -60,7 +60,7 @@ class Machine:
         self._free: SimpleQueue[Any] = SimpleQueue()
         for device in islice(cycle(devices), self.seats):
             self._free.put(device)
-        self._jobs = [_with_scans(job, parallel=self._vmap) for job in jobs]
+        self._jobs = [with_scans(job, parallel=self._vmap) for job in jobs]
         self._placed: dict[tuple[int, Any], Job] = {}
         self._seconds = seconds
         if self._vmap:
@@ -111,7 +111,7 @@ class Machine:
         return batches.in_turn(self._placed[job, device], first, count)
 
 
-def _with_scans(job: Job, parallel: bool) -> Job:
+def with_scans(job: Job, parallel: bool) -> Job:
     return jax.tree.map(
         lambda leaf: replace(leaf, parallel=parallel) if isinstance(leaf, Solver) else leaf,
         job,

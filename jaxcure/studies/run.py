@@ -79,7 +79,7 @@ def study(
         find_devices(device)  # before the pilots, which take a while
     seed, axes = choose_seed(seed, checkpoint), _axes(scenario, {} if grid is None else grid)
 
-    jobs, cells, identity = _plan(scenario, models, sizes, axes, seed, nested)
+    jobs, cells, identity = plan_study(scenario, models, sizes, axes, seed, nested)
     saved = None if checkpoint is None else Checkpoint(checkpoint, identity)
     reports = runner.run(
         jobs, replicates, placement, client=client, checkpoint=saved, progress=progress
@@ -115,7 +115,7 @@ def _axes(scenario: Scenario, grid: Mapping[str, Iterable[Any]]) -> dict[str, li
     return axes
 
 
-def _plan(
+def plan_study(
     scenario: Scenario,
     models: Models | None,
     sizes: list[int],

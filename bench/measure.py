@@ -1,0 +1,54 @@
+"""Clocks, memory, and the processes in which things are measured."""
+
+import multiprocessing
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import TypeVar
+
+import pandas as pd
+
+ROUNDS = 3
+_NOT_INSTALLED = 3
+
+Result = TypeVar("Result")
+
+
+def seconds(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def peak_megabytes() -> float:
+    """Of the whole process: Python, JAX, the data and compilation."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
+def in_a_new_process(work: Callable[..., Result], *arguments: object) -> Result:
+    # A spawned child would inherit this process's peak; one forked from a fresh server does not.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def run_r(script: str, peer: str, rows: pd.DataFrame, *arguments: object) -> list[str] | None:
+    """The lines that a script of this folder prints; `None` without R or the peer."""
+    if shutil.which("Rscript") is None:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "rows.csv"
+        rows.to_csv(path, index=False)
+        command = ["Rscript", Path(__file__).with_name(script), peer, path, *map(str, arguments)]
+        result = subprocess.run(command, capture_output=True, text=True, check=False)
+    if result.returncode == _NOT_INSTALLED:
+        return None
+    if result.returncode:
+        raise RuntimeError(f"{peer} failed:\n{result.stderr}")
+    return result.stdout.splitlines()

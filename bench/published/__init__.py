@@ -1,0 +1,89 @@
+"""Regenerate published simulation tables, beside their published values.
+
+A figure matches if it is within three combined Monte Carlo errors of the published one, or is
+better: a smaller absolute bias, a smaller SD, or a coverage nearer 95%.
+"""
+
+import warnings
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import jaxcure as jc
+from bench.tables import print_table
+
+REPLICATES, SEED = 10_000, 1
+PUBLISHED_REPLICATES = 1000
+LEVEL = 0.95
+_HEADINGS = {"bias": "Bias", "sd": "SD", "mean_se": "Mean SE", "coverage": "Coverage"}
+
+
+class Table(NamedTuple):
+    """A scenario, and beside this file a CSV of its name with the figures as they were printed."""
+
+    title: str
+    scenario: str
+    axes: tuple[str, ...]
+
+
+TABLES = (
+    Table("Zeng, Yin and Ibrahim (2006), Table 1", "zeng-2006-table-1", ("gamma",)),
+    Table("Zeng, Yin and Ibrahim (2006), Table 2", "zeng-2006-table-2", ("gamma",)),
+    Table("Zeng, Yin and Ibrahim (2006), Table 3", "zeng-2006-table-3", ("family",)),
+    Table("Kor (2010), Tables 3A and 3B", "kor-2010-table-3", ("censoring",)),
+)
+
+
+def verdict(measure: str, row: pd.Series) -> str:
+    """The error of a published figure comes from its own row, as if estimates were normal."""
+    ours, theirs = row[measure], row[f"{measure}_published"]
+    if measure == "coverage":
+        variance, ideal = theirs * (1 - theirs), LEVEL
+    else:
+        variance, ideal = row["sd_published"] ** 2 / (2 if measure == "sd" else 1), 0.0
+    errors = (ours - theirs) / np.sqrt(
+        row[f"{measure}_mcse"] ** 2 + variance / PUBLISHED_REPLICATES
+    )
+    if abs(errors) <= 3:
+        return "matched"
+    return "better" if abs(ours - ideal) < abs(theirs - ideal) else "MISSED"
+
+
+def regenerate(table: Table) -> dict[str, Any]:
+    published = pd.read_csv(Path(__file__).with_name(f"{table.scenario}.csv"), comment="#")
+    with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
+        ours = jc.study(
+            jc.scenarios.get(table.scenario),
+            n=published["n"].unique(),
+            grid={axis: published[axis].unique() for axis in table.axes},
+            replicates=REPLICATES,
+            seed=SEED,
+        ).tidy()
+    keys = [name for name in published if name not in (*_HEADINGS, "mean")]
+    both = published.merge(ours, "left", keys, suffixes=("_published", ""), validate="1:1")
+    assert both["sd"].notna().all(), "a published row has no counterpart"
+    if "mean" in published:
+        both["bias_published"] = both["mean"] - both["truth"]
+
+    rows, verdicts = [], Counter[str]()
+    for _, row in both.iterrows():
+        cells = {key: row[key] for key in keys}
+        for measure in (name for name in _HEADINGS if f"{name}_published" in both):
+            cell = f"{row[measure]:z.3f} ({row[f'{measure}_published']:z.3f})"
+            if measure != "mean_se" and pd.notna(row[f"{measure}_published"]):
+                verdicts[found := verdict(measure, row)] += 1
+                cell += "" if found == "matched" else f" {found}"
+            cells[_HEADINGS[measure]] = cell.replace("nan", "misprinted")
+        rows.append({**cells, "Failed": row["failed"]})
+    print(f"### {table.title}\n")
+    print_table(rows)
+    counts = {name.capitalize(): verdicts[name] for name in ("matched", "better", "MISSED")}
+    return {"Table": table.title, "Figures": verdicts.total(), **counts}
+
+
+def main() -> None:
+    print(f"{REPLICATES:,} replicates at each setting. Published figures are in brackets.\n")
+    print_table([regenerate(table) for table in TABLES])
