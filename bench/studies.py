@@ -51,7 +51,7 @@ def _data_sets() -> pd.DataFrame:
 
 def _speed() -> None:
     slopes, rows = _study(SHARED_GAMMA).estimates.query("term != 'Intercept'"), _data_sets()
-    ours = np.hstack([slopes[name].to_numpy().reshape(-1, 2) for name in ("estimate", "std_error")])
+    ours = slopes["estimate"].to_numpy().reshape(-1, 2)
     work = {
         ("jaxcure, whole command", len(EVERY_GAMMA)): partial(_whole_command, EVERY_GAMMA),
         ("jaxcure, compiled", len(EVERY_GAMMA)): lambda: seconds(partial(_study, EVERY_GAMMA)),
@@ -67,7 +67,7 @@ def _speed() -> None:
             version, took = lines[0].split()
             peer = (f"nltm {version}, the loop alone", len(SHARED_GAMMA))
             times.setdefault(peer, []).append(float(took))
-            gaps = np.abs(np.loadtxt(lines[1:]) - ours).reshape(-1, 2, 2).max(axis=2)
+            theirs = np.loadtxt(lines[1:])
     typical = {key: statistics.median(runs) for key, runs in times.items()}
     print_table(
         [
@@ -86,11 +86,12 @@ def _speed() -> None:
     if peer is None:
         print("nltm is not installed, so it was not timed.\n")
         return
-    for name, gap in zip(("slopes", "standard errors"), gaps.T, strict=True):
-        print(
-            f"nltm's {name} differ by {np.median(gap):.1e} at the median, {gap.max():.1e} at most."
-        )
-    print()
+    moved = theirs.any(axis=1)
+    gaps = np.abs(theirs - ours)[moved].max(axis=1)
+    print(
+        f"nltm returned its starting values for {np.sum(~moved)} data sets. For the others its "
+        f"slopes differ by {np.median(gaps):.1e} at the median and {gaps.max():.1e} at most.\n"
+    )
 
 
 def _memory(replicates: int) -> dict[str, Any]:

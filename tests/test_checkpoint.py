@@ -242,7 +242,14 @@ def stored_bootstrap(count, folder):
 def stored_study(count, folder):
     kor, grid = jc.scenarios.get("kor-2010-table-3"), {"censoring": [0.25, 0.3]}
     study = jc.study(
-        kor, n=150, grid=grid, replicates=count, seed=5, bootstrap=8, checkpoint=folder
+        kor,
+        kor.model["zero tail"],
+        n=150,
+        grid=grid,
+        replicates=count,
+        seed=5,
+        bootstrap=8,
+        checkpoint=folder,
     )
     return study.estimates.select_dtypes("number").to_numpy()
 

@@ -132,3 +132,9 @@ def test_the_array_level_estimator_reports_by_status(data):
             model.estimate(model.arrays(data), ones[:5])
         with pytest.raises(jc.DataError, match="keys"):
             model.estimate(jc.Arrays(time, event, {"incidence": x}))
+
+
+def test_the_start_is_finite_whatever_the_rounding_of_the_hazard():
+    """The running sum of this data set dips by one unit in the last place after its last event."""
+    kor = jc.scenarios.get("kor-2010-table-3")
+    assert kor.model["zero tail"].fit(kor.sample(20_000, 1, replicate=50), starts=1).converged

@@ -27,13 +27,17 @@ class Table(NamedTuple):
     title: str
     scenario: str
     axes: tuple[str, ...]
+    model: str | None = None  # the one of the scenario's models to compare; by default all
 
 
 TABLES = (
     Table("Zeng, Yin and Ibrahim (2006), Table 1", "zeng-2006-table-1", ("gamma",)),
     Table("Zeng, Yin and Ibrahim (2006), Table 2", "zeng-2006-table-2", ("gamma",)),
     Table("Zeng, Yin and Ibrahim (2006), Table 3", "zeng-2006-table-3", ("family",)),
-    Table("Kor (2010), Tables 3A and 3B", "kor-2010-table-3", ("censoring",)),
+    Table("Kor (2010), Tables 3A and 3B, no tail", "kor-2010-table-3", ("censoring",), "no tail"),
+    Table(
+        "Kor (2010), Tables 3A and 3B, zero tail", "kor-2010-table-3", ("censoring",), "zero tail"
+    ),
 )
 
 
@@ -54,9 +58,11 @@ def verdict(measure: str, row: pd.Series) -> str:
 
 def regenerate(table: Table) -> dict[str, Any]:
     published = pd.read_csv(Path(__file__).with_name(f"{table.scenario}.csv"), comment="#")
+    scenario = jc.scenarios.get(table.scenario)
     with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
         ours = jc.study(
-            jc.scenarios.get(table.scenario),
+            scenario,
+            None if table.model is None else scenario.model[table.model],
             n=published["n"].unique(),
             grid={axis: published[axis].unique() for axis in table.axes},
             replicates=REPLICATES,

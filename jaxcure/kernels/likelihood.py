@@ -110,7 +110,8 @@ class Likelihood(eqx.Module):
         weights, events, _ = self.weighting
         at_risk = lax.cumsum(self.by_slot(weights), reverse=True)
         hazard = jnp.cumsum(events / jnp.where(events > 0, at_risk, 1.0))
-        levels, baseline = self.structure.start(hazard)
+        # XLA sums in blocks, so a running sum can move by a rounding error where nothing is added.
+        levels, baseline = self.structure.start(lax.cummax(jnp.where(events > 0, hazard, 0.0)))
         share = weights / jnp.sum(weights)
         coefficients = [
             columns @ (share * (level - offset))

@@ -153,7 +153,7 @@ class Mixture(CureStructure):
         incidence = -jnp.expm1(-hazard)
         # Leave the uncured a little survival at the last event, so that their hazard is finite.
         last_step = jnp.max(jnp.where(incidence < incidence[-1], incidence, 0.0))
-        uncured = incidence[-1] + 0.5 * (incidence[-1] - last_step)
+        uncured = incidence[-1] + 0.5 * jnp.maximum(incidence[-1] - last_step, 1e-9 * last_step)
         baseline = self.transform.inverse(-jnp.log1p(-incidence / uncured))
         return (self.link.start(uncured), jnp.zeros(())), baseline
 

@@ -12,6 +12,11 @@ _THETA = {"Intercept": 2.0, "z1": -1.0}
 _BETA = {"z1": -1.0, "z2": 1.0}
 # The quartiles of latency at covariates of zero, where the baseline odds are `t^2`.
 _BASELINE = {odds**0.5: odds for odds in (1 / 3, 1.0, 3.0)}
+# jaxcure's default, and the thesis's own estimator, whose E-step has no tail constraint.
+_MODELS = {
+    name: MixtureCure("Surv(time, event) ~ z1 + z2", incidence="z1", transform="po", tail=tail)
+    for name, tail in (("zero tail", "zero"), ("no tail", "none"))
+}
 
 
 def _table_3(key: PRNGKeyArray, n: int, follow_up: float = 10.0) -> dict[str, Array]:
@@ -38,7 +43,7 @@ SCENARIOS = (
     Scenario(
         _table_3,
         truth={"incidence": _THETA, "latency": _BETA, "baseline": _BASELINE},
-        model=MixtureCure("Surv(time, event) ~ z1 + z2", incidence="z1", transform="po"),
+        model=_MODELS,
         derived={"p0": _p0, "p1": _p1},
         name="kor-2010-table-3",
     ).calibrate("follow_up", censoring=0.25),
