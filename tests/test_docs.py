@@ -12,8 +12,9 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run_and_converge(page):
+def test_examples_run_and_converge(page, tmp_path, monkeypatch):
     """A `ConvergenceWarning` is an error in the tests."""
+    monkeypatch.chdir(tmp_path)
     names = {}
     exec("\n".join(examples(page)), names)
     assert "jc" in names
