@@ -15,6 +15,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcure as jc
+from jaxcure.replicates.identity import Identity, fingerprint
 from jaxcure.replicates.machine import Machine
 from tests import trial
 from tests.simulate import FORMULA, cohort
@@ -157,13 +158,16 @@ def test_a_killed_command_resumes(name, fitted, tmp_path):
 def test_a_bootstrap_of_something_else_is_refused(fit, tmp_path):
     saved, frame = fit.bootstrap(5, seed=1, checkpoint=tmp_path), cohort(0)
     before = contents(tmp_path)
+    with pytest.warns(jc.ConvergenceWarning):
+        unfinished = COX.fit(frame, max_steps=1)
     nudged = frame.assign(age=frame["age"] + 1e-6 * (frame.index == 60))
     for other, options, message in [
         (fit, {"seed": 2}, "seed is 2 here and 1 there"),
         (fit, {"method": "exponential"}, "method is 'exponential' here and 'multinomial' there"),
         (jc.Transformation(FORMULA, transform="po").fit(frame), {}, "transform is .*Odds"),
-        (COX.fit(nudged), {}, "the data differ in latency term 'age'. It"),
-        (COX.fit(frame, weights="count"), {}, "the data differ in weights"),
+        (COX.fit(nudged), {}, "the values differ in latency term 'age', the fit's"),
+        (COX.fit(frame, weights="count"), {}, "the values differ in weights"),
+        (unfinished, {}, "the fit's convergence is False here"),
         (COX.fit(frame[1:]), {}, "number of rows is 119 here and 120 there"),
     ]:
         with pytest.raises(jc.CheckpointError, match=message):
@@ -171,7 +175,7 @@ def test_a_bootstrap_of_something_else_is_refused(fit, tmp_path):
     with pytest.raises(jc.CheckpointError, match=r"kind is 'study' here and 'bootstrap' there\."):
         trial.run(checkpoint=tmp_path)
     assert contents(tmp_path) == before
-    shuffled = COX.fit(frame.sample(frac=1, random_state=0))
+    shuffled = jc.Transformation(FORMULA.replace(" ", "")).fit(frame.sample(frac=1, random_state=0))
     assert_array_equal(shuffled.bootstrap(5, checkpoint=tmp_path).estimates, saved.estimates)
 
 
@@ -186,7 +190,7 @@ def test_another_study_is_refused(tmp_path):
     trial.run(replicates=5, checkpoint=tmp_path)
     before = contents(tmp_path)
     for options, message in [
-        ({"n": [trial.N, 50]}, r"n is \[80, 50\] here and \[80\] there"),
+        ({"n": [trial.N, 50]}, r"n is \[80, 50\] here and \[80\] there\. It"),
         ({"scenario": trial.scenario.at(effect=1)}, "'effect' is 1.0 here and 0.5 there"),
         ({"models": (trial.COX, {"variance": "sandwich"})}, "variance of .* is 'sandwich' here"),
         ({"bootstrap": 20}, "bootstrap is 20 here and not set there"),
@@ -196,6 +200,12 @@ def test_another_study_is_refused(tmp_path):
         with pytest.raises(jc.CheckpointError, match=message):
             trial.run(replicates=5, checkpoint=tmp_path, **options)
     assert contents(tmp_path) == before
+
+
+def test_a_huge_code_does_not_hide_a_change_in_the_other_rows():
+    before, after = (Identity({}, {"time": fingerprint([1e15, 1, 2, x])}) for x in (3, 3.001))
+    assert after.differences(before) == ["the values differ in time"]
+    assert Identity({}, {"time": fingerprint([1e15, 1, 2, 3 + 1e-15])}).differences(before) == []
 
 
 def test_a_part_from_another_run_is_refused(fit, tmp_path):

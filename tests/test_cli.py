@@ -108,3 +108,13 @@ def test_bad_files(tmp_path, content, message):
     (tmp_path / "a.csv").write_bytes(content)
     with pytest.raises(jc.DataError, match=message):
         jc.MixtureCure(FORMULA).fit(read_table(tmp_path / "a.csv"))
+
+
+def test_a_bootstrap_takes_a_checkpoint_and_a_device(path):
+    folder = path.with_suffix(".checkpoint")
+    options = [path, FORMULA, "--bootstrap", 10, "--checkpoint", folder]
+    first, again = run(*options, "--device", "cpu"), run(*options)
+    assert (first.exit_code, again.stdout) == (0, first.stdout)  # the drawn seed was kept
+    assert "method is" in run(*options, "--bootstrap-method", "exponential").stderr
+    assert "no tpu device" in run(path, FORMULA, "--device", "tpu").stderr
+    assert "--checkpoint needs --bootstrap" in run(path, FORMULA, "--checkpoint", folder).stderr

@@ -8,6 +8,11 @@ from tests import trial
 
 HEAD = f"scenario = '{trial.__file__}:scenario'\nn = {trial.N}\n"
 ZENG = "scenario = 'zeng-2006-table-1'\nn = 50\n"
+LATE = """import jaxcure as jc
+def generate(key, n):
+    return nothing
+scenario = jc.Scenario(generate, truth={}, model=jc.Transformation("Surv(t, e) ~ x"))
+"""
 
 
 @pytest.fixture
@@ -74,6 +79,10 @@ def test_no_converged_fit_has_its_own_exit_code(command):
         ("scenario = 'zeng'\nn = 50", "", "'zeng-2006-table-1'"),
         ("scenario = 'absent.py'\nn = 50", "", "does not exist"),
         ("scenario = 'broken.py'\nn = 50", "", "broken.py, line 2: NameError"),
+        ("scenario = 'late.py'\nn = 50", "", "late.py, line 3: NameError"),
+        (ZENG + "[grid]\ngamma = [1]\nseed = 1", "", "move seed above"),
+        (ZENG + "device = 'cpu'", "", "Give --device"),
+        (ZENG, "--scheduler tcp://127.0.0.1:notaport", "No Dask scheduler"),
         (HEAD.replace(":scenario", ":trial"), "", "no Scenario named 'trial'"),
         (ZENG + "replicate = 5", "", "Did you mean 'replicates'"),
         (ZENG + "gamma = 1", "", "under [parameters]"),
@@ -92,6 +101,7 @@ def test_no_converged_fit_has_its_own_exit_code(command):
 )
 def test_mistakes_get_one_line(command, tmp_path, plan, flags, message):
     (tmp_path / "broken.py").write_text("import jaxcure\nscenario = nothing\n")
+    (tmp_path / "late.py").write_text(LATE)
     result = command(plan, flags)
     assert (result.exit_code, len(result.stderr.splitlines())) == (2, 1)
     assert message in result.stderr

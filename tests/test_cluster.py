@@ -15,12 +15,22 @@ from jaxcure.cli import main
 from tests import trial
 from tests.simulate import FORMULA, cohort
 
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
+# Zero in double precision; in single precision it would move every time.
+DOUBLE_CONSTANT = """
+with jax.enable_x64(True):
+    TENTH = jnp.array([0.1])
+def shifted(key, n, effect=0.5):
+    columns = trial(key, n, effect)
+    return columns | {"time": columns["time"] + 1e8 * (TENTH.astype(float) - 0.1)}
+scenario = jc.Scenario(shifted, truth=truth, model=COX, derived={"ratio": ratio})
+"""
+
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **LOOPBACK) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
@@ -71,7 +81,7 @@ def test_a_worker_without_the_device_says_so(client):
 
 def test_the_command_sends_a_scenario_that_workers_cannot_import(client, tmp_path):
     with open(trial.__file__) as source:
-        (tmp_path / "mine.py").write_text(source.read())
+        (tmp_path / "mine.py").write_text(source.read() + DOUBLE_CONSTANT)
     (tmp_path / "plan.toml").write_text(f"scenario = 'mine.py'\nn = {trial.N}\nseed = 1")
     arguments = ["study", tmp_path / "plan.toml", "--output", tmp_path / "table.csv"]
     arguments += ["--replicates", 4, "--scheduler", client.scheduler.address]
@@ -79,3 +89,14 @@ def test_the_command_sends_a_scenario_that_workers_cannot_import(client, tmp_pat
     assert result.exit_code == 0, result.output
     table = pd.read_csv(tmp_path / "table.csv")
     pd.testing.assert_frame_equal(table, trial.run(replicates=4).tidy(), rtol=0, atol=1e-8)
+
+
+def test_a_cluster_without_workers_warns_and_its_loss_is_an_error():
+    fit = jc.Transformation(FORMULA).fit(cohort(0))
+    with LocalCluster(n_workers=0, **LOOPBACK) as cluster:
+        client = Client(cluster, set_as_default=False)
+        closer = threading.Timer(2, client.close)
+        closer.start()
+        with pytest.warns(UserWarning, match="no worker"), pytest.raises(ConnectionError):
+            fit.bootstrap(10, client=client)
+        closer.join()

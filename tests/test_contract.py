@@ -224,7 +224,10 @@ def test_batched_estimators_lower_for_cuda_without_the_host(model, data):
 
 def test_a_host_callback_would_be_caught():
     def leaky(x):
-        return jax.pure_callback(np.sin, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
+        return jax.numpy.linalg.inv(
+            jax.pure_callback(np.sin, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
+        )
 
-    with pytest.raises((ValueError, NotImplementedError), match="callback"):
-        host_calls_on_cuda(leaky, np.ones(3))
+    assert host_calls_on_cuda(jax.numpy.linalg.inv, np.eye(3)) == []
+    with pytest.raises((ValueError, NotImplementedError), match=r"callback|lowering platform"):
+        host_calls_on_cuda(leaky, np.eye(3))

@@ -65,6 +65,14 @@ def test_calibration_follows_the_other_parameters():
         scenario.at(effect=0).calibrate("effect", censoring=0.3)
 
 
+def test_calibration_follows_n_where_the_censoring_does():
+    def slow_accrual(key, n, pace=0.01):
+        return trial(key, n, follow_up=n * pace)
+
+    calibrated = jc.Scenario(slow_accrual, truth={}, model=COX).calibrate("pace", censoring=0.4)
+    assert calibrated.sample(ROWS, 1)["event"].mean() == pytest.approx(0.6, abs=0.006)
+
+
 def test_censoring_cannot_fall_below_the_cure_rate():
     with pytest.raises(ValueError, match=r"runs from 0\.19\d to 1\.000. The cured"):
         jc.scenarios.get("kor-2010-table-3", censoring=0.1).sample(10, 1)
@@ -135,8 +143,10 @@ def test_mistakes_in_a_scenario(generate, message):
 
 def traced(model, frame, weights=None):
     """Learnt on other rows than those that it is applied to."""
-    pilot = model._assemble(numeric(cohort(9, 500)), weights)
-    formula = TracedFormula.learn(parse_formula(model.formula)[0], pilot, weights)
+    table = numeric(cohort(9, 500))
+    table.loc[3, "age"] = np.nan
+    pilot = model._assemble(table, weights)
+    formula = TracedFormula.learn(parse_formula(model.formula)[0], table, pilot, weights)
     with jax.enable_x64(True):
         return jax.device_get(jax.jit(formula)({k: v.to_numpy() for k, v in frame.items()}))
 
@@ -175,7 +185,11 @@ def test_a_level_that_the_pilot_lacked_is_not_taken_for_the_reference():
 
 @pytest.mark.parametrize(
     ("term", "message"),
-    [("bs(age, df=4)", "cannot be computed"), ("I(age / age.std())", "comes out differently")],
+    [
+        ("bs(age, df=4)", "cannot be computed"),
+        ("I(arm / arm.std())", "comes out differently"),
+        ("age + I(arm - np.mean(arm))", "comes out differently"),
+    ],
 )
 def test_terms_that_compiled_code_cannot_match_are_refused(term, message):
     with pytest.raises(jc.DataError, match=message):

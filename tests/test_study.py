@@ -134,6 +134,22 @@ def test_a_replicate_depends_on_no_other_setting_and_nothing_recompiles(study):
     assert fewer_events.tidy()["censored"].nunique() == 2
 
 
+def test_code_that_reads_a_changed_variable_is_compiled_again():
+    now = {}
+
+    def generate(key, n):
+        return trial(key, n, jax.lax.cond(True, lambda: now["effects"][0], lambda: 0.0))
+
+    derived = {"scaled": lambda b: now["unit"] * b["latency"]["arm"]}
+    changing = jc.Scenario(generate, truth={"derived": {"scaled": 7}}, model=COX, derived=derived)
+    for effect, unit in [(0.5, 1.0), (-1.0, 1.0), (-1.0, 3.0)]:
+        now.update(effects=np.array([effect]), unit=unit)
+        rows = run(scenario=changing, replicates=1).estimates
+        expected = COX.fit(scenario.at(effect=effect).sample(N, 1)).tidy()["estimate"][0]
+        assert_allclose(rows["estimate"][[0, 2]], [expected, unit * expected], rtol=1e-7)
+        assert rows["truth"][2] == 7
+
+
 def test_failures_are_counted_and_left_out():
     brief = scenario.at(follow_up=0.08)
     with pytest.warns(jc.ConvergenceWarning, match=r"of 200 fits .* boundary, .* no_events"):
@@ -160,7 +176,7 @@ def test_a_nested_bootstrap_equals_looped_fits():
     result = run(replicates=3, bootstrap=25, bootstrap_method="exponential", level=0.8)
     frame = scenario.sample(N, 1, replicate=2).sort_values("time")
     with jax.enable_x64(True):
-        key = scenario._source(N, 1).resampling_key(2)
+        key = scenario._setting(N, 1).source.resampling_key(2)
         weights = [
             np.array(jax.random.exponential(jax.random.fold_in(key, b), (N,))) for b in range(25)
         ]
@@ -199,6 +215,7 @@ def test_written_tables(study, tmp_path):
     assert len(markdown) == len(latex) - 4 == len(study.tidy()) + 2
     assert markdown[2].split(" | ")[markdown[0].split(" | ").index("SD")] == cell
     assert latex[4].split(" & ")[latex[2].split(" & ").index("SD")] == cell
+    assert "Coverage, 90% Wald" in markdown[0]
     assert "<table" in study._repr_html_()
 
 

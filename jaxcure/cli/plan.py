@@ -5,7 +5,8 @@ import runpy
 import sys
 import tomllib
 import traceback
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,27 @@ from jaxcure.studies.entries import FIT_OPTIONS
 _PLAIN = ("n", "replicates", "seed", "level", "bootstrap", "bootstrap_method", "batch_size")
 _TABLES = ("parameters", "grid", "models")
 _KEYS = ("scenario", "checkpoint", *_PLAIN, *_TABLES)
+_FLAGS = ("device", "scheduler", "interval", "output", "estimates", "plot", "progress")
+_RUN_NAME = "<scenario>"
+
+
+@contextmanager
+def blaming_the_scenario() -> Iterator[None]:
+    """Report a bug in a plan's Python file by its line, whenever that code comes to run."""
+    try:
+        yield
+    except SyntaxError as error:
+        raise ValueError(f"{error.filename}, line {error.lineno}: {error.msg}") from error
+    except Exception as error:
+        places = [
+            f"{Path(frame.f_code.co_filename).name}, line {line}"
+            for frame, line in traceback.walk_tb(error.__traceback__)
+            if frame.f_globals.get("__name__") == _RUN_NAME
+        ]
+        if not places:
+            raise
+        reason = str(error).partition("\n")[0]
+        raise ValueError(f"{places[-1]}: {type(error).__name__}: {reason}") from error
 
 
 def read_plan(path: Path) -> dict[str, Any]:
@@ -24,6 +46,9 @@ def read_plan(path: Path) -> dict[str, Any]:
     plan = _load(path)
     arguments = {key: plan[key] for key in (*_PLAIN, "grid") if key in plan}
     scenario = _scenario(plan["scenario"], path.parent)
+    for table in ("parameters", "grid"):
+        for name in plan.get(table, {}).keys() & (_KEYS - scenario._given.keys()):
+            raise ValueError(f"In the plan, move {name} above the first [table].")
     for name in plan.get("parameters", {}).keys() & plan.get("grid", {}).keys():
         raise ValueError(f"The plan has {name!r} under both [parameters] and [grid].")
     arguments["scenario"] = scenario.at(**plan.get("parameters", {}))
@@ -45,6 +70,7 @@ def _load(path: Path) -> dict[str, Any]:
     for key in plan.keys() - _KEYS:
         close = difflib.get_close_matches(key.lower(), _KEYS, n=1)
         hint = f"Did you mean {close[0]!r}?" if close else "A scenario's go under [parameters]."
+        hint = f"Give --{key} to the command." if key in _FLAGS else hint
         raise ValueError(f"A plan has no setting {key!r}. {hint}")
     for key, example in (("scenario", '"zeng-2006-table-1"'), ("n", "[100, 200]")):
         if key not in plan:
@@ -66,13 +92,8 @@ def _scenario(text: str, folder: Path) -> "jc.Scenario":
     if not path.is_file():
         raise ValueError(f"The scenario's file {str(path)!r} does not exist.")
     sys.path.insert(0, str(path.parent.resolve()))  # as when Python runs a script
-    try:
-        # Not imported, so that its functions travel to a cluster's workers by value.
-        names = runpy.run_path(str(path))
-    except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
-        raise ValueError(f"{file}{''.join(lines[-1:])}: {type(error).__name__}: {error}") from error
+    # Not imported, so that its functions travel to a cluster's workers by value.
+    names = runpy.run_path(str(path), run_name=_RUN_NAME)
     if not isinstance(names.get(name), jc.Scenario):
         raise ValueError(f"{file} has no Scenario named {name!r}. Name one as in '{file}:mine'.")
     return names[name]

@@ -47,7 +47,7 @@ def plain_messages() -> Iterator[None]:
             warnings.showwarning = _show_warning
             yield
     except (ValueError, OSError, ImportError, MemoryError) as error:
-        raise BadInput(str(error)) from error
+        raise BadInput(" ".join([str(error), *getattr(error, "__notes__", [])])) from error
     except KeyboardInterrupt as error:
         click.echo(" ".join(["\nInterrupted.", *getattr(error, "__notes__", [])]), err=True)
         raise SystemExit(_INTERRUPTED) from None

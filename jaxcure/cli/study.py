@@ -44,7 +44,10 @@ def study(plan: Path, **options: Any) -> None:
     Exits with 2 for bad input, and with 3 if some model and setting had no fit that converged.
     """
     with shell.plain_messages():
-        result = _run(plan, options)
+        from jaxcure.cli.plan import blaming_the_scenario
+
+        with blaming_the_scenario():
+            result = _run(plan, options)
         click.echo(result.summary(interval=options["interval"]))
         _save(result, options)
     if not all((cell.reports["status"] == jc.Status.CONVERGED).any() for cell in result._cells):

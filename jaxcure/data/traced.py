@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.layered_mapping import LayeredMapping
@@ -126,13 +127,16 @@ class TracedFormula:
     needed: tuple[str, ...]  # a row that lacks one of these columns is dropped, as by `fit`
 
     @classmethod
-    def learn(cls, response: Response, pilot: Cohort, weights: str | None) -> "TracedFormula":
+    def learn(
+        cls, response: Response, table: pd.DataFrame, pilot: Cohort, weights: str | None
+    ) -> "TracedFormula":
+        """`pilot` is what the model made of `table`, whose rows are numbered from 0."""
         needed = columns_in(response.event, pilot.rows.columns)
         needed += [name for encoder in pilot.encoders.values() for name in encoder.dtypes]
         needed += [] if weights is None else [weights]
         parts = tuple(map(_Part.learn, pilot.encoders.values()))
         formula = cls(response, parts, weights, tuple(dict.fromkeys(needed)))
-        formula._check_against(pilot)
+        formula._check_against(table, pilot)
         return formula
 
     def __call__(self, columns: Columns) -> tuple[Arrays, Float[Array, " n"]]:
@@ -149,11 +153,12 @@ class TracedFormula:
         )
         return arrays, weights
 
-    def _check_against(self, pilot: Cohort) -> None:
-        columns = {name: column.to_numpy() for name, column in pilot.rows.items()}
+    def _check_against(self, table: pd.DataFrame, pilot: Cohort) -> None:
+        columns = {name: column.to_numpy() for name, column in table.items()}
         with jax.enable_x64(True):
             ours, _ = jax.device_get(_apply(self, columns))
-        theirs = pilot.arrays
+        # Dropped rows went in, so a term that they would disturb, as by a mean, fails here.
+        ours, theirs = jax.tree.map(lambda x: x[pilot.rows.index], ours), pilot.arrays
         pairs = {
             f"The time {self.response.time!r}": (ours.time, theirs.time),
             f"The event {self.response.event!r}": (ours.event, theirs.event),

@@ -30,6 +30,7 @@ class Targets(eqx.Module):
 
     labels: tuple[tuple[str, str], ...] = eqx.field(static=True)  # of the coefficients
     derived: tuple[Derived, ...] = eqx.field(static=True)
+    digest: str = eqx.field(static=True)  # of what they compute now, which may read a global
     times: Float[Any, " m"]
 
     def estimates(self, likelihood: Likelihood, point: Array, verdict: Verdict) -> Array:

@@ -80,13 +80,8 @@ class Model(eqx.Module):
 
     def _specification(self) -> dict[str, Any]:
         """The class and its options as plain values. Checkpoints store them, so they must last."""
-        options = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return {"model": type(self).__name__} | {
-            name: [type(value).__name__, *map(float, jax.tree.leaves(value))]
-            if isinstance(value, eqx.Module)
-            else value
-            for name, value in options.items()
-        }
+        names = (field.name for field in dataclasses.fields(self))
+        return {"model": type(self).__name__} | {n: _stored(getattr(self, n)) for n in names}
 
     def _assemble(self, data: Table, weights: str | ArrayLike | None) -> Cohort:
         cohort = assemble(data, parse_formula(self.formula)[0], self._terms(), weights)
@@ -182,6 +177,12 @@ class Model(eqx.Module):
         weights = jnp.ones_like(arrays.time) if weights is None else jnp.asarray(weights, float)
         _check_shapes(arrays, weights, structure.parts)
         return estimator.estimate(structure, method, arrays, weights, sandwich=sandwich)
+
+
+def _stored(option: Any) -> Any:
+    if isinstance(option, eqx.Module):
+        return [type(option).__name__, *map(float, jax.tree.leaves(option))]
+    return "".join(option.split()) if isinstance(option, str) else option
 
 
 def _check_shapes(arrays: Arrays, weights: Array, parts: tuple[str, ...]) -> None:

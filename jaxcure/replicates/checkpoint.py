@@ -74,7 +74,7 @@ class Checkpoint:
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         self._save()
-        if isinstance(error, KeyboardInterrupt):
+        if error is not None and not isinstance(error, CheckpointError) and _parts(self._folder):
             error.add_note(
                 f"The finished replicates are saved in {str(self._folder)!r}. Run the same again "
                 "to go on."
@@ -138,8 +138,8 @@ class Checkpoint:
             self._unsaved = []  # or leaving would try, and fail, once more
             raise OSError(
                 error.errno,
-                f"The checkpoint {str(self._folder)!r} cannot be written: {error.strerror}. What "
-                "it holds is intact, so mend that and run the same again.",
+                f"The checkpoint {str(self._folder)!r} cannot be written: {error.strerror}. "
+                "What it holds is intact.",
             ) from error
         finally:
             with contextlib.suppress(OSError):

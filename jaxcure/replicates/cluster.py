@@ -9,8 +9,12 @@ import pickle
 import threading
 import time
 import uuid
-from collections.abc import Sequence
-from concurrent.futures import Future
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, Future
+from typing import TypeVar
+
+import jax
 
 from jaxcure.replicates.job import Job
 from jaxcure.replicates.machine import Finished, Machine, Placement
@@ -18,7 +22,8 @@ from jaxcure.version import __version__
 
 try:
     import cloudpickle
-    from distributed import Client, WorkerPlugin, get_worker
+    from distributed import Client, KilledWorker, WorkerPlugin, get_worker
+    from distributed.comm import get_address_host_port
 except ImportError as error:
     raise ImportError(
         "A cluster needs Dask: install jaxcure with its cluster extra, as in "
@@ -29,10 +34,14 @@ except ImportError as error:
 _RANGE_SECONDS = 1.0
 _CENSUS_SECONDS = 2.0
 _UNPACKING = threading.Lock()
+_LOST = "The connection to the Dask scheduler was lost."
+
+Value = TypeVar("Value")
 
 
 def connect(address: str) -> Client:
     try:
+        get_address_host_port(address)  # or a malformed one takes a minute to fail
         return Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise OSError(f"No Dask scheduler answers at {address!r}: {error}") from error
@@ -52,7 +61,8 @@ class _Work(WorkerPlugin):
                 f"A worker has jaxcure {__version__} and the client {self._version}. "
                 "Install the same release on both."
             )
-        with _UNPACKING:
+        # Outside double precision, JAX would round the arrays that a scenario closes over.
+        with _UNPACKING, jax.enable_x64(True):
             if self._machine is None:
                 jobs, count, placement = pickle.loads(self._packed)
                 self._machine = Machine(jobs, count, placement, _RANGE_SECONDS)
@@ -81,21 +91,45 @@ class ClusterPool:
             raise ValueError(f"client must be a dask.distributed.Client; got {client!r}.")
         self._client, self._name = client, f"jaxcure-{uuid.uuid4().hex}"
         self._executor = client.get_executor(pure=False)
-        self._threads, self._counted_at = 0, -_CENSUS_SECONDS
+        self._threads, self._counted_at = 1, -_CENSUS_SECONDS
+        self._check_connection()
         client.register_plugin(_Work(jobs, count, placement), name=self._name)
 
     def opening_counts(self) -> list[int]:
-        return self._executor.submit(_opening_counts, self._name).result()
+        self.capacity()  # to say so, if there is no worker to answer
+        return self.result(self._submit(_opening_counts))
 
     def capacity(self) -> int:
         if time.monotonic() - self._counted_at >= _CENSUS_SECONDS:
-            self._threads = sum(self._client.nthreads().values())
-            self._counted_at = time.monotonic()
+            self._check_connection()
+            threads = sum(self._client.nthreads().values())
+            if self._threads and not threads:
+                warnings.warn("The cluster has no worker. Waiting for one.", stacklevel=1)
+            self._threads, self._counted_at = threads, time.monotonic()
         # A second range waits behind each, so that no worker idles while a result travels.
         return 2 * max(self._threads, 1)
 
     def submit(self, job: int, first: int, count: int) -> Future[Finished]:
-        return self._executor.submit(fit_replicates, self._name, job, first, count)
+        return self._submit(fit_replicates, job, first, count)
+
+    def _submit(self, task: Callable[..., Value], *arguments: int) -> Future[Value]:
+        self._check_connection()
+        return self._executor.submit(task, self._name, *arguments)
+
+    def _check_connection(self) -> None:
+        if self._client.status != "running":
+            raise ConnectionError(_LOST)
+
+    def result(self, future: Future[Value]) -> Value:
+        try:
+            return future.result()
+        except CancelledError as error:
+            raise ConnectionError(_LOST) from error
+        except KilledWorker as error:
+            raise ConnectionError(
+                f"{error.allowed_failures + 1} workers in turn died on the same replicates. Give "
+                "them more memory or time, or raise Dask's distributed.scheduler.allowed-failures."
+            ) from error
 
     def close(self) -> None:
         # A cluster that has gone needs no tidying, and must not hide the error that said so.

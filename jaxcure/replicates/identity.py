@@ -19,9 +19,10 @@ _LONGEST_VALUE = 120
 def fingerprint(values: ArrayLike) -> list[float]:
     """A column's size and two fixed projections. Unlike a hash, it survives a last-digit change."""
     column = np.asarray(values, dtype=float).ravel()
-    finite = np.isfinite(column)
-    size = float(np.abs(column[finite]).max(initial=0.0)) or 1.0
-    unit = np.nan_to_num(column / size, nan=2.0, posinf=3.0, neginf=-3.0)
+    sizes = np.abs(column[np.isfinite(column) & (column != 0)])
+    size = float(np.median(sizes)) if len(sizes) else 1.0
+    # Compressed, so that a huge code such as 1e15 for "never" does not drown the other rows.
+    unit = np.nan_to_num(np.arcsinh(column / size), nan=900.0, posinf=800.0, neginf=-800.0)
     angles = np.arange(1.0, len(unit) + 1)
     waves = (np.cos(angles), np.sin(np.sqrt(2) * angles))
     return [float(np.log(size)), *(float(unit @ wave) for wave in waves)]
@@ -49,22 +50,24 @@ class Identity:
 
     def differences(self, saved: "Identity") -> list[str]:
         settings = json.loads(json.dumps(self.settings))  # as they would be read back
-        changed = [
-            f"{name} is {_shown(settings.get(name))} here and {_shown(saved.settings.get(name))} "
-            "there"
+        pairs = {
+            name: (settings.get(name), saved.settings.get(name))
             for name in {**settings, **saved.settings}
-            if settings.get(name) != saved.settings.get(name)
-        ]
-        if settings.get("kind") != saved.settings.get("kind"):
-            return changed[:1]
-        if changed:
-            return changed
+        }
+        changed = [name for name, (ours, theirs) in pairs.items() if ours != theirs]
+        # What only one run has mostly follows from a difference in what both have.
+        causes = [name for name in changed if None not in pairs[name]] or changed
+        if causes:
+            return [
+                "{} is {} here and {} there".format(name, *map(_shown, pairs[name]))
+                for name in (["kind"] if "kind" in causes else causes)
+            ]
         columns = [
             name
             for name in {**self.fingerprints, **saved.fingerprints}
             if not _close(self.fingerprints.get(name), saved.fingerprints.get(name))
         ]
-        return [f"the data differ in {listing(columns)}"] if columns else []
+        return [f"the values differ in {listing(columns)}"] if columns else []
 
 
 def _close(ours: list[float] | None, theirs: list[float] | None) -> bool:

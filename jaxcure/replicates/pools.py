@@ -20,6 +20,8 @@ class Pool(Protocol):
 
     def submit(self, job: int, first: int, count: int) -> Future[Finished]: ...
 
+    def result(self, future: Future[Finished]) -> Finished: ...
+
     def close(self) -> None:
         """Abandon what is under way, without waiting for it."""
 
@@ -37,6 +39,9 @@ class LocalPool:
 
     def submit(self, job: int, first: int, count: int) -> Future[Finished]:
         return self._threads.submit(self._machine.fit, job, first, count)
+
+    def result(self, future: Future[Finished]) -> Finished:
+        return future.result()
 
     def close(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)

@@ -110,7 +110,7 @@ def _work_through(gaps: list[tuple[int, int, int]], pool: Pool) -> Iterator[list
             if first + count < stop:
                 heapq.heappush(gaps, (first + count, job, stop))
         done, pending = wait(pending, _PATIENCE_SECONDS, FIRST_COMPLETED)
-        finished = [future.result() for future in done]
+        finished = [pool.result(future) for future in done]
         for piece, next_count in finished:
             counts[piece.job] = next_count
         yield [piece for piece, _ in finished]

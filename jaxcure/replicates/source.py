@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,34 +15,55 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, UInt32
 
 from jaxcure.errors import DataError
 from jaxcure.kernels.resampling import seed_key, subkey
+from jaxcure.replicates.digest import digest
 
 _DATA, _RESAMPLING = range(2)
+
+
+@dataclass(frozen=True)
+class Program:
+    """All that decides what is compiled."""
+
+    function: Callable[..., Mapping[str, Any]]
+    n: int
+    fixed: tuple[tuple[str, Any], ...]
+    digest: str = ""
 
 
 class Source(eqx.Module):
     """Real parameters are data, so that a grid over them is compiled once."""
 
-    function: Callable[..., Mapping[str, Any]] = eqx.field(static=True)
-    n: int = eqx.field(static=True)
-    fixed: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    program: Program = eqx.field(static=True)
     numbers: dict[str, np.ndarray]
     key: UInt32[ArrayLike, "2"]
 
-    def __init__(
-        self, function: Callable[..., Any], n: int, parameters: Mapping[str, Any], seed: int
-    ) -> None:
-        self.function, self.n, self.key = function, n, seed_key(seed)
-        self.numbers = {k: np.array(v) for k, v in parameters.items() if isinstance(v, float)}
-        self.fixed = tuple((k, v) for k, v in parameters.items() if k not in self.numbers)
+    @classmethod
+    def of(
+        cls, function: Callable[..., Any], n: int, parameters: Mapping[str, Any], seed: int
+    ) -> "Source":
+        numbers = {k: np.array(v) for k, v in parameters.items() if isinstance(v, float)}
+        fixed = tuple((k, v) for k, v in parameters.items() if k not in numbers)
+        draft = cls(Program(function, n, fixed), numbers, seed_key(seed))
+        first, second = (digest(lambda source: source(0), draft) for _ in range(2))
+        if first != second:
+            raise DataError(
+                "The scenario's function draws random numbers that do not come from its key, so "
+                "every data set would share them. Use jax.random with the key."
+            )
+        return replace(draft, program=replace(draft.program, digest=first))
+
+    @property
+    def n(self) -> int:
+        return self.program.n
 
     def __call__(self, index: ArrayLike) -> dict[str, Array]:
-        key = subkey(self.key, self.n, index, _DATA)
+        key, program = subkey(self.key, self.n, index, _DATA), self.program
         try:
-            columns = self.function(key, self.n, **dict(self.fixed), **self.numbers)
-        except jax.errors.JAXTypeError as error:
+            columns = program.function(key, self.n, **dict(program.fixed), **self.numbers)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise DataError(
                 "The scenario's function cannot be compiled. Use jax.numpy for NumPy, and "
-                f"jnp.where for an `if` on data or on a real parameter. JAX said: "
+                "jnp.where for a mask, or an `if` on data or on a real parameter. JAX said: "
                 f"{str(error).splitlines()[0]}"
             ) from error
         if not isinstance(columns, Mapping) or not columns:
@@ -69,26 +91,6 @@ class Source(eqx.Module):
         with jax.enable_x64(True):
             columns = _data_sets(self, np.int32(first), count)
         return pd.DataFrame({name: np.array(rows).ravel() for name, rows in columns.items()})
-
-    def check_pure(self) -> None:
-        """Draws from NumPy would be frozen at compilation, the same in every data set."""
-
-        def trace() -> tuple[str, list[bytes]]:
-            with jax.enable_x64(True):
-                traced = jax.make_jaxpr(lambda source: source(0))(self)
-            literals = [atom.val for e in traced.eqns for atom in e.invars if hasattr(atom, "val")]
-            arrays = [x for x in (*traced.consts, *literals) if not _is_key(x)]
-            return str(len(traced.eqns)), [np.asarray(x).tobytes() for x in arrays]
-
-        if trace() != trace():
-            raise DataError(
-                "The scenario's function draws random numbers that do not come from its key, so "
-                "every data set would share them. Use jax.random with the key."
-            )
-
-
-def _is_key(array: Any) -> bool:
-    return isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 @partial(jax.jit, static_argnames="count")

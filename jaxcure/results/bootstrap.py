@@ -88,6 +88,7 @@ class Bootstrap(Summarised):
             **record.specification,
             **fit_options(record.solver, record.sandwich),
             "the number of rows": len(self._source_rows),
+            "the fit's convergence": self._job.warm,
         }
         columns = {"time": arrays.time, "event": arrays.event, "weights": record.cohort.weights}
         for part, encoder in record.cohort.encoders.items():
@@ -95,6 +96,8 @@ class Bootstrap(Summarised):
             names = [f"{part} term {name!r}" for name in encoder.names]
             columns |= dict(zip(names, arrays.design[part].T, strict=True))
         prints = {name: fingerprint(column[self._source_rows]) for name, column in columns.items()}
+        if self._job.warm:  # replicates climb from the fit's maximum, and there may be several
+            prints["the fit's log-likelihood"] = fingerprint(record.solution.inference.loglik)
         return Identity(settings, prints)
 
     def weights(self, replicate: int) -> pd.Series:

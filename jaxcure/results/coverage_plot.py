@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcure.errors import DataError
+from jaxcure.results.markup import setting_text
 from jaxcure.results.tables import critical_value
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ def plot_coverage(
 
 
 def _name(setting: dict[str, object]) -> str:
-    shown = {k: f"{v:g}" if isinstance(v, float) else str(v) for k, v in setting.items()}
+    shown = {k: setting_text(v) for k, v in setting.items()}
     return ", ".join(text if k == "model" else f"{k} = {text}" for k, text in shown.items())
 
 

@@ -24,6 +24,7 @@ class Cell(NamedTuple):
     setting: dict[str, Any]  # n, and the grid's parameters
     targets: pd.DataFrame  # part, term and truth of each column of the reports
     reports: Reports
+    foreign: bool = False  # of another kind than the model to which the true values belong
 
 
 def usable(cell: Cell, target: int, interval: str) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxcure.data.messages import quoted
 from jaxcure.kernels.loop import Status
 from jaxcure.options import one_of
 from jaxcure.replicates.study import Nested
@@ -75,15 +76,15 @@ class Study(Summarised):
                 rows.append(measure(cell, reference, target, interval, self._level))
         return pd.DataFrame(rows)
 
-    def to_csv(self, path: File | None = None, *, interval: str | None = None) -> str:
-        """All of `tidy()` at full precision. Returns the text, and writes it if given a path."""
+    def to_csv(self, path: File | None = None, *, interval: str | None = None) -> str | None:
+        """All of `tidy()` at full precision. Writes it to `path`, or without one returns it."""
         return _emit(self.tidy(interval=interval).to_csv(index=False, lineterminator="\n"), path)
 
-    def to_markdown(self, path: File | None = None, *, interval: str | None = None) -> str:
+    def to_markdown(self, path: File | None = None, *, interval: str | None = None) -> str | None:
         """A table for reading, with Monte Carlo errors in brackets. Otherwise as `to_csv`."""
         return _emit(markup.markdown(self._for_print(interval)), path)
 
-    def to_latex(self, path: File | None = None, *, interval: str | None = None) -> str:
+    def to_latex(self, path: File | None = None, *, interval: str | None = None) -> str | None:
         """The table of `to_markdown` as a `tabular`, which needs the booktabs package."""
         return _emit(markup.latex(self._for_print(interval)), path)
 
@@ -108,13 +109,15 @@ class Study(Summarised):
         return f"{100 * self._level:g}% {'Wald' if kind == 'wald' else f'bootstrap {kind}'}"
 
     def _shown(self, interval: str | None) -> pd.DataFrame:
-        """Without the columns that say nothing about a single model."""
+        """With settings as text, and without the columns that say nothing of a single model."""
         table = self.tidy(interval=interval)
         alone = ["model", "efficiency", "efficiency_mcse"] * (table["model"].nunique() == 1)
-        return table.drop(columns=alone)
+        settings = {key: table[key].map(markup.setting_text) for key in self._cells[0].setting}
+        return table.drop(columns=alone).assign(**settings)
 
     def _for_print(self, interval: str | None) -> pd.DataFrame:
-        return markup.with_errors(self._shown(interval).drop(columns="censored"))
+        cells = markup.with_errors(self._shown(interval).drop(columns="censored"))
+        return cells.rename(columns={"Coverage": f"Coverage, {self._describe(interval)}"})
 
     def _codes(self) -> np.ndarray:
         return np.concatenate([cell.reports["status"] for cell in self._cells])
@@ -148,10 +151,14 @@ class Study(Summarised):
         notes = ["Power is the share of intervals that exclude zero."]
         if "efficiency" in table:
             notes.append(f"Efficiency is the variance under {first.model!r} over the row's.")
+        if foreign := dict.fromkeys(cell.model for cell in self._cells if cell.foreign):
+            notes.append(
+                f"The true values belong to another kind of model than {quoted(foreign)}, in "
+                "which a term of the same name may mean something else."
+            )
         if largest:
             notes.append(f"The largest Monte Carlo standard errors: {', '.join(largest)}.")
         table = table.drop(columns=["censored", *errors])
-        table = table.astype(dict.fromkeys(first.setting, str))
         facts = {name: fact for name, fact in facts.items() if fact}
         return Summary(f"Simulation study: {self._scenario}", self._alert(), facts, table, notes)
 
@@ -167,7 +174,8 @@ def _long_table(cell: Cell) -> pd.DataFrame:
     )
 
 
-def _emit(text: str, path: File | None) -> str:
-    if path is not None:
-        Path(path).write_text(text, encoding="utf-8")
-    return text
+def _emit(text: str, path: File | None) -> str | None:
+    if path is None:
+        return text
+    Path(path).write_text(text, encoding="utf-8")
+    return None

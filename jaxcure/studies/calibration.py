@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -14,13 +14,17 @@ from scipy.optimize import brentq
 
 from jaxcure.data.formula import Response
 from jaxcure.data.traced import censored_share
-from jaxcure.replicates.source import Source
+from jaxcure.kernels.resampling import seed_key
+from jaxcure.replicates.source import Program, Source
 
-# 250,000 subjects put the Monte Carlo error of a rate at 0.001 or less.
-_DATA_SETS, _ROWS = 250, 1000
+USUAL_N = 1000
+
+# Enough to put the Monte Carlo error of a rate at 0.001 or less.
+_SUBJECTS = 250_000
 _SEED = 2**63 - 1  # any fixed one, unlikely to be a study's
 _STRIDE, _STRIDES = 4.0, 10
-_LARGEST_MISS = 0.002
+# Past Monte Carlo error, even between the rates at two sizes.
+_LARGEST_MISS = 0.006
 
 
 @dataclass(frozen=True)
@@ -34,47 +38,77 @@ class Calibration:
         parameters: Mapping[str, Any],
         response: Response,
         censoring: float,
+        n: int,
     ) -> float:
-        """Every trial value sees the same random numbers, so the rate is a plain function of it."""
-        # Without limits the search is on the log scale, to keep a rate or a time positive.
-        to_value: Callable[[float], float] = math.exp if self.between is None else float
-        rates: dict[float, float] = {}
+        """One value serves every n, so that it can be quoted, unless censoring depends on n."""
+        start = {**parameters, self.parameter: float(parameters[self.parameter])}
 
-        @cache
-        def excess(x: float) -> float:
-            source = Source(function, _ROWS, {**parameters, self.parameter: to_value(x)}, _SEED)
-            with jax.enable_x64(True):
-                rates[x] = float(_censoring(source, response))
-            return rates[x] - censoring
+        def rate_at(size: int) -> _Rate:
+            source = Source.of(function, size, start, _SEED)
+            numbers = tuple((name, float(value)) for name, value in source.numbers.items())
+            return _Rate(source.program, numbers, self.parameter, response)
 
-        for low, high in self._brackets(parameters[self.parameter]):
-            if excess(low) * excess(high) <= 0:
-                root = brentq(excess, low, high, xtol=1e-5 * abs(high - low))
-                if abs(excess(root)) <= _LARGEST_MISS:
-                    # Rounded, so that it can be quoted and is the same on every machine.
-                    return float(f"{to_value(root):.6g}")
-                raise ValueError(
-                    f"The censoring rate jumps past {censoring:g} at {self.parameter} = "
-                    f"{to_value(root):.4g}. Calibrate a parameter that changes it gradually."
-                )
-        raise ValueError(
-            f"No value of {self.parameter!r} from {to_value(min(rates)):.3g} to "
-            f"{to_value(max(rates)):.3g} censors {censoring:g} of the subjects: the rate runs from "
-            f"{min(rates.values()):.3f} to {max(rates.values()):.3f}. The cured count as censored."
-        )
+        usual = _root(rate_at(USUAL_N), censoring, self.between)
+        if n == USUAL_N or abs(_evaluate(rate := rate_at(n), usual) - censoring) <= _LARGEST_MISS:
+            return usual
+        return _root(rate, censoring, self.between)
 
-    def _brackets(self, start: float) -> list[tuple[float, float]]:
-        if self.between is not None:
-            return [self.between]
-        edges = math.log(_STRIDE) * np.arange(_STRIDES + 1)
-        return [
-            (math.log(start) + sign * near, math.log(start) + sign * far)
-            for near, far in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True)
-            for sign in (1, -1)
-        ]
+
+@dataclass(frozen=True)
+class _Rate:
+    """Every trial value sees the same random numbers, so the rate is a plain function of it."""
+
+    program: Program
+    numbers: tuple[tuple[str, float], ...]
+    parameter: str
+    response: Response
+
+
+@lru_cache(maxsize=4096)
+def _evaluate(rate: _Rate, value: float) -> float:
+    numbers = {name: np.array(x) for name, x in (*rate.numbers, (rate.parameter, value))}
+    with jax.enable_x64(True):
+        return float(_censoring(Source(rate.program, numbers, seed_key(_SEED)), rate.response))
 
 
 @partial(jax.jit, static_argnames="response")
 def _censoring(source: Source, response: Response) -> Array:
-    shares = jax.lax.map(lambda k: censored_share(response, source(k)), jnp.arange(_DATA_SETS))
-    return jnp.mean(shares)
+    indices = jnp.arange(-(-_SUBJECTS // source.n))
+    return jnp.mean(jax.lax.map(lambda k: censored_share(response, source(k)), indices))
+
+
+def _root(rate: _Rate, censoring: float, between: tuple[float, float] | None) -> float:
+    # Without limits the search is on the log scale, to keep a rate or a time positive.
+    to_value: Callable[[float], float] = math.exp if between is None else float
+    rates: dict[float, float] = {}
+
+    def excess(x: float) -> float:
+        rates[x] = _evaluate(rate, to_value(x))
+        return rates[x] - censoring
+
+    name = rate.parameter
+    for low, high in [between] if between else _brackets(dict(rate.numbers)[name]):
+        if excess(low) * excess(high) <= 0:
+            root = brentq(excess, low, high, xtol=1e-5 * abs(high - low))
+            if abs(excess(root)) <= _LARGEST_MISS:
+                # Rounded, so that it is the same on every machine.
+                return float(f"{to_value(root):.6g}")
+            raise ValueError(
+                f"The censoring rate jumps past {censoring:g} at {name} = {to_value(root):.4g}. "
+                "Calibrate a parameter that changes it gradually."
+            )
+    raise ValueError(
+        f"No value of {name!r} from {to_value(min(rates)):.3g} to {to_value(max(rates)):.3g} "
+        f"censors {censoring:g} of {rate.program.n:,} subjects: the rate runs from "
+        f"{min(rates.values()):.3f} to {max(rates.values()):.3f}. The cured count as censored."
+    )
+
+
+def _brackets(start: float) -> list[tuple[float, float]]:
+    """On the log scale, ever further from the start on alternate sides."""
+    centre, stride = math.log(start), math.log(_STRIDE)
+    return [
+        (centre + sign * k * stride, centre + sign * (k + 1) * stride)
+        for k in range(_STRIDES)
+        for sign in (1, -1)
+    ]

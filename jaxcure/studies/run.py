@@ -140,26 +140,26 @@ def plan_study(
     prints: dict[str, list[float]] = {}
     for values in itertools.product(*axes.values()):
         point = dict(zip(axes, values, strict=True))
-        here = scenario.at(**point)
-        own = name_entries(here._model, here.parameters)
-        entries = own if models is None else name_entries(models, here.parameters)
         for n in sizes:
+            here = scenario.at(**point)._setting(n, seed)
+            entries = here.entries if models is None else name_entries(models, here.parameters)
             place = ", ".join(f"{name} = {value}" for name, value in {**point, "n": n}.items())
-            source, pilot = here._source(n, seed), pilot_table(here, n)
-            if not jobs:
-                source.check_pure()
+            pilot, kinds = pilot_table(here.source), {type(e.model) for e in here.entries.values()}
             prints |= {f"column {k!r} at {place}": fingerprint(v) for k, v in pilot.items()}
             settings[f"the list of models at {place}"] = list(entries)
             for name, entry in entries.items():
                 try:
-                    cell = prepare_cell(here, source, pilot, entry, nested)
+                    cell = prepare_cell(here, pilot, entry, nested)
                 except DataError as error:
                     raise DataError(f"In trial data for {name!r} at {place}: {error}") from error
                 jobs.append(cell.job)
-                cells.append(Cell(name, {"n": n, **point}, cell.targets, {}))
+                foreign = type(entry.model) not in kinds
+                cells.append(Cell(name, {"n": n, **point}, cell.targets, {}, foreign))
                 settings |= {
                     f"{k} of {name!r} at {place}": v for k, v in cell.specification.items()
                 }
                 prints[f"the derived quantities of {name!r} at {place}"] = fingerprint(cell.probe)
-        check_names(here, pilot, [*entries.values(), *([] if models is None else own.values())])
+        check_names(
+            here, pilot, [*entries.values(), *([] if models is None else here.entries.values())]
+        )
     return jobs, cells, Identity(settings, prints)

@@ -2,8 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -11,13 +10,23 @@ from jaxcure.data.formula import parse_formula
 from jaxcure.kernels.targets import Derived
 from jaxcure.options import whole_number
 from jaxcure.replicates.source import Source
-from jaxcure.studies.calibration import Calibration
-from jaxcure.studies.entries import Models, name_entries
+from jaxcure.studies.calibration import USUAL_N, Calibration
+from jaxcure.studies.entries import Entry, Models, name_entries
 from jaxcure.studies.parameters import declared_by, is_number, resolve, updated
 
 Truth = Mapping[str, Mapping[Any, float]]
 
 _RATE = "censoring"
+
+
+class Setting(NamedTuple):
+    """A scenario at one size and seed, with everything that depends on its parameters resolved."""
+
+    source: Source
+    parameters: dict[str, Any]
+    truth: dict[str, dict[Any, float]]
+    entries: dict[str, Entry]
+    derived: Mapping[str, Derived]
 
 
 class Scenario:
@@ -68,17 +77,17 @@ class Scenario:
     @property
     def parameters(self) -> dict[str, Any]:
         """The value of each parameter, a calibrated one included."""
-        return dict(self._solved)
+        return dict(self._solved(USUAL_N))
 
     @property
     def truth(self) -> dict[str, dict[Any, float]]:
         """The true values at these parameters."""
-        return _checked_truth(resolve(self._truth, self._solved))
+        return _checked_truth(resolve(self._truth, self.parameters))
 
     @property
     def model(self) -> Any:
         """The default model, or models, at these parameters."""
-        return resolve(self._model, self._solved)
+        return resolve(self._model, self.parameters)
 
     def at(self, **parameters: Any) -> "Scenario":
         """The same scenario at other values of some parameters."""
@@ -111,9 +120,8 @@ class Scenario:
 
     def sample(self, n: int, seed: int, *, replicate: int = 0) -> pd.DataFrame:
         """The data set that a study of this size and seed fits as that replicate."""
-        source = self._source(whole_number("n", n, 1), whole_number("seed", seed, 0, bits=63))
-        source.check_pure()
-        return source.table(whole_number("replicate", replicate, 0), 1)
+        setting = self._setting(whole_number("n", n, 1), whole_number("seed", seed, 0, bits=63))
+        return setting.source.table(whole_number("replicate", replicate, 0), 1)
 
     def __repr__(self) -> str:
         settings = "".join(f", {name}={value!r}" for name, value in self._chosen.items())
@@ -125,26 +133,29 @@ class Scenario:
         solved = self._calibration.parameter if self._calibration else None
         return {name: value for name, value in self._given.items() if name != solved}
 
-    @cached_property
-    def _solved(self) -> dict[str, Any]:
+    def _solved(self, n: int) -> dict[str, Any]:
         if self._calibration is None:
             return self._given
         first = next(iter(name_entries(self._model, self._given).values()))
         response, own = parse_formula(first.model.formula)[0], self._arguments(self._given)
-        value = self._calibration.solve(self._generate, own, response, self._given[_RATE])
+        value = self._calibration.solve(self._generate, own, response, self._given[_RATE], n)
         return {**self._given, self._calibration.parameter: value}
 
     def _arguments(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
         return {k: v for k, v in parameters.items() if k != _RATE or self._calibration is None}
 
-    def _source(self, n: int, seed: int) -> Source:
-        return Source(self._generate, n, self._arguments(self._solved), seed)
+    def _setting(self, n: int, seed: int) -> Setting:
+        parameters = self._solved(n)
+        return Setting(
+            source=Source.of(self._generate, n, self._arguments(parameters), seed),
+            parameters=parameters,
+            truth=_checked_truth(resolve(self._truth, parameters)),
+            entries=name_entries(self._model, parameters),
+            derived=self._derived,
+        )
 
     def _with(self, given: dict[str, Any], calibration: Calibration | None) -> "Scenario":
-        if given == self._given and calibration == self._calibration:
-            return self
         other = copy.copy(self)
-        other.__dict__.pop("_solved", None)
         other._given, other._calibration = given, calibration
         other._check()
         return other
