@@ -51,7 +51,7 @@ def _has_options(item: Any) -> bool:
 
 
 def _entry(item: Any) -> Entry:
-    model, options = item if _has_options(item) else (item, {})
+    model, options = item if _has_options(item) else (item, dict[str, Any]())
     if not isinstance(model, Model):
         raise ValueError(
             "A model must be one such as MixtureCure(formula), or a pair of one and a dict of "
