@@ -12,12 +12,15 @@ if TYPE_CHECKING:
     from jaxcure.kernels.loop import Status
     from jaxcure.kernels.sample import Arrays
     from jaxcure.kernels.transforms import BoxCox, Logarithmic
+    from jaxcure.models.baselines import Spline
     from jaxcure.models.mixture import MixtureCure
     from jaxcure.models.promotion_time import PromotionTimeCure
     from jaxcure.models.transformation import Transformation
     from jaxcure.results.bootstrap import Bootstrap
     from jaxcure.results.fit import Fit
     from jaxcure.results.study import Study
+    from jaxcure.selection.compare import compare, lr_test
+    from jaxcure.selection.grid import Selection, select
     from jaxcure.studies.run import study
     from jaxcure.studies.scenario import Scenario
 
@@ -34,11 +37,16 @@ __all__ = [
     "MixtureCure",
     "PromotionTimeCure",
     "Scenario",
+    "Selection",
+    "Spline",
     "Status",
     "Study",
     "Transformation",
+    "compare",
     "datasets",
+    "lr_test",
     "scenarios",
+    "select",
     "study",
 ]
 
@@ -53,9 +61,14 @@ _HOMES = {
     "MixtureCure": "models.mixture",
     "PromotionTimeCure": "models.promotion_time",
     "Scenario": "studies.scenario",
+    "Selection": "selection.grid",
+    "Spline": "models.baselines",
     "Status": "kernels.loop",
     "Study": "results.study",
     "Transformation": "models.transformation",
+    "compare": "selection.compare",
+    "lr_test": "selection.compare",
+    "select": "selection.grid",
     "study": "studies.run",
 }
 

@@ -33,3 +33,28 @@ def designs(frame):
     """The incidence and latency designs of `FORMULA`."""
     x = frame[["arm", "age"]].to_numpy(float)
     return np.column_stack([np.ones(len(x)), x]), x
+
+
+def followed(seed, n=250, cure=True):
+    """A hump-shaped hazard, with columns for every kind of follow-up.
+
+    `left` and `right` mix exact, left-, interval- and right-censored rows; `time` and `event` are
+    the same subjects seen exactly. Everybody was free of the event at `entry`.
+    """
+    rng = np.random.default_rng(seed)
+    arm, age, dose = rng.integers(0, 2, n), rng.normal(size=n), rng.uniform(0, 2, n)
+    uncured = rng.random(n) < (1 / (1 + np.exp(-(0.8 - 0.6 * arm))) if cure else 1)
+    onset = np.exp(0.7 * rng.normal(size=n) - 0.3 * age - 0.4 * (dose - 1))
+    onset, censoring = np.where(uncured, onset, np.inf), rng.uniform(0.5, 10, n)
+    time, event = np.minimum(onset, censoring), onset <= censoring
+    seen = rng.random(n) < 0.3
+    left = np.where(event & ~seen, np.maximum(time - rng.uniform(0, 0.7, n), 0), time)
+    right = np.where(event, np.where(seen, time, time + rng.uniform(0, 0.7, n)), np.inf)
+    frame = {"time": time, "event": event * 1, "left": left, "right": right, "arm": arm, "age": age}
+    return pd.DataFrame(frame).assign(
+        dose=dose,
+        entry=np.minimum(rng.exponential(0.2, n), 0.9 * left),
+        background=rng.uniform(0, 0.03, n),
+        group=rng.integers(0, 2, n),
+        count=rng.integers(1, 4, n),
+    )

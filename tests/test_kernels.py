@@ -10,7 +10,7 @@ from scipy import special
 import jaxcure as jc
 from jaxcure.kernels import loop
 from jaxcure.kernels.links import CLogLog, Logit, Probit
-from jaxcure.kernels.sweep import Sweep
+from jaxcure.kernels.step.sweep import Sweep
 from jaxcure.kernels.transforms import ProportionalHazards, ProportionalOdds
 from tests.dense import box_cox, logarithmic
 

@@ -13,6 +13,11 @@ from jaxcure.cli.models import MODELS, build_model
 if TYPE_CHECKING:
     import pandas as pd
 
+_MODEL_OPTIONS = (
+    *("transform", "incidence", "link", "tail", "cure_threshold"),
+    *("baseline", "time_scale", "accelerate", "background"),
+)
+
 
 @click.command()
 @click.argument("data")
@@ -25,14 +30,31 @@ if TYPE_CHECKING:
     type=click.Choice(["logit", "probit", "cloglog", "exp"]),
     help="By default logit for mixture and exp for promotion-time.",
 )
-@click.option("--tail", type=click.Choice(["zero", "none"]), help="Mixture tail; zero by default.")
+@click.option(
+    "--baseline",
+    help="npmle, piecewise, 'Spline(degree=2, knots=3)', exponential, weibull, gompertz, "
+    "loglogistic, lognormal or gengamma. By default npmle, or a spline for Interval.",
+)
+@click.option(
+    "--tail",
+    type=click.Choice(["zero", "none"]),
+    help="Mixture tail; zero by default for a step or spline baseline.",
+)
+@click.option("--time-scale", metavar="TERMS", help="Terms that speed up a smooth baseline.")
+@click.option(
+    "--accelerate",
+    type=click.Choice(["time", "hazard"]),
+    help="What --time-scale speeds up; time by default.",
+)
+@click.option("--background", metavar="COLUMN", help="Expected hazard, for relative survival.")
 @click.option("--cure-threshold", type=float, help="Promotion-time: cured if censored after this.")
 @click.option("--weights", metavar="COLUMN", help="Frequencies; sampling weights under sandwich.")
+@click.option("--id", metavar="COLUMN", help="The subject of each counting-process row.")
+@click.option("--cluster", metavar="COLUMN", help="Groups of correlated rows.")
 @click.option(
     "--variance",
     type=click.Choice(["model", "sandwich"]),
-    default="model",
-    help="Observed information, or the robust sandwich.",
+    help="Observed information, or the robust sandwich. By default model, unless --cluster.",
 )
 @click.option("--solver", type=click.Choice(["newton", "em"]), default="newton", help="Algorithm.")
 @click.option("--max-steps", type=click.IntRange(1), help="By default 200, or 10,000 for EM.")
@@ -66,9 +88,7 @@ if TYPE_CHECKING:
     multiple=True,
     help="Show cure probabilities at every combination. Repeat for each incidence column.",
 )
-@click.option(
-    "--plot", type=shell.FILE, help="Save fitted and Kaplan-Meier curves as PNG, PDF or SVG."
-)
+@click.option("--plot", type=shell.FILE, help="Save fitted and observed curves as PNG, PDF or SVG.")
 @click.option("--plot-by", metavar="COLUMN", help="One pair of curves for each value.")
 def fit(data: str, formula: str, **options: Any) -> None:
     """Fit FORMULA to DATA: a CSV file, or the bundled nwtco or stanford_heart.
@@ -93,11 +113,10 @@ def _analyse(data: str, formula: str, options: dict[str, Any], client: Any) -> b
 
     from jaxcure.results.tables import as_text
 
-    names = ("transform", "incidence", "link", "tail", "cure_threshold")
-    model = build_model(options["model"], formula, {name: options[name] for name in names}, _flag)
+    model = build_model(options["model"], formula, {k: options[k] for k in _MODEL_OPTIONS}, _flag)
     table, level = _read(data), options["level"]
     profiles = _profiles(options["cure_at"], table)
-    settings = ("weights", "variance", "solver", "max_steps", "starts")
+    settings = ("weights", "id", "cluster", "variance", "solver", "max_steps", "starts")
     # With a cluster, --device is the workers': this machine need not have one.
     device = options["device"] if client is None else None
     result = model.fit(table, device=device, **{name: options[name] for name in settings})

@@ -1,5 +1,6 @@
 """A model from its name and options as text, for flags and plan files alike."""
 
+import ast
 import inspect
 import re
 from collections.abc import Callable, Mapping
@@ -30,4 +31,21 @@ def build_model(
         given["transform"] = (jc.BoxCox if family[1] == "boxcox" else jc.Logarithmic)(
             float(family[2])
         )
+    if re.match(r"\s*spline\s*\(", str(given.get("baseline")), re.IGNORECASE):
+        given["baseline"] = _spline(given["baseline"])
     return model(formula, **given)
+
+
+def _spline(text: str) -> "jc.Spline":
+    try:
+        call = ast.parse(text.strip(), mode="eval").body
+        if not isinstance(call, ast.Call) or call.args:
+            raise TypeError
+        settings = {str(word.arg): ast.literal_eval(word.value) for word in call.keywords}
+        inspect.signature(jc.Spline).bind(**settings)
+    except (SyntaxError, TypeError, ValueError):
+        raise ValueError(
+            f"Write a spline as 'Spline(degree=2, knots=3)' or 'Spline(knots=[1, 2.5], "
+            f"boundary=8)'; got {text!r}."
+        ) from None
+    return jc.Spline(**settings)

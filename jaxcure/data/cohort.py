@@ -1,7 +1,8 @@
 """From a table and parsed formulas to the checked rows and arrays of one fit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,11 +10,20 @@ from numpy.typing import ArrayLike
 
 from jaxcure.data.conditioning import check_range, check_rank
 from jaxcure.data.encoder import Encoder
-from jaxcure.data.formula import Response, Terms, columns_in, evaluate
+from jaxcure.data.formula import Layout
+from jaxcure.data.groups import Strata, group_codes
 from jaxcure.data.messages import quoted, refuse_rows
-from jaxcure.data.table import Table, as_frame, numbers, plain, select
+from jaxcure.data.outcomes import read_background, read_outcomes, unknown_outcomes
+from jaxcure.data.table import Table, as_frame, numbers, select
 from jaxcure.errors import DataError
 from jaxcure.kernels.sample import Arrays
+
+
+class Grouping(NamedTuple):
+    """The columns that say which rows belong together."""
+
+    id: str | None = None
+    cluster: str | None = None
 
 
 @dataclass(frozen=True)
@@ -24,33 +34,65 @@ class Cohort:
     arrays: Arrays
     weights: np.ndarray
     encoders: Mapping[str, Encoder]
+    strata: Strata
+    grouping: Grouping
     incomplete: int
     missing_by_column: Mapping[str, int]
     weightless: int
+    baseline_names: tuple[str, ...] = ()  # of each stratum's reported parameters
 
     @property
     def labels(self) -> pd.DataFrame:
-        """The part and term of each coefficient."""
+        """The part and term of each reported parameter."""
         pairs = [(part, name) for part, encoder in self.encoders.items() for name in encoder.names]
+        suffixes = [f"[{name}]" for name in self.strata.names] if self.strata.columns else [""]
+        pairs += [("baseline", name + end) for end in suffixes for name in self.baseline_names]
         return pd.DataFrame(pairs, columns=["part", "term"])
+
+    @property
+    def end(self) -> np.ndarray:
+        """The time by which each row's event is known to have happened."""
+        return self.arrays.time if self.arrays.right is None else self.arrays.right
+
+    @property
+    def stratum(self) -> np.ndarray:
+        codes = self.arrays.stratum
+        return np.zeros(len(self.rows), dtype=np.int32) if codes is None else codes
+
+    @property
+    def last_events(self) -> np.ndarray:
+        """For each stratum; minus infinity where there is none."""
+        last = np.full(self.arrays.strata, -np.inf)
+        np.maximum.at(last, self.stratum[self.arrays.event], self.end[self.arrays.event])
+        return last
+
+    @property
+    def first_rows(self) -> np.ndarray:
+        """The position of each subject's earliest row."""
+        if self.arrays.subject is None:
+            return np.arange(len(self.rows))
+        order = np.lexsort((self.arrays.time, self.arrays.subject))
+        return np.sort(order[np.unique(self.arrays.subject[order], return_index=True)[1]])
+
+    def subjects(self, sampling_weights: bool) -> float:
+        """Weights count only where they are frequencies."""
+        first = self.first_rows
+        return float(len(first) if sampling_weights else self.weights[first].sum())
 
 
 def assemble(
-    data: Table, response: Response, parts: Mapping[str, Terms], weights: str | ArrayLike | None
+    data: Table, layout: Layout, weights: str | ArrayLike | None, grouping: Grouping
 ) -> Cohort:
     frame = as_frame(data)
-    time_columns = columns_in(response.time, frame.columns)
-    event_columns = columns_in(response.event, frame.columns)
-    covariates = [name for terms in parts.values() for name in terms.columns(frame.columns)]
-    missing = select(frame, time_columns + event_columns + covariates).isna()
+    covariates = [name for terms in layout.parts.values() for name in terms.columns(frame.columns)]
+    missing = unknown_outcomes(layout.response, frame)
+    missing = missing.assign(**dict(select(frame, [*covariates, *layout.strata]).isna().items()))
     if len(frame) == 0:
         raise DataError("The table has no rows.")
 
     weight_name, weight = _weights(frame, weights)
     if weights is not None:
         missing[weight_name] = missing.get(weight_name, False) | np.isnan(weight)
-    # A missing time is refused below, not dropped: it is often a censored row left blank.
-    missing = missing.drop(columns=time_columns)
     incomplete = missing.any(axis=1).to_numpy()
     counts = {str(name): int(count) for name, count in missing.sum().items() if count}
     used = ~incomplete & (weight > 0)
@@ -59,23 +101,32 @@ def assemble(
         raise DataError(f"No row is usable: each one {reason}. Fill in or leave out that column.")
 
     rows = frame[used]
-    for name in time_columns:
-        remedy = "Give the time of last follow-up there, or drop the rows."
-        refuse_rows(rows[name].isna(), rows.index, f"The time {name!r} is missing", remedy)
-    time, event = _outcomes(response, plain(select(rows, time_columns + event_columns)), rows.index)
-
+    outcomes = read_outcomes(layout.response, rows)
     encoders, designs, offsets = {}, {}, {}
-    for part, terms in parts.items():
+    for part, terms in layout.parts.items():
         encoders[part], (designs[part], offsets[part]) = Encoder.learn(part, terms, rows)
-        first = int(terms.has_intercept and part != "latency")
+        first = int(terms.has_intercept and part == "incidence")
         names, design = encoders[part].names[first:], designs[part][:, first:]
         check_rank(part, names, design, terms.has_intercept)
         check_range(part, names, design, rows.index)
+    strata = Strata.learn(layout.strata, rows)
+    arrays = replace(
+        outcomes,
+        design=designs,
+        offset=offsets,
+        background=read_background(layout.background, rows, outcomes.event),
+        stratum=strata.encode(rows) if layout.strata else None,
+        strata=len(strata.names),
+        subject=group_codes("id", grouping.id, rows),
+        cluster=group_codes("cluster", grouping.cluster, rows),
+    )
     return Cohort(
         rows=rows,
-        arrays=Arrays(time, event, designs, offsets),
+        arrays=arrays,
         weights=weight[used],
         encoders=encoders,
+        strata=strata,
+        grouping=grouping,
         incomplete=int(incomplete.sum()),
         missing_by_column=counts,
         weightless=int((~incomplete & ~used).sum()),
@@ -94,28 +145,3 @@ def _weights(frame: pd.DataFrame, weights: str | ArrayLike | None) -> tuple[str,
     refuse_rows(weight < 0, frame.index, f"{subject} is negative", remedy, weight)
     refuse_rows(np.isinf(weight), frame.index, f"{subject} is infinite", remedy)
     return name, weight
-
-
-def _outcomes(
-    response: Response, frame: pd.DataFrame, index: pd.Index
-) -> tuple[np.ndarray, np.ndarray]:
-    subject, remedy = f"The time {response.time!r}", "Times must be numbers, zero or more."
-    time = numbers(evaluate(response.time, frame), index, subject, remedy)
-    refuse_rows(np.isnan(time), index, f"{subject} is missing", remedy)
-    refuse_rows(time < 0, index, f"{subject} is negative", remedy, time)
-
-    indicator = f"The event {response.event!r}"
-    remedy = (
-        "Code an event as 1 and censoring as 0, or say which value is the event, as in "
-        f"Surv({response.time}, {response.event} == 2)."
-    )
-    event = numbers(evaluate(response.event, frame), index, indicator, remedy)
-    refuse_rows((event != 0) & (event != 1), index, f"{indicator} is not 0 or 1", remedy, event)
-    if not event.any():
-        raise DataError(
-            f"There are no events: {response.event!r} is 0 in all {len(event):,} rows used. "
-            "Check that 1 marks an event."
-        )
-    remedy = "Only a censored time may be infinite."
-    refuse_rows(np.isinf(time) & (event == 1), index, f"{subject} of an event is infinite", remedy)
-    return time, event == 1

@@ -51,8 +51,8 @@ class Encoder:
 
     @property
     def _first_column(self) -> int:
-        """Latency factors are coded against an intercept, which the baseline then absorbs."""
-        return int(self.part == "latency")
+        """Outside incidence, factors are coded against an intercept that the baseline absorbs."""
+        return int(self.part != "incidence")
 
     @property
     def names(self) -> tuple[str, ...]:

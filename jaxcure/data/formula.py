@@ -2,9 +2,11 @@
 
 import ast
 import builtins
+import itertools
 import re
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -20,6 +22,8 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from jaxcure.errors import DataError
 
 _EXAMPLE = "'Surv(time, event) ~ treatment + age'"
+_RESPONSES = {"Surv": "event", "Interval": "right"}  # with the role of the last argument
+_NAME = re.compile(r"[^\W\d]\w*|`[^`]+`")
 _ONE = Term([Factor("1", eval_method="literal")])
 
 
@@ -106,12 +110,23 @@ def is_sum(factor: Factor) -> bool:
     return isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
 
 
+def _strata_columns(term: Term) -> list[str]:
+    arguments = _call_arguments(term.factors[0].expr, "strata") or []
+    if len(term.factors) > 1 or not arguments or not all(map(_NAME.fullmatch, arguments)):
+        raise DataError(
+            f"In '{term}': strata() takes the names of columns, and cannot interact. For a slope "
+            "in each stratum, write x:C(column) + strata(column)."
+        )
+    return [argument.strip("`") for argument in arguments]
+
+
 @dataclass(frozen=True)
 class Terms:
     """The right-hand side of one part of a model."""
 
     terms: tuple[Term, ...]
     offsets: tuple[str, ...] = ()
+    strata: tuple[str, ...] = ()  # columns
 
     @classmethod
     def parse(cls, text: str) -> "Terms":
@@ -126,23 +141,25 @@ class Terms:
             raise DataError(f"The terms {text!r} must be one sum, without '~' or '|'.")
         if re.search(r"-\s*offset\(", text):  # formulaic would take it for a term to remove
             raise DataError(f"In {text!r}, write + offset(-x) to subtract an offset.")
-        terms, offsets = [], []
+        terms, offsets, strata = [], [], []
         for term in formula:
             found = [_call_arguments(factor.expr, "offset") for factor in term.factors]
-            if all(arguments is None for arguments in found):
+            if any(factor.expr.startswith("strata(") for factor in term.factors):
+                strata += _strata_columns(term)
+            elif all(arguments is None for arguments in found):
                 terms.append(term)
             elif len(found) == 1 and found[0] is not None and len(found[0]) == 1:
                 offsets.append(found[0][0])
             else:
                 raise DataError(f"In '{term}': an offset takes one argument and cannot interact.")
-        return cls(tuple(terms), tuple(offsets))
+        return cls(tuple(terms), tuple(offsets), tuple(dict.fromkeys(strata)))
 
     @property
     def has_intercept(self) -> bool:
         return _ONE in self.terms
 
     def with_intercept(self) -> "Terms":
-        return self if self.has_intercept else Terms((_ONE, *self.terms), self.offsets)
+        return self if self.has_intercept else replace(self, terms=(_ONE, *self.terms))
 
     @property
     def factors(self) -> list[Factor]:
@@ -162,22 +179,43 @@ class Terms:
 
 @dataclass(frozen=True)
 class Response:
-    """The expressions inside `Surv(time, event)`."""
+    """The expressions inside `Surv(...)` or `Interval(...)`."""
 
-    time: str
-    event: str
+    time: str  # an interval's left end
+    event: str | None = None
+    entry: str | None = None
+    right: str | None = None
+
+    @property
+    def label(self) -> str:
+        """For an axis of time."""
+        return self.time if self.right is None else "time"
 
     def __str__(self) -> str:
-        return f"Surv({self.time}, {self.event})"
+        given = (self.entry, self.time, self.right, self.event)
+        name = "Surv" if self.right is None else "Interval"
+        return f"{name}({', '.join(text for text in given if text is not None)})"
 
 
 def parse_formula(formula: str) -> tuple[Response, Terms]:
     # The response may itself hold a tilde, as in `~censored`: try each one as the divide.
     tildes = [match.start() for match in re.finditer("~", str(formula))]
-    for position in tildes:
-        arguments = _call_arguments(formula[:position], "Surv")
-        if arguments is not None and len(arguments) == 2:
-            return Response(*arguments), Terms.parse(formula[position + 1 :])
+    for position, (name, last) in itertools.product(tildes, _RESPONSES.items()):
+        arguments = _call_arguments(formula[:position], name)
+        if arguments is not None and len(arguments) in (2, 3):
+            roles = dict(zip((last, "time", "entry"), reversed(arguments), strict=False))
+            return Response(**roles), Terms.parse(formula[position + 1 :])
     raise DataError(
-        f"The formula {formula!r} must start with a right-censored response, as in {_EXAMPLE}."
+        f"The formula {formula!r} must start with a response, as in {_EXAMPLE}. The others are "
+        "Surv(entry, time, event), Interval(left, right) and Interval(entry, left, right)."
     )
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that a model reads from a table."""
+
+    response: Response
+    parts: Mapping[str, Terms]
+    strata: tuple[str, ...]
+    background: str | None

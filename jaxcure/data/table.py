@@ -42,7 +42,7 @@ def select(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
 
 
 def plain(frame: pd.DataFrame) -> pd.DataFrame:
-    """Complete columns in the types that formulaic reads correctly, with rows numbered from 0."""
+    """Columns in the types that formulaic reads correctly, with rows numbered from 0."""
     columns = {name: _plain_column(frame[name].reset_index(drop=True)) for name in frame.columns}
     return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)
 
@@ -53,6 +53,8 @@ def _plain_column(column: pd.Series) -> pd.Series:
     if types.is_object_dtype(column) and types.infer_dtype(column) == "decimal":
         return column.astype(float)
     column = column.infer_objects()
+    if types.is_numeric_dtype(column) and column.hasnans:  # an open end of an interval
+        return column.astype(np.float64)
     if types.is_bool_dtype(column):
         return column.astype(bool)
     # Narrow types would overflow or lose digits in a formula's arithmetic.

@@ -7,7 +7,7 @@ arithmetic on arrays, and is held to formulaic's answer on that table.
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any
 
@@ -21,9 +21,11 @@ from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 from jaxtyping import Array, Bool, Float
 
-from jaxcure.data.cohort import Cohort
+from jaxcure.data.cohort import Cohort, Grouping
 from jaxcure.data.encoder import Encoder
-from jaxcure.data.formula import Response, columns_in
+from jaxcure.data.formula import Layout, Response, columns_in
+from jaxcure.data.groups import Strata
+from jaxcure.data.outcomes import background_expression, close_ends
 from jaxcure.errors import DataError
 from jaxcure.kernels.sample import Arrays
 
@@ -110,7 +112,7 @@ class _Part:
             # The first factor varies fastest, as in formulaic.
             for choice in itertools.product(*(f.columns(names, rows) for f in reversed(factors)))
         ]
-        # A latency part drops its leading intercept.
+        # Outside incidence, a part drops its leading intercept.
         return jnp.array(columns).reshape(-1, rows)[len(columns) - self.width :].T
 
     def offset(self, names: LayeredMapping, rows: int) -> Float[Array, " n"]:
@@ -123,19 +125,30 @@ class TracedFormula:
 
     response: Response
     parts: tuple[_Part, ...]
+    strata: Strata
+    background: str | None
+    grouping: Grouping
     weights: str | None
     needed: tuple[str, ...]  # a row that lacks one of these columns is dropped, as by `fit`
 
     @classmethod
     def learn(
-        cls, response: Response, table: pd.DataFrame, pilot: Cohort, weights: str | None
+        cls, layout: Layout, table: pd.DataFrame, pilot: Cohort, weights: str | None
     ) -> "TracedFormula":
         """`pilot` is what the model made of `table`, whose rows are numbered from 0."""
-        needed = columns_in(response.event, pilot.rows.columns)
+        response = layout.response
+        needed = columns_in(response.event or "0", pilot.rows.columns) + list(layout.strata)
         needed += [name for encoder in pilot.encoders.values() for name in encoder.dtypes]
         needed += [] if weights is None else [weights]
-        parts = tuple(map(_Part.learn, pilot.encoders.values()))
-        formula = cls(response, parts, weights, tuple(dict.fromkeys(needed)))
+        formula = cls(
+            response=response,
+            parts=tuple(map(_Part.learn, pilot.encoders.values())),
+            strata=pilot.strata,
+            background=layout.background,
+            grouping=pilot.grouping,
+            weights=weights,
+            needed=tuple(dict.fromkeys(needed)),
+        )
         formula._check_against(table, pilot)
         return formula
 
@@ -145,13 +158,30 @@ class TracedFormula:
         for name in self.needed:
             weights = jnp.where(jnp.isnan(columns[name]), 0.0, weights)
         names = _names(columns, weights != 0)
-        arrays = Arrays(
-            time=_evaluate(self.response.time, names, rows),
-            event=_evaluate(self.response.event, names, rows),
+        outcomes, known = _outcomes(self.response, names, rows)
+
+        def column(name: str | None) -> Array | None:
+            return None if name is None else columns[name].astype(float)
+
+        arrays = replace(
+            outcomes,
             design={part.name: part.design(names, rows) for part in self.parts},
             offset={part.name: part.offset(names, rows) for part in self.parts},
+            background=None
+            if self.background is None
+            else _evaluate(background_expression(self.background, columns), names, rows),
+            stratum=self._stratum(columns) if self.strata.columns else None,
+            strata=len(self.strata.levels),
+            subject=column(self.grouping.id),
+            cluster=column(self.grouping.cluster),
         )
-        return arrays, weights
+        return arrays, jnp.where(known, weights, 0.0)
+
+    def _stratum(self, columns: Columns) -> Array:
+        """A stratum that the pilot lacked makes the data set invalid."""
+        values = jnp.column_stack([columns[name] for name in self.strata.columns])
+        matches = jnp.all(values[:, None] == jnp.array(self.strata.levels, float), axis=2)
+        return jnp.where(matches.any(axis=1), matches.argmax(axis=1), jnp.nan)
 
     def _check_against(self, table: pd.DataFrame, pilot: Cohort) -> None:
         columns = {name: column.to_numpy() for name, column in table.items()}
@@ -160,9 +190,12 @@ class TracedFormula:
         # Dropped rows went in, so a term that they would disturb, as by a mean, fails here.
         ours, theirs = jax.tree.map(lambda x: x[pilot.rows.index], ours), pilot.arrays
         pairs = {
-            f"The time {self.response.time!r}": (ours.time, theirs.time),
-            f"The event {self.response.event!r}": (ours.event, theirs.event),
+            f"The {role} of {self.response}": (getattr(ours, role), getattr(theirs, role))
+            for role in ("time", "event", "entry", "right")
+            if getattr(theirs, role) is not None
         }
+        if theirs.background is not None:
+            pairs["The background"] = np.where(theirs.event, ours.background, 0), theirs.background
         for part, encoder in pilot.encoders.items():
             pairs[f"The {part} offset"] = ours.offset[part], theirs.offset[part]
             for k, name in enumerate(encoder.names):
@@ -178,7 +211,26 @@ def _apply(formula: TracedFormula, columns: Columns) -> tuple[Arrays, Array]:
     return formula(columns)
 
 
-def censored_share(response: Response, columns: Columns) -> Float[Array, ""]:
+def _outcomes(response: Response, names: LayeredMapping, rows: int) -> tuple[Arrays, Array]:
+    """Arrays without covariates, and which rows say anything."""
+    time = _evaluate(response.time, names, rows)
+    entry = None if response.entry is None else _evaluate(response.entry, names, rows)
+    if response.right is None:
+        event = _evaluate(str(response.event), names, rows)
+        return Arrays(time, event, {}, entry=entry), ~jnp.isnan(event)
+    right = _evaluate(response.right, names, rows)
+    return close_ends(time, right, entry, jnp), ~(jnp.isnan(time) & jnp.isnan(right))
+
+
+def censored_share(response: Response, columns: Columns, id: str | None = None) -> Array:
+    """Of the subjects, the share without an event."""
     rows = len(next(iter(columns.values())))
-    event = _evaluate(response.event, _names(columns, jnp.ones(rows, bool)), rows)
-    return jnp.mean(event == 0, where=~jnp.isnan(event), dtype=float)
+    outcomes, known = _outcomes(response, _names(columns, jnp.ones(rows, bool)), rows)
+    if id is None:
+        return jnp.mean(outcomes.event == 0, where=known, dtype=float)
+
+    def subjects(chosen: Array) -> Array:
+        labels = jnp.sort(jnp.where(chosen, columns[id], jnp.inf))
+        return jnp.sum((labels < jnp.inf) & (labels != jnp.append(labels[1:], jnp.inf)))
+
+    return 1 - subjects(outcomes.event == 1) / subjects(known).astype(float)

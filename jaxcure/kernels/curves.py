@@ -1,62 +1,100 @@
-"""Predicted probabilities, on scales where a normal interval works, with their gradients."""
+"""Predictions cell by cell, on scales where a normal interval works, with their gradients."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxcure.kernels.form import Form
+from jaxcure.kernels.sample import Sample
+from jaxcure.kernels.smooth.baseline import Hazard
+from jaxcure.kernels.smooth.subjects import Subjects
 from jaxcure.kernels.structures import CureStructure, Outcome, Predictors, Structure
 
-CURVES = ("survival", "uncured_survival", "cure_given_survival")
+
+class Request(NamedTuple):
+    """What to compute. It decides what is compiled."""
+
+    kind: str
+    natural: bool = False  # a probability itself, to be averaged, and not on its interval's scale
+    slopes: bool = True
 
 
-class Spread(NamedTuple):
-    """For each cell, the covariance of its predictors and its baseline, in that order."""
+class Points(NamedTuple):
+    """A subject and a time in each cell."""
 
-    covariance: Float[ArrayLike, "cells m m"]
-    critical_value: float
+    predictors: Predictors  # centred, one for each part
+    stratum: Int[Any, " cells"]
+    time: Float[Any, " cells"]
+    in_tail: Bool[Any, " cells"]
 
 
-def _scale(
-    structure: Structure, kind: str, outcome: Outcome
-) -> tuple[Callable[[Predictors, Array], Array], Callable[[Array], Array]]:
-    """The quantity on the scale of its interval, and the way back to a probability."""
-    with_cure = cast(CureStructure, structure)  # only "survival" is asked of the others
+class Evaluated(NamedTuple):
+    value: Float[Array, " cells"]
+    by_predictor: Predictors | None = None
+    direct: Array | None = None  # the slope in a step baseline's `L`, or in a smooth one's vector
+
+
+def _value(
+    structure: Structure, request: Request, predictors: Predictors, at: Hazard, points: Points
+) -> Array:
+    with_cure, kind = cast(CureStructure, structure), request.kind  # the caller has checked
+    baseline = at.cumulative
+    alive = Outcome(jnp.zeros_like(points.in_tail), points.in_tail, points.time == jnp.inf)
     if kind == "cure":
-        return lambda predictors, _: predictors[0], lambda y: jnp.exp(with_cure.log_cure(y))
+        return jnp.exp(with_cure.log_cure(predictors[0])) if request.natural else predictors[0]
     if kind == "cure_given_survival":
-        return partial(with_cure.log_odds_of_cure, outcome=outcome), jax.nn.sigmoid
-    log_curve = structure.log_survival if kind == "survival" else with_cure.log_uncured_survival
-
-    def log_hazard(predictors: Predictors, baseline: Array) -> Array:
-        hazard = jnp.maximum(-log_curve(predictors, baseline, outcome), 0.0)
-        return jnp.log(jnp.where(baseline > 0, hazard, 0.0))
-
-    return log_hazard, lambda y: jnp.exp(-jnp.exp(y))
+        return with_cure.log_odds_of_cure(predictors, baseline, alive)
+    uncured = kind.startswith("uncured")
+    log_curve = with_cure.log_uncured_survival if uncured else structure.log_survival
+    log_survival = log_curve(predictors, baseline, alive)
+    if kind.endswith("hazard"):
+        dying = Outcome(~alive.event, alive.event, alive.event)
+        log_density = structure.loglik(predictors, baseline, dying) + at.log_rate
+        if uncured:
+            log_hazard = log_density - with_cure.log_uncured(predictors[0]) - log_survival
+            return jnp.where(log_survival == -jnp.inf, jnp.inf, log_hazard)
+        return jnp.where(structure.known_cured(alive), -jnp.inf, log_density - log_survival)
+    if request.natural:
+        return jnp.exp(log_survival)
+    return jnp.log(jnp.where((baseline > 0) | alive.endless, jnp.maximum(-log_survival, 0.0), 0.0))
 
 
 @partial(jax.jit, static_argnames="kind")
-def probability(
-    structure: Structure,
-    predictors: Predictors,
-    baseline: Float[Array, " cells"],
-    outcome: Outcome,
-    spread: Spread | None,
-    *,
-    kind: str,
-) -> tuple[Float[Array, " cells"], ...]:
-    """The probability in each cell; given a spread, also its lower and upper limits."""
-    forward, backward = _scale(structure, kind, outcome)
-    value, pull = jax.vjp(forward, predictors, baseline)
-    if spread is None:
-        return (backward(value),)
-    slopes, baseline_slope = pull(jnp.ones_like(value))
-    gradient = jnp.stack([*slopes, baseline_slope], axis=1)
-    variance = jnp.sum(gradient[:, :, None] * spread.covariance * gradient[:, None, :], (1, 2))
-    # An infinite value is a probability of exactly 0 or 1, which the model fixes.
-    error = jnp.where(jnp.isinf(value), 0.0, jnp.sqrt(jnp.maximum(variance, 0.0)))
-    ends = [backward(value + sign * spread.critical_value * error) for sign in (-1, 1)]
-    return backward(value), jnp.minimum(*ends), jnp.maximum(*ends)
+def from_interval_scale(structure: Structure, values: Array, kind: str) -> Array:
+    if kind == "cure":
+        return jnp.exp(cast(CureStructure, structure).log_cure(values))
+    if kind == "cure_given_survival":
+        return jax.nn.sigmoid(values)
+    return jnp.exp(values) if kind.endswith("hazard") else jnp.exp(-jnp.exp(values))
+
+
+@partial(jax.jit, static_argnames="request")
+def on_steps(structure: Structure, points: Points, baseline: Array, request: Request) -> Evaluated:
+    def value(predictors: Predictors, baseline: Array) -> Array:
+        flat = Hazard(baseline, jnp.zeros(()), jnp.array(-jnp.inf))
+        return _value(structure, request, predictors, flat, points)
+
+    values, pull = jax.vjp(value, points.predictors, baseline)
+    return Evaluated(values, *pull(jnp.ones_like(values))) if request.slopes else Evaluated(values)
+
+
+@partial(jax.jit, static_argnames="request")
+def on_smooth(
+    form: Form, sample: Sample, vector: Array, points: Points, request: Request
+) -> Evaluated:
+    """`sample` supplies its bases and mesh, and needs no rows."""
+
+    def value(predictors: Predictors, vector: Array, cell: Points) -> Array:
+        predictors, cell = jax.tree.map(lambda x: x[None], (predictors, cell))
+        stratum = None if sample.stratum is None else cell.stratum
+        subjects = Subjects.of(form, sample, vector, predictors, stratum)
+        return _value(form.structure, request, subjects.predictors, subjects.at(cell.time), cell)[0]
+
+    cells = partial(jax.vmap, in_axes=(0, None, 0))
+    if not request.slopes:
+        return Evaluated(cells(value)(points.predictors, vector, points))
+    values, slopes = cells(jax.value_and_grad(value, (0, 1)))(points.predictors, vector, points)
+    return Evaluated(values, *slopes)

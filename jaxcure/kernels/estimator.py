@@ -1,22 +1,27 @@
 """The whole estimator as a pure function of arrays and one weight per row."""
 
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxcure.kernels.likelihood import Likelihood, weigh
+from jaxcure.kernels.form import Form
 from jaxcure.kernels.loop import State, Status
-from jaxcure.kernels.sample import Arrays, Sample, arrange
-from jaxcure.kernels.solver import Solver, Verdict, judge, term_matrix
-from jaxcure.kernels.structures import CureStructure, PromotionTime, Structure
+from jaxcure.kernels.objective import Linear, Objective
+from jaxcure.kernels.problem import Problem
+from jaxcure.kernels.sample import Arrays, Sample
+from jaxcure.kernels.smooth.likelihood import SmoothObjective
+from jaxcure.kernels.solver import Solver, Verdict, judge
+from jaxcure.kernels.structures import CureStructure
+from jaxcure.kernels.validity import prepare
 from jaxcure.kernels.variance import Inference, infer
 
 
 class Estimate(NamedTuple):
-    """What `model.estimate` returns. Coefficients are in the order of the designs' columns.
+    """What `model.estimate` returns. Coefficients are in the order of `Fit.tidy`.
 
     A coefficient is infinite if it runs to a boundary, and NaN if it is not identified or the
     fit failed. Its variance is then infinite and its covariances are NaN.
@@ -39,58 +44,86 @@ class Solution(NamedTuple):
     cure_unseen: Bool[Array, ""]
     inference: Inference
     covariance: Float[Array, "p p"]  # on the user's scale
+    slopes: Float[Array, "p dense"]  # of the reported parameters in the point
+    flat: Float[Array, "dense dense"]  # the projection on flat directions, in units of `scale`
+    scale: Float[Array, " dense"]
 
 
-@partial(jax.jit, static_argnames=("slots", "sandwich"))
-def solve(
-    structure: Structure,
-    solver: Solver,
-    sample: Sample,
-    weights: Float[Array, " n"],
-    nudge: Float[Array, " p"],
-    *,
-    slots: int,
-    sandwich: bool,
-) -> Solution:
+@partial(jax.jit, static_argnames="sandwich")
+def solve(problem: Problem, nudge: Float[Array, " p"], *, sandwich: bool) -> Solution:
     """Climb from the usual start, with its whitened coefficients moved by `nudge`."""
-    likelihood = Likelihood(structure, sample, weigh(sample, weights, slots))
-    start = likelihood.start().at[: len(nudge)].add(nudge)
-    state = solver.climb(likelihood, solver.begin(likelihood, start))
-    return conclude(likelihood, start, state, sandwich, solver.parallel)
+    objective, solver = problem.objective(), problem.solver
+    start = objective.start().at[: len(nudge)].add(nudge)
+    state = solver.climb(objective, solver.begin(objective, start))
+    return conclude(objective, start, state, objective.linearise(state.point), sandwich)
 
 
 def conclude(
-    likelihood: Likelihood, start: Array, state: State, sandwich: bool, parallel: bool
+    objective: Objective, start: Array, state: State, linear: Linear, sandwich: bool
 ) -> Solution:
     """Judge a finished climb, and find its variances."""
-    verdict = judge(likelihood, start, state)
-    unseen = _cure_unseen(likelihood)
+    verdict, unseen = judge(objective, start, state), _cure_unseen(objective)
     at_zero = unseen & (verdict.status <= Status.UNIDENTIFIED)
     verdict = verdict._replace(
         status=jnp.where(at_zero, jnp.int32(Status.BOUNDARY), verdict.status)
     )
-    inference = infer(likelihood, state.point, sandwich, parallel)
+    inference = infer(objective, state.point, linear, sandwich)
 
-    terms, known = term_matrix(likelihood.sample), jnp.isfinite(verdict.estimates)
+    slopes, known = objective.terms(state.point).slopes, jnp.isfinite(verdict.estimates)
     unknown = jnp.where(jnp.eye(len(known), dtype=bool), jnp.inf, jnp.nan)
-    covariance = jnp.where(known & known[:, None], terms @ inference.covariance @ terms.T, unknown)
-    events = likelihood.weighting.events
-    return Solution(state.point, events, state.steps, verdict, unseen, inference, covariance)
+    covariance = slopes @ inference.covariance @ slopes.T
+    return Solution(
+        point=state.point,
+        events=objective.weighting.events,
+        steps=state.steps,
+        verdict=verdict,
+        cure_unseen=unseen,
+        inference=inference,
+        covariance=jnp.where(known & known[:, None], covariance, unknown),
+        slopes=slopes,
+        flat=state.proposal.flat,
+        scale=objective.scale(state.point),
+    )
+
+
+def moves_its_knots(form: Form) -> bool:
+    """Whether the mesh follows the time scale that a first fit finds."""
+    return form.accelerate is not None and form.baseline is not None and form.baseline.linear
+
+
+@jax.jit
+def place_mesh(problem: Problem, pilot: Array | None = None) -> PyTree:
+    """A smooth baseline's mesh, on the time scale of the `pilot` coefficients if there are any."""
+    return cast(SmoothObjective, problem.objective()).mesh(pilot)
+
+
+def usable_pilot(sample: Sample, point: Array, status: Array) -> Float[Array, " p"]:
+    return jnp.where(status == Status.CONVERGED, point[: len(sample.reach)], 0.0)
+
+
+def ready(problem: Problem) -> Problem:
+    """With the mesh that its baseline needs."""
+    if problem.form.baseline is None:
+        return problem
+    sample, solver = problem.sample, problem.solver
+    first = replace(problem, sample=sample._replace(mesh=place_mesh(problem)))
+    if not moves_its_knots(problem.form):
+        return first
+    objective = first.objective()
+    start = objective.start()
+    state = solver.climb(objective, solver.begin(objective, start))
+    pilot = usable_pilot(sample, state.point, judge(objective, start, state).status)
+    return replace(problem, sample=sample._replace(mesh=place_mesh(problem, pilot)))
 
 
 @partial(jax.jit, static_argnames="sandwich")
 def estimate(
-    structure: Structure,
-    solver: Solver,
-    arrays: Arrays,
-    weights: Float[Array, " n"],
-    *,
-    sandwich: bool,
+    form: Form, solver: Solver, arrays: Arrays, weights: Float[Array, " n"], *, sandwich: bool
 ) -> Estimate:
     """Check, sort, whiten and fit. No shape depends on the values, such as the number of events."""
-    sample, weights, valid = prepare(structure, arrays, weights)
-    slots, nudge = len(weights) + 1, jnp.zeros_like(sample.reach)
-    solution = solve(structure, solver, sample, weights, nudge, slots=slots, sandwich=sandwich)
+    sample, weights, valid = prepare(form, arrays, weights)
+    problem = ready(Problem.of(form, solver, sample, weights))
+    solution = solve(problem, jnp.zeros_like(sample.reach), sandwich=sandwich)
     status = jnp.where(valid, solution.verdict.status, jnp.int32(Status.INVALID_DATA))
     return Estimate(
         coefficients=solution.verdict.estimates,
@@ -101,38 +134,20 @@ def estimate(
     )
 
 
-def prepare(
-    structure: Structure, arrays: Arrays, weights: Float[Array, " n"]
-) -> tuple[Sample, Float[Array, " n"], Bool[Array, ""]]:
-    """The sample, its weights, and whether the data are valid. If not, every weight is zero."""
-    usable = _usable_rows(structure, arrays)
-    valid = jnp.all((weights == 0) | (usable & (weights > 0) & (weights < jnp.inf)))
-    # Rows of weight zero may hold anything, so that they can pad ragged data.
-    arrays = jax.tree.map(lambda x: jnp.where(usable, x.T, jnp.zeros_like(x.T)).T, arrays)
-    arrays = Arrays(arrays.time, arrays.event == 1, arrays.design, arrays.offset)
-    sample, order = arrange(arrays, weights, structure.parts)
-    return sample, jnp.where(valid, weights[order], 0.0), valid
+def _cure_unseen(objective: Objective) -> Array:
+    """Whether the data put the cure fraction at zero, though a flexible baseline may not say so.
 
-
-def _usable_rows(structure: Structure, arrays: Arrays) -> Array:
-    may_be_endless = isinstance(structure, CureStructure) & (arrays.event == 0)
-    usable = (arrays.time >= 0) & ((arrays.time < jnp.inf) | may_be_endless)
-    usable &= (arrays.event == 0) | (arrays.event == 1)
-    for design in arrays.design.values():
-        usable &= jnp.all(jnp.isfinite(design), axis=1)
-    for offset in arrays.offset.values():
-        usable &= jnp.isfinite(offset)
-    return usable
-
-
-def _cure_unseen(likelihood: Likelihood) -> Array:
-    """Whether the data put the cure fraction at zero, though a step baseline may not say so.
-
-    That is so without censoring. A promotion-time cure fraction is the height at which the
-    survival curve ends, so it also needs somebody to outlast the last event.
+    That is so without censoring, unless the cured die too. Where a promotion-time baseline ends
+    at the last event, the cure fraction is the height of the survival curve there, so it also
+    needs somebody to outlast that event.
     """
-    sample, (weights, _, last_event) = likelihood.sample, likelihood.weighting
+    sample, (weights, _, last_event) = objective.sample, objective.weighting
+    if not isinstance(objective.structure, CureStructure) or sample.background is not None:
+        return jnp.bool(False)
     witness = ~sample.event & (weights > 0)
-    if isinstance(likelihood.structure, PromotionTime):
-        witness &= sample.time >= last_event
-    return isinstance(likelihood.structure, CureStructure) & ~jnp.any(witness)
+    if sample.subject is not None:
+        goes_on = (sample.subject[1:] == sample.subject[:-1]) & (weights[1:] > 0)
+        witness &= ~jnp.append(goes_on, False)
+    if objective.form.sums_to_one and sample.right is None:
+        witness &= sample.time >= sample.from_stratum(last_event)
+    return ~jnp.any(witness)

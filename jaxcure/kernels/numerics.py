@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 _SERIES_LIMIT = 0.01
@@ -90,3 +91,37 @@ def log1m_exp(x: Array) -> Array:
 def largest(x: Array) -> Array:
     """The largest absolute entry; zero for an empty array."""
     return jnp.max(jnp.abs(x), initial=0.0)
+
+
+def row_derivatives(
+    total: Callable[..., Array], arguments: tuple[Array, ...]
+) -> tuple[Array, tuple[Array, ...], dict[tuple[int, int], Array]]:
+    """A sum over independent rows; each row's gradient; its negative Hessian's upper triangle."""
+    gradient = jax.value_and_grad(total, argnums=tuple(range(len(arguments))))
+    hessian = {}
+    for a, argument in enumerate(arguments):
+        # One argument at a time, so that the other tangents are zero symbolically.
+        (value, first), (_, second) = jax.jvp(
+            lambda x, a=a: gradient(*arguments[:a], x, *arguments[a + 1 :]),
+            (argument,),
+            (jnp.ones_like(argument),),
+        )
+        for b in range(a, len(arguments)):
+            # Keeps recent XLA from recomputing these for each column that they multiply.
+            hessian[a, b] = lax.optimization_barrier(-second[b])
+    return value, first, hessian
+
+
+def locally_quadratic(function: Callable[..., Array], *arguments: Array) -> Array:
+    """An elementwise function, exact to its second derivatives.
+
+    They are worked out once, however many directions the caller then differentiates in.
+    """
+    arguments = tuple(jnp.broadcast_arrays(*arguments))
+    here = lax.stop_gradient(arguments)
+    _, first, hessian = row_derivatives(lambda *x: jnp.sum(function(*x)), here)
+    moves = [argument - value for argument, value in zip(arguments, here, strict=True)]
+    result = function(*here) + sum(f * move for f, move in zip(first, moves, strict=True))
+    for (a, b), curvature in hessian.items():
+        result -= curvature * moves[a] * moves[b] / (2 if a == b else 1)
+    return result

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 
 def seed_key(seed: int) -> UInt32[np.ndarray, "2"]:
@@ -33,7 +33,7 @@ class Resampler(eqx.Module):
 class DrawRows(Resampler):
     """Draw the first `rows` rows with replacement; each keeps its weight."""
 
-    rows: int
+    rows: int | Array
 
     def __call__(self, key: PRNGKeyArray, weights: Array) -> Array:
         drawn = (jax.random.uniform(key, weights.shape) * self.rows).astype(jnp.int32)
@@ -79,3 +79,19 @@ class PerturbSubjects(Resampler):
     def __call__(self, key: PRNGKeyArray, weights: Array) -> Array:
         present = weights > 0
         return jnp.where(present, jax.random.gamma(key, jnp.where(present, weights, 1.0)), 0.0)
+
+
+class ByUnit(Resampler):
+    """Resample subjects or clusters, so that the rows of each move together."""
+
+    inner: Resampler  # takes one weight per unit
+    unit: Int[ArrayLike, " n"]
+
+    def __call__(self, key: PRNGKeyArray, weights: Array) -> Array:
+        own = unit_weights(self.unit, weights)
+        return weights * (self.inner(key, own) / jnp.where(own > 0, own, 1.0))[self.unit]
+
+
+def unit_weights(unit: Int[ArrayLike, " n"], weights: Float[Array, " n"]) -> Float[Array, " n"]:
+    """A subject's weight, which its rows share. A cluster's is only a measure for its rows'."""
+    return jnp.zeros_like(weights).at[unit].max(weights)

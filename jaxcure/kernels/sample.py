@@ -1,32 +1,49 @@
-"""From a user's arrays to the sorted, whitened sample that the solver reads.
+"""The data as a user's arrays, and as the sorted, whitened sample that the solver reads."""
 
-The same code runs in NumPy, for a single fit, and in JAX, inside a compiled simulation.
-"""
-
+import dataclasses
 from collections.abc import Callable, Mapping
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-# A column this close to the span of those before it carries nothing but rounding error.
-_DEPENDENT = 1e-13
+_ROW_FIELDS = (
+    *("time", "event", "slot", "columns", "offsets"),
+    *("entry", "entry_slot", "right", "background", "stratum", "subject", "unit"),
+)
 
 
 class Arrays(eqx.Module):
-    """Right-censored data as arrays, with rows in any order.
+    """Survival data as arrays, with rows in any order.
 
     `design` and `offset` are keyed by part. An incidence design includes its column of ones;
-    a latency design has none, because the baseline takes its place.
+    latency and time-scale designs have none, because the baseline takes its place.
+
+    Attributes:
+        time: The time of the event or of censoring; for an interval, its left end.
+        entry: When each row came under observation, if entry is delayed.
+        right: An interval's right end: `time` for an exact time, and `inf` if there is no event.
+        background: The background hazard at `time`.
+        stratum: A code from 0 to `strata - 1`.
+        subject: Numbers shared by one subject's counting-process rows.
+        cluster: Numbers shared by rows that may be correlated.
     """
 
     time: Float[Any, " n"]
     event: Bool[Any, " n"]
     design: Mapping[str, Float[Any, "n _"]]
     offset: Mapping[str, Float[Any, " n"]] = eqx.field(default_factory=dict)
+    _: dataclasses.KW_ONLY
+    entry: Float[Any, " n"] | None = None
+    right: Float[Any, " n"] | None = None
+    background: Float[Any, " n"] | None = None
+    stratum: Int[Any, " n"] | None = None
+    strata: int = eqx.field(default=1, static=True)
+    subject: Int[Any, " n"] | None = None
+    cluster: Int[Any, " n"] | None = None
 
 
 class Basis(NamedTuple):
@@ -42,9 +59,17 @@ class Basis(NamedTuple):
     def whiten(self, design: Float[Any, "n p"]) -> Float[Any, "p n"]:
         return self.matrix.T @ design.T + self.shift[:, None]
 
+    def at_origin(self, coefficients: Float[Array, " p"]) -> Float[Array, ""]:
+        """The centred predictor where the covariates and the offset are zero."""
+        return self.shift @ coefficients + self.offset_shift
+
 
 class Sample(NamedTuple):
-    """Rows in time order. Slot `k` runs from the `k`-th distinct event time to the next."""
+    """Rows by stratum and time, or by subject and time if they are counting-process rows.
+
+    A step baseline has slots: each stratum opens with one that has no jump, and has another from
+    each of its distinct event times to the next. What the data lack is `None`.
+    """
 
     time: Float[Array, " n"]
     event: Bool[Array, " n"]
@@ -53,68 +78,52 @@ class Sample(NamedTuple):
     offsets: tuple[Float[Array, " n"], ...]
     bases: tuple[Basis, ...]
     reach: Float[Array, " p"]  # the most a unit of each coefficient moves any predictor
+    openings: Int[Array, " strata"]  # the first slot of each stratum
+    entry: Float[Array, " n"] | None = None
+    entry_slot: Int[Array, " n"] | None = None
+    right: Float[Array, " n"] | None = None
+    background: Float[Array, " n"] | None = None
+    stratum: Int[Array, " n"] | None = None
+    subject: Int[Array, " n"] | None = None
+    unit: Int[Array, " n"] | None = None  # what is independent: the cluster, or else the subject
+    mesh: PyTree = None  # a smooth baseline's knots or unit of time, for each stratum
+
+    @property
+    def strata(self) -> int:
+        return len(self.openings)
+
+    @property
+    def end(self) -> Float[Array, " n"]:
+        """The time by which an event is known to have happened."""
+        return self.time if self.right is None else self.right
 
     def map_rows(self, select: Callable[[Any], Any]) -> "Sample":
         """Apply `select` to every array that has the rows along its last axis."""
-        return self._replace(
-            time=select(self.time),
-            event=select(self.event),
-            slot=select(self.slot),
-            columns=tuple(map(select, self.columns)),
-            offsets=tuple(map(select, self.offsets)),
-        )
+        return self._replace(**{f: jax.tree.map(select, getattr(self, f)) for f in _ROW_FIELDS})
 
     def take(self, rows: Int[Any, " m"]) -> "Sample":
         return self.map_rows(lambda x: x.take(rows, axis=-1))
 
     def split(self, coefficients: Float[Array, "p ..."]) -> list[Array]:
-        """Cut a vector over all coefficients into one per part."""
+        """Cut a vector that starts with all the coefficients into one per part."""
         pieces, start = [], 0
         for columns in self.columns:
             pieces.append(coefficients[start : start + len(columns)])
             start += len(columns)
         return pieces
 
+    def predictors(self, coefficients: Float[Array, " p"]) -> tuple[Float[Array, " n"], ...]:
+        pieces = zip(self.split(coefficients), self.columns, self.offsets, strict=True)
+        return tuple(piece @ columns + offset for piece, columns, offset in pieces)
 
-def _basis(
-    xp: ModuleType, design: Any, offset: Any, share: Any, centred: bool
-) -> tuple[Basis, Any]:
-    """The basis, and which of its columns are not dependent on those before them."""
-    rows, width = design.shape
-    centre = share @ design if centred else xp.zeros(width)
-    scaled = xp.sqrt(share)[:, None] * design
-    size = xp.sqrt(xp.sum(scaled**2, axis=0))
-    scaled = scaled - xp.sqrt(share)[:, None] * centre
-    if rows < width:
-        scaled = xp.pad(scaled, ((0, width - rows), (0, 0)))
-    triangle = xp.linalg.qr(scaled, mode="r")
-    pivots = xp.diagonal(triangle)
-    kept = xp.abs(pivots) > _DEPENDENT * size
-    stand_in = xp.diag(xp.where(size > 0, size, 1.0))
-    matrix = xp.linalg.inv(xp.where(kept[:, None], xp.sign(pivots)[:, None] * triangle, stand_in))
-    return Basis(matrix, -centre @ matrix, -(share @ offset) * centred), kept
+    def largest_by_stratum(self, values: Float[Array, " n"]) -> Float[Array, " strata"]:
+        if self.stratum is None:
+            return jnp.max(values, keepdims=True)
+        return jax.ops.segment_max(values, self.stratum, self.strata)
 
-
-def arrange(
-    arrays: Arrays, weights: Float[Any, " n"], parts: tuple[str, ...], xp: ModuleType = jnp
-) -> tuple[Sample, Int[Any, " n"]]:
-    """Sort and whiten. Returns the sample and, for each of its rows, the row it came from."""
-    order = xp.lexsort((~arrays.event, arrays.time))
-    time, event, share = arrays.time[order], arrays.event[order], weights[order] / weights.sum()
-    new_time = xp.concatenate([xp.ones(1, dtype=bool), time[1:] != time[:-1]])
-    slot = xp.cumsum(event & new_time, dtype=xp.int32)
-
-    bases, columns, offsets = [], [], []
-    for part in parts:
-        design = arrays.design[part].take(order, axis=0)
-        offset = arrays.offset[part][order] if part in arrays.offset else xp.zeros(len(order))
-        basis, kept = _basis(xp, design, offset, share, centred=part == "latency")
-        bases.append(basis)
-        # A dependent column becomes zero, which the solver reports as not identified.
-        columns.append(xp.where(kept[:, None] & (share > 0), basis.whiten(design), 0.0))
-        offsets.append(offset + basis.offset_shift)
-    reach = xp.concatenate([xp.max(xp.abs(block), axis=1) for block in columns])
-    return Sample(time, event, slot, tuple(columns), tuple(offsets), tuple(bases), reach), order
+    def from_stratum(self, values: Float[Array, " strata"]) -> Array:
+        """Each row's value; one for all of them if there are no strata."""
+        return values[0] if self.stratum is None else values[self.stratum]
 
 
 def padded_size(size: int) -> int:

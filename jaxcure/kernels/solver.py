@@ -1,30 +1,32 @@
-"""Maximise a step-baseline likelihood, and say what became of each coefficient."""
+"""Maximise a likelihood, and say what became of each coefficient."""
 
-from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
 from jaxcure.kernels import loop
-from jaxcure.kernels.likelihood import Likelihood
+from jaxcure.kernels.form import Form
 from jaxcure.kernels.loop import RUNNING, State, Status
-from jaxcure.kernels.newton import em_step, newton_step
+from jaxcure.kernels.objective import Objective, Weighting
 from jaxcure.kernels.sample import Sample
+from jaxcure.kernels.smooth.likelihood import SmoothObjective
+from jaxcure.kernels.step.fixed import FixedCovariates
+from jaxcure.kernels.step.paths import CovariatePaths
 
-METHODS = {"newton": newton_step, "em": em_step}
 DEFAULT_MAX_STEPS = {"newton": 200, "em": 10_000}
+METHODS = tuple(DEFAULT_MAX_STEPS)
 
 # A term belongs to a flat direction when this much of it lies there; rounding leaks far less.
-_FLAT_SHARE = 1e-4
+FLAT_SHARE = 1e-4
 # Along a flat direction, a term that moved its predictor this far was on its way to infinity.
 _RUNAWAY = 1.0
 
 
 class Solver(eqx.Module):
-    """A method, its step limit, and whether the sweep runs as a parallel scan."""
+    """A method, its step limit, and whether recurrences run as parallel scans."""
 
     method: str = eqx.field(static=True)
     max_steps: int
@@ -36,39 +38,53 @@ class Solver(eqx.Module):
         steps = DEFAULT_MAX_STEPS[method] if max_steps is None else max_steps
         return cls(method, steps, parallel=platform != "cpu")
 
-    def begin(self, likelihood: Likelihood, start: Array) -> State:
-        status = jnp.where(likelihood.total_events > 0, RUNNING, Status.NO_EVENTS)
-        return loop.begin(start, likelihood.coefficients, status)
+    def objective(self, form: Form, sample: Sample, weighting: Weighting) -> Objective:
+        if form.baseline is not None:
+            return SmoothObjective(form, sample, weighting, self.parallel)
+        kind = FixedCovariates if sample.subject is None else CovariatePaths
+        return kind(form, sample, weighting, self.parallel)
 
-    def climb(self, likelihood: Likelihood, state: State, pause_after: int | None = None) -> State:
-        propose = partial(METHODS[self.method], likelihood, parallel=self.parallel)
+    def begin(self, objective: Objective, start: Array) -> State:
+        status = jnp.where(objective.total_events > 0, RUNNING, Status.NO_EVENTS)
+        return loop.begin(start, objective.dense, status)
+
+    def climb(
+        self,
+        objective: Objective,
+        state: State,
+        pause_after: int | None = None,
+        held: Float[Array, " p"] | None = None,
+    ) -> State:
+        def propose(point: Array) -> loop.Proposal:
+            return objective.propose(point, self.method, held)
+
         return loop.climb(propose, state, self.max_steps, pause_after)
 
 
+def step_bytes(form: Form, rows: int, coefficients: int, strata: int, paths: bool) -> int:
+    """Roughly what one step holds: for each row some numbers per column, and a few dozen more."""
+    if form.baseline is None:
+        return 8 * rows * ((24 if paths else 4) * coefficients + 32)
+    return 8 * rows * (24 * (coefficients + strata * form.baseline.size) + 200)
+
+
 class Verdict(NamedTuple):
-    """The coefficients on the user's scale, and how far they can be trusted."""
+    """The reported parameters on the user's scale, and how far they can be trusted."""
 
     status: Int[Array, ""]
-    reached: Float[Array, " p"]  # where the solver stopped
-    estimates: Float[Array, " p"]  # the same, but infinite or NaN where not determined
-    drift: Float[Array, " p"]  # how far the next step would move each term's predictor
+    reached: Float[Array, " terms"]  # where the solver stopped
+    estimates: Float[Array, " terms"]  # the same, but infinite or NaN where not determined
+    drift: Float[Array, " terms"]  # how far the next step would move each term's predictor
 
 
-def term_matrix(sample: Sample) -> Float[Array, "p p"]:
-    """The map from whitened coefficients to the user's."""
-    return block_diag(*(basis.matrix for basis in sample.bases))
+def judge(objective: Objective, start: Array, state: State) -> Verdict:
+    size, scale = objective.dense, objective.scale(state.point)
+    reached, slopes, spread = objective.terms(state.point)
 
-
-def judge(likelihood: Likelihood, start: Array, state: State) -> Verdict:
-    size, terms = likelihood.coefficients, term_matrix(likelihood.sample)
-    reached = terms @ state.point[:size]
-    scale = jnp.abs(jnp.diagonal(terms))
-    spread = likelihood.sample.reach / jnp.where(scale > 0, scale, 1.0)
-
-    flat_terms = terms @ state.proposal.flat
-    loose = jnp.linalg.norm(flat_terms, axis=1) >= _FLAT_SHARE * jnp.linalg.norm(terms, axis=1)
-    travel = spread * (flat_terms @ (state.point[:size] - start[:size]))
-    runaway = loose & (jnp.abs(travel) > _RUNAWAY)
+    flat_terms = (slopes * scale) @ state.proposal.flat
+    loose = jnp.linalg.norm(flat_terms, axis=1) >= FLAT_SHARE * jnp.linalg.norm(slopes, axis=1)
+    travel = spread * (flat_terms @ ((state.point[:size] - start[:size]) / scale))
+    runaway = loose & (jnp.abs(travel) > _RUNAWAY) & ~_on_a_ridge(objective)
     limits = jnp.where(runaway, jnp.sign(travel) * jnp.inf, jnp.where(loose, jnp.nan, reached))
 
     ending = jnp.where(jnp.any(loose), Status.UNIDENTIFIED, Status.CONVERGED)
@@ -78,5 +94,25 @@ def judge(likelihood: Likelihood, start: Array, state: State) -> Verdict:
         status=jnp.int32(jnp.where(settled, ending, state.status)),
         reached=reached,
         estimates=jnp.where(settled, limits, jnp.nan),
-        drift=spread * jnp.abs(terms @ state.proposal.step[:size]),
+        drift=spread * jnp.abs(slopes @ state.proposal.step[:size]),
     )
+
+
+def _on_a_ridge(objective: Objective) -> Array:
+    """Under a power law, a covariate in both latency and time scale has no separate effects.
+
+    The solver then drifts along the ridge, which is not running to infinity.
+    """
+    form, weights = objective.form, objective.weighting.weights
+    if form.accelerate is None or form.baseline is None or not form.baseline.power_law:
+        return jnp.bool(False)
+    return shared_dimensions(*objective.sample.columns[-2:], weights) > 0
+
+
+@jax.jit
+def shared_dimensions(latency: Array, time_scale: Array, weights: Array) -> Array:
+    """Of the spans of two parts' whitened columns, constants aside."""
+    columns = jnp.concatenate([latency, time_scale])
+    columns -= (columns @ weights / jnp.sum(weights))[:, None]
+    values = jnp.linalg.eigvalsh((columns * weights) @ columns.T / jnp.sum(weights))
+    return jnp.sum(values < 1e-10)

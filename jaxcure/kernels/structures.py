@@ -1,7 +1,7 @@
 """Cure structures: the likelihood and the curves of one subject.
 
 Every function is elementwise in the linear predictors and the cumulative baseline `L`.
-A log-likelihood leaves out the log jump of the baseline, which belongs to the baseline.
+A log-likelihood leaves out the baseline's log jump or log hazard, which belongs to the baseline.
 """
 
 import abc
@@ -51,12 +51,33 @@ class Structure(eqx.Module):
         """EM's complete-data log-likelihood, with the E-step held fixed under differentiation."""
 
     @abc.abstractmethod
-    def start(self, hazard: Float[Array, " slots"]) -> tuple[Predictors, Float[Array, " slots"]]:
-        """A level for each predictor, and a baseline, that mimic a pooled cumulative hazard."""
+    def start(self, hazard: Array, last: Array, before_last: Array) -> tuple[Predictors, Array]:
+        """A level for each predictor, and a baseline, that mimic a pooled cumulative hazard.
+
+        `last` and `before_last` are that hazard at the last two event times.
+        """
+
+    @abc.abstractmethod
+    def level(self, uncured: Array) -> Predictors:
+        """Predictors at which about this share is uncured."""
 
     @abc.abstractmethod
     def log_survival(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
         """Log survival of the whole population."""
+
+    def known_cured(self, outcome: Outcome) -> Array:
+        """Who can no longer have the event."""
+        return outcome.endless
+
+    def log_risk(self, predictors: Predictors) -> Array:
+        """The logarithm of what multiplies the baseline inside `G`."""
+        return predictors[-1]
+
+    def log_interval(self, predictors: Predictors, left: Array, right: Array) -> Array:
+        """Log probability of an event while the baseline rises from `left` to `right`."""
+        risk = jnp.exp(self.log_risk(predictors))
+        before, after = self.transform(left * risk), self.transform(right * risk)
+        return log1m_exp(after - before) - before
 
     def _hazard_loglik(self, scaled: Array, event: Array) -> Array:
         return jnp.where(event, self.transform.log_slope(scaled), 0.0) - self.transform(scaled)
@@ -83,8 +104,11 @@ class NoCure(Structure):
     def expected_loglik(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
         return self._expected_latency_loglik(predictors[0], baseline, outcome.event)
 
-    def start(self, hazard: Array) -> tuple[Predictors, Array]:
-        return (jnp.zeros(()),), self.transform.inverse(hazard)
+    def start(self, hazard: Array, last: Array, before_last: Array) -> tuple[Predictors, Array]:
+        return self.level(last), self.transform.inverse(hazard)
+
+    def level(self, uncured: Array) -> Predictors:
+        return (jnp.zeros(()),)
 
     def log_survival(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
         log_survival = -self.transform(baseline * jnp.exp(predictors[0]))
@@ -107,10 +131,10 @@ class CureStructure(Structure):
     def log_odds_of_cure(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
         """Log odds of being cured, given survival to the time at which `baseline` is taken."""
         log_cure = self.log_cure(predictors[0])
-        log_uncured = self._log_uncured(predictors[0])
+        log_uncured = self.log_uncured(predictors[0])
         return log_cure - log_uncured - self.log_uncured_survival(predictors, baseline, outcome)
 
-    def _log_uncured(self, incidence: Array) -> Array:
+    def log_uncured(self, incidence: Array) -> Array:
         return log1m_exp(-self.log_cure(incidence))
 
 
@@ -122,7 +146,7 @@ class Mixture(CureStructure):
 
     parts: ClassVar[tuple[str, ...]] = ("incidence", "latency")
 
-    def _known_cured(self, outcome: Outcome) -> Array:
+    def known_cured(self, outcome: Outcome) -> Array:
         return outcome.in_tail if self.zero_tail else outcome.endless
 
     def _branches(
@@ -130,11 +154,11 @@ class Mixture(CureStructure):
     ) -> tuple[Array, Array]:
         """Log-likelihood jointly with being uncured, and with being cured."""
         incidence, latency = predictors
-        cured = self._known_cured(outcome)
+        cured = self.known_cured(outcome)
         # Latency does not bear on the known cured, so it must not be able to overflow for them.
         latent = self._latency_loglik(jnp.where(cured, 0.0, latency), baseline, outcome.event)
         return (
-            jnp.where(cured, -jnp.inf, self._log_uncured(incidence) + latent),
+            jnp.where(cured, -jnp.inf, self.log_uncured(incidence) + latent),
             jnp.where(outcome.event, -jnp.inf, self.log_cure(incidence)),
         )
 
@@ -145,17 +169,21 @@ class Mixture(CureStructure):
         incidence, latency = predictors
         if_uncured, if_cured = stop_gradient(self._branches(predictors, baseline, outcome))
         uncured, cured = logistic_pair(if_uncured - if_cured)
-        latency = jnp.where(self._known_cured(outcome), 0.0, latency)
+        latency = jnp.where(self.known_cured(outcome), 0.0, latency)
         latent = self._expected_latency_loglik(latency, baseline, outcome.event)
-        return uncured * (self._log_uncured(incidence) + latent) + cured * self.log_cure(incidence)
+        return uncured * (self.log_uncured(incidence) + latent) + cured * self.log_cure(incidence)
 
-    def start(self, hazard: Array) -> tuple[Predictors, Array]:
-        incidence = -jnp.expm1(-hazard)
+    def log_interval(self, predictors: Predictors, left: Array, right: Array) -> Array:
+        return self.log_uncured(predictors[0]) + super().log_interval(predictors, left, right)
+
+    def start(self, hazard: Array, last: Array, before_last: Array) -> tuple[Predictors, Array]:
+        incidence, final, earlier = (-jnp.expm1(-x) for x in (hazard, last, before_last))
         # Leave the uncured a little survival at the last event, so that their hazard is finite.
-        last_step = jnp.max(jnp.where(incidence < incidence[-1], incidence, 0.0))
-        uncured = incidence[-1] + 0.5 * jnp.maximum(incidence[-1] - last_step, 1e-9 * last_step)
-        baseline = self.transform.inverse(-jnp.log1p(-incidence / uncured))
-        return (self.link.start(uncured), jnp.zeros(())), baseline
+        uncured = final + 0.5 * jnp.maximum(final - earlier, 1e-9 * earlier)
+        return self.level(uncured), self.transform.inverse(-jnp.log1p(-incidence / uncured))
+
+    def level(self, uncured: Array) -> Predictors:
+        return self.link.start(uncured), jnp.zeros(())
 
     def log_survival(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
         return self.loglik(predictors, baseline, outcome)
@@ -163,14 +191,14 @@ class Mixture(CureStructure):
     def log_cure(self, incidence: Array) -> Array:
         return self.link.log_complement(incidence)
 
-    def _log_uncured(self, incidence: Array) -> Array:
+    def log_uncured(self, incidence: Array) -> Array:
         return self.link.log_mean(incidence)
 
     def log_uncured_survival(
         self, predictors: Predictors, baseline: Array, outcome: Outcome
     ) -> Array:
         log_survival = -self.transform(baseline * jnp.exp(predictors[1]))
-        return jnp.where(self._known_cured(outcome), -jnp.inf, log_survival)
+        return jnp.where(self.known_cured(outcome), -jnp.inf, log_survival)
 
 
 class PromotionTime(CureStructure):
@@ -181,19 +209,24 @@ class PromotionTime(CureStructure):
     parts: ClassVar[tuple[str, ...]] = ("incidence",)
     normalised: ClassVar[bool] = True
 
+    def log_risk(self, predictors: Predictors) -> Array:
+        return self.link.log_mean(predictors[0])
+
     def loglik(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
-        return self._latency_loglik(self.link.log_mean(predictors[0]), baseline, outcome.event)
+        return self._latency_loglik(self.log_risk(predictors), baseline, outcome.event)
 
     def expected_loglik(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
-        log_risk = self.link.log_mean(predictors[0])
-        return self._expected_latency_loglik(log_risk, baseline, outcome.event)
+        return self._expected_latency_loglik(self.log_risk(predictors), baseline, outcome.event)
 
-    def start(self, hazard: Array) -> tuple[Predictors, Array]:
-        baseline = self.transform.inverse(hazard)
-        return (self.link.start(baseline[-1]),), baseline / baseline[-1]
+    def start(self, hazard: Array, last: Array, before_last: Array) -> tuple[Predictors, Array]:
+        total = self.transform.inverse(last)
+        return (self.link.start(total),), self.transform.inverse(hazard) / total
+
+    def level(self, uncured: Array) -> Predictors:
+        return (self.link.start(self.transform.inverse(-jnp.log1p(-uncured))),)
 
     def log_survival(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
-        return -self.transform(baseline * jnp.exp(self.link.log_mean(predictors[0])))
+        return -self.transform(baseline * jnp.exp(self.log_risk(predictors)))
 
     def log_cure(self, incidence: Array) -> Array:
         return -self.transform(jnp.exp(self.link.log_mean(incidence)))
@@ -205,5 +238,5 @@ class PromotionTime(CureStructure):
         hazard_to_come = log_survival - self.log_cure(predictors[0])
         spent = baseline >= 1
         log_event_to_come = log1m_exp(jnp.where(spent, 1.0, hazard_to_come))
-        log_ratio = log_survival + log_event_to_come - self._log_uncured(predictors[0])
+        log_ratio = log_survival + log_event_to_come - self.log_uncured(predictors[0])
         return jnp.where(spent, -jnp.inf, jnp.where(baseline > 0, log_ratio, 0.0))

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcure.kernels.likelihood import Likelihood
+from jaxcure.kernels.estimator import Solution
 from jaxcure.kernels.loop import Status
+from jaxcure.kernels.objective import Linear, Objective
 from jaxcure.kernels.solver import Verdict
-from jaxcure.kernels.variance import Inference
+from jaxcure.kernels.variance import variances
 
 # By part, then by term.
 Coefficients = Mapping[str, Mapping[str, ArrayLike]]
@@ -33,42 +34,23 @@ class Targets(eqx.Module):
     digest: str = eqx.field(static=True)  # of what they compute now, which may read a global
     times: Float[Any, " m"]
 
-    def estimates(self, likelihood: Likelihood, point: Array, verdict: Verdict) -> Array:
-        coefficients, jumps, _ = likelihood.unpack(point)
-        slots, slope, level = self._at_origin(likelihood)
-        baseline = jnp.cumsum(jumps)[slots] * jnp.exp(slope @ coefficients + level)
-        baseline = jnp.where(verdict.status == Status.CONVERGED, baseline, jnp.nan)
-        return jnp.concatenate([verdict.estimates, self._derive(verdict.estimates), baseline])
+    def estimates(self, objective: Objective, point: Array, verdict: Verdict) -> Array:
+        pieces = [verdict.estimates, self._derive(verdict.estimates)]
+        if len(self.times):
+            baseline = objective.baseline_at(objective.vector(point), self.times)
+            pieces.append(jnp.where(verdict.status == Status.CONVERGED, baseline, jnp.nan))
+        return jnp.concatenate(pieces)
 
-    def errors(
-        self, likelihood: Likelihood, estimates: Array, covariance: Array, inference: Inference
-    ) -> Array:
-        """`estimates` and `covariance` are the coefficients', on the user's scale."""
-        variances = [jnp.diagonal(covariance)]
+    def errors(self, objective: Objective, fit: Solution, linear: Linear, sandwich: bool) -> Array:
+        pieces = [jnp.diagonal(fit.covariance)]
         if self.derived:
-            jacobian = jax.jacfwd(self._derive)(estimates)
-            variances.append(jnp.sum(jacobian @ covariance * jacobian, axis=1))
-        slots, slope, level = self._at_origin(likelihood)
-        centred = inference.baseline[slots]
-        spread = (
-            inference.baseline_variance[slots]
-            + 2 * centred * (inference.baseline_covariance[slots] @ slope)
-            + centred**2 * (slope @ inference.covariance @ slope)
-        )
-        scale = jnp.exp(slope @ inference.coefficients + level)
-        return jnp.sqrt(jnp.concatenate([*variances, jnp.maximum(spread, 0.0) * scale**2]))
+            jacobian = jax.jacfwd(self._derive)(fit.verdict.estimates)
+            pieces.append(jnp.sum(jacobian @ fit.covariance * jacobian, axis=1))
+        if len(self.times):
+            gradients = jax.jacrev(objective.baseline_at)(fit.inference.vector, self.times).T
+            pieces.append(variances(objective, fit.point, linear, gradients, sandwich))
+        return jnp.sqrt(jnp.concatenate(pieces))
 
     def _derive(self, coefficients: Array) -> Array:
         named = by_name(self.labels, coefficients)
         return jnp.array([function(named) for function in self.derived], float)
-
-    def _at_origin(self, likelihood: Likelihood) -> tuple[Array, Array, Array]:
-        """The slot of each time; and the slope and level of the predictor at covariates of zero.
-
-        The solver's baseline belongs to the mean latency covariates. Other parts are not centred.
-        """
-        sample = likelihood.sample
-        passed = sample.time <= self.times[:, None]
-        slots = jnp.max(jnp.where(passed, sample.slot, 0), axis=1)
-        slope = jnp.concatenate([basis.shift for basis in sample.bases])
-        return slots, slope, jnp.sum(jnp.array([basis.offset_shift for basis in sample.bases]))

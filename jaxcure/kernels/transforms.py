@@ -109,3 +109,35 @@ class BoxCox(Transform):
 
     def __str__(self) -> str:
         return f"BoxCox({self.rho:g})"
+
+
+class EitherFamily(Transform):
+    """`Logarithmic(r)` where `rho = 0`, and `BoxCox(rho)` where `r = 1`.
+
+    So one compiled program can fit a batch drawn from both families.
+    """
+
+    r: float | Array
+    rho: float | Array
+
+    @classmethod
+    def of(cls, transform: Transform) -> "EitherFamily":
+        match transform:
+            case ProportionalHazards():
+                return cls(0.0, 0.0)
+            case ProportionalOdds():
+                return cls(1.0, 0.0)
+            case Logarithmic(r=r):
+                return cls(r, 0.0)
+            case BoxCox(rho=rho):
+                return cls(1.0, rho)
+        raise ValueError(f"{transform} is in neither the logarithmic nor the Box-Cox family.")
+
+    def __call__(self, x: Array) -> Array:
+        return scaled_expm1(scaled_log1p(x, self.r), self.rho)
+
+    def log_slope(self, x: Array) -> Array:
+        return self.rho * scaled_log1p(x, self.r) - jnp.log1p(self.r * x)
+
+    def inverse(self, y: Array) -> Array:
+        return scaled_expm1(scaled_log1p(y, self.rho), self.r)

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,19 +13,25 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jaxcure.data.cohort import Cohort, assemble
-from jaxcure.data.formula import Terms, parse_formula
+from jaxcure.data.cohort import Cohort, Grouping, assemble
+from jaxcure.data.formula import Layout, Terms, parse_formula
 from jaxcure.data.table import Table
 from jaxcure.errors import ConvergenceWarning, DataError
 from jaxcure.kernels import estimator
+from jaxcure.kernels.arrange import arrange
 from jaxcure.kernels.estimator import Estimate
-from jaxcure.kernels.sample import Arrays, arrange, pad
+from jaxcure.kernels.form import Form
+from jaxcure.kernels.problem import Problem
+from jaxcure.kernels.sample import Arrays, pad, padded_size
 from jaxcure.kernels.solver import METHODS, Solver
 from jaxcure.kernels.structures import Structure
 from jaxcure.kernels.transforms import ProportionalHazards, ProportionalOdds, Transform
-from jaxcure.models.starts import best_of_starts
+from jaxcure.models import checks, support
+from jaxcure.models.baselines import Spline, describe_baseline, smooth_baseline
+from jaxcure.models.identification import weak_time_scale
 from jaxcure.options import one_of, whole_number
 from jaxcure.replicates.devices import find_devices
+from jaxcure.replicates.starts import best_of_starts, with_mesh
 from jaxcure.results.diagnosis import diagnose
 from jaxcure.results.fit import Fit
 from jaxcure.results.record import Description, Record
@@ -43,17 +49,20 @@ def resolve_transform(transform: str | Transform) -> Transform:
     )
 
 
-def resolve_baseline(baseline: str | None) -> str:
-    return one_of("baseline", "npmle" if baseline is None else baseline, ["npmle"])
+def resolve_acceleration(time_scale: str | None, accelerate: str | None) -> str | None:
+    chosen = one_of("accelerate", "time" if accelerate is None else accelerate, ["time", "hazard"])
+    if accelerate is not None and time_scale is None:
+        raise ValueError("accelerate needs the terms that do so, as time_scale='arm'.")
+    return None if time_scale is None else chosen
 
 
-def fit_settings(
-    variance: str, solver: str, max_steps: int | None, platform: str
-) -> tuple[bool, Solver]:
-    """Whether the variance is the sandwich, and the solver."""
-    sandwich = one_of("variance", variance, ["model", "sandwich"]) == "sandwich"
-    steps = None if max_steps is None else whole_number("max_steps", max_steps, least=1)
-    return sandwich, Solver.named(one_of("solver", solver, METHODS), steps, platform)
+class SetUp(NamedTuple):
+    """A table made ready for the solver, but for a smooth baseline's mesh."""
+
+    cohort: Cohort
+    problem: Problem
+    source_rows: np.ndarray
+    sandwich: bool
 
 
 class Model(eqx.Module):
@@ -61,39 +70,78 @@ class Model(eqx.Module):
 
     formula: eqx.AbstractVar[str]
     transform: eqx.AbstractVar[Transform]
+    baseline: eqx.AbstractVar[str | Spline]
+    background: eqx.AbstractVar[str | None]
 
     def __check_init__(self) -> None:
-        self._terms()  # a formula that cannot be read fails here, before there are data
+        # A formula that cannot be read fails here, before there are data.
+        support.check_model(self._form(), self._layout())
 
     @abc.abstractmethod
     def _structure(self) -> Structure: ...
 
     @abc.abstractmethod
-    def _terms(self) -> Mapping[str, Terms]: ...
+    def _terms(self) -> Mapping[str, Terms]:
+        """Those of the structure's parts."""
 
     @abc.abstractmethod
-    def _describe(self, cohort: Cohort) -> tuple[str, dict[str, str], str]:
+    def _describe(self, cohort: Cohort, baseline: str) -> tuple[str, dict[str, str], str]:
         """The title, the facts of the specification, and what the signs mean."""
 
     def _check(self, cohort: Cohort) -> None:
         """Refuse data that this model in particular cannot take."""
+
+    def _form(self) -> Form:
+        accelerate = getattr(self, "accelerate", None)
+        return Form(self._structure(), smooth_baseline(self.baseline, bool(accelerate)), accelerate)
+
+    def _layout(self) -> Layout:
+        (response, terms), parts = parse_formula(self.formula), dict(self._terms())
+        if (time_scale := getattr(self, "time_scale", None)) is not None:
+            parts["time_scale"] = Terms.parse(time_scale).with_intercept()
+        if any(part.strata not in ((), terms.strata) for part in parts.values()):
+            raise DataError(
+                "strata() belongs in the model's formula, since it splits the baseline."
+            )
+        return Layout(response, parts, terms.strata, self.background)
 
     def _specification(self) -> dict[str, Any]:
         """The class and its options as plain values. Checkpoints store them, so they must last."""
         names = (field.name for field in dataclasses.fields(self))
         return {"model": type(self).__name__} | {n: _stored(getattr(self, n)) for n in names}
 
-    def _assemble(self, data: Table, weights: str | ArrayLike | None) -> Cohort:
-        cohort = assemble(data, parse_formula(self.formula)[0], self._terms(), weights)
+    def _settings(
+        self,
+        variance: str | None,
+        solver: str,
+        max_steps: int | None,
+        grouping: Grouping,
+        platform: str,
+    ) -> tuple[bool, Solver]:
+        """Whether the variance is the sandwich, and the solver."""
+        if variance is None:
+            variance = "model" if grouping.cluster is None else "sandwich"
+        sandwich = one_of("variance", variance, ["model", "sandwich"]) == "sandwich"
+        steps = None if max_steps is None else whole_number("max_steps", max_steps, least=1)
+        method = Solver.named(one_of("solver", solver, METHODS), steps, platform)
+        support.check_fit(self._form(), self._layout(), grouping, sandwich, solver)
+        return sandwich, method
+
+    def _assemble(self, data: Table, weights: str | ArrayLike | None, grouping: Grouping) -> Cohort:
+        form, layout = self._form(), self._layout()
+        cohort = assemble(data, layout, weights, grouping)
         self._check(cohort)
-        return cohort
+        checks.check_cohort(form, layout, cohort)
+        return dataclasses.replace(cohort, baseline_names=getattr(form.baseline, "names", ()))
 
     def fit(
         self,
         data: Table,
         *,
         weights: str | ArrayLike | None = None,
-        variance: str = "model",
+        id: str | None = None,
+        cluster: str | None = None,
+        variance: str | None = None,
         solver: str = "newton",
         max_steps: int | None = None,
         starts: int | None = None,
@@ -106,11 +154,16 @@ class Model(eqx.Module):
                 are dropped, and counted in the summary.
             weights: A column name, or one weight per row. They count as frequencies under
                 `variance="model"` and as sampling weights under `"sandwich"`.
-            variance: `"model"` for the observed information, or `"sandwich"`.
+            id: The column that names the subject of each counting-process row.
+            cluster: The column that names groups of correlated rows, for the sandwich variance
+                and the bootstrap.
+            variance: `"model"` for the observed information, or `"sandwich"`. The default is
+                `"model"`, unless there are clusters.
             solver: `"newton"` or `"em"`. Both reach the same maximum.
             max_steps: The default is 200 for Newton and 10,000 for EM.
             starts: How many starting points to climb from, keeping the highest. The default is
-                10 for a model with a probability link, unless the data are large, and otherwise 1.
+                10 for a model with a probability link or a time scale, unless the data are large,
+                and otherwise 1.
             device: `"cpu"`, `"gpu"`, or one of several as in `"gpu:1"`. The default is JAX's.
 
         Raises:
@@ -119,44 +172,68 @@ class Model(eqx.Module):
         Warns:
             ConvergenceWarning: There is no finite, isolated maximum, or it was not reached.
         """
-        place = find_devices(device)[0]
-        sandwich, method = fit_settings(variance, solver, max_steps, place.platform)
-        cohort, structure = self._assemble(data, weights), self._structure()
-        sample, order = arrange(cohort.arrays, cohort.weights, structure.parts, xp=np)
-        sample, row_weights = pad(sample, cohort.weights[order])
-        with jax.default_device(place):
-            solution = best_of_starts(structure, method, sample, row_weights, sandwich, starts)
-        response = parse_formula(self.formula)[0]
-        title, facts, signs = self._describe(cohort)
-        record = Record(
-            description=Description(
-                title, {"Response": str(response), **facts}, signs, response.time
-            ),
-            specification=self._specification(),
-            structure=structure,
-            solver=method,
-            cohort=cohort,
-            sample=sample,
-            weights=row_weights,
-            source_rows=order,
-            sandwich=sandwich,
-            solution=solution,
+        cohort, problem, source_rows, sandwich = self._set_up(
+            data, weights, id, cluster, variance, solver, max_steps, device
         )
-        if problem := diagnose(record):
+        with jax.default_device(find_devices(device)[0]):
+            problem = with_mesh(problem, sandwich)
+            record = Record(
+                description=self._description(cohort, problem.sample.mesh),
+                specification=self._specification(),
+                problem=problem,
+                cohort=cohort,
+                source_rows=source_rows,
+                sandwich=sandwich,
+                solution=best_of_starts(problem, sandwich, starts),
+            )
+            record = dataclasses.replace(record, doubt=weak_time_scale(record))
+        if trouble := diagnose(record) or record.doubt:
             # Level 3 is the caller, past equinox's method wrapper.
-            warnings.warn(problem, ConvergenceWarning, stacklevel=3)
+            warnings.warn(trouble, ConvergenceWarning, stacklevel=3)
         return Fit(record)
 
-    def arrays(self, data: Table) -> Arrays:
+    def _set_up(
+        self,
+        data: Table,
+        weights: str | ArrayLike | None = None,
+        id: str | None = None,
+        cluster: str | None = None,
+        variance: str | None = None,
+        solver: str = "newton",
+        max_steps: int | None = None,
+        device: str | None = None,
+    ) -> SetUp:
+        platform, grouping = find_devices(device)[0].platform, Grouping(id, cluster)
+        sandwich, method = self._settings(variance, solver, max_steps, grouping, platform)
+        cohort, form = self._assemble(data, weights, grouping), self._form()
+        sample, order = arrange(form, cohort.arrays, cohort.weights, xp=np)
+        slots = padded_size(int(max(sample.slot.max(), sample.openings[-1])) + 1)
+        problem = Problem.of(form, method, *pad(sample, cohort.weights[order]), slots)
+        return SetUp(cohort, problem, order, sandwich)
+
+    def _description(self, cohort: Cohort, mesh: Any) -> Description:
+        layout = self._layout()
+        title, facts, signs = self._describe(cohort, describe_baseline(self.baseline, mesh))
+        facts = {"Response": str(layout.response), **facts}
+        if accelerate := self._form().accelerate:
+            facts["Time scale"] = f"{layout.parts['time_scale']} (accelerates the {accelerate})"
+            signs += f" A positive time-scale coefficient makes the {accelerate} run faster."
+        if layout.strata:
+            facts["Strata"] = f"{cohort.arrays.strata:,}, by {', '.join(layout.strata)}"
+        if self.background is not None:
+            facts["Background"] = f"{self.background} (survival is relative, and hazard is excess)"
+        return Description(title, facts, signs, layout.response.label)
+
+    def arrays(self, data: Table, *, id: str | None = None, cluster: str | None = None) -> Arrays:
         """The checked arrays that `estimate` takes: the table's complete rows, in their order."""
-        return self._assemble(data, None).arrays
+        return self._assemble(data, None, Grouping(id, cluster)).arrays
 
     def estimate(
         self,
         arrays: Arrays,
         weights: Float[Array, " n"] | ArrayLike | None = None,
         *,
-        variance: str = "model",
+        variance: str | None = None,
         solver: str = "newton",
         max_steps: int | None = None,
     ) -> Estimate:
@@ -171,28 +248,18 @@ class Model(eqx.Module):
                 "estimate needs double precision. Call it, and any jit around it, inside "
                 "`with jax.enable_x64(True):`."
             )
-        sandwich, method = fit_settings(variance, solver, max_steps, jax.default_backend())
-        structure = self._structure()
+        named = (None if x is None else "given" for x in (arrays.subject, arrays.cluster))
+        platform, form = jax.default_backend(), self._form()
+        sandwich, method = self._settings(variance, solver, max_steps, Grouping(*named), platform)
         arrays = jax.tree.map(lambda x: jnp.asarray(x, float), arrays)
         weights = jnp.ones_like(arrays.time) if weights is None else jnp.asarray(weights, float)
-        _check_shapes(arrays, weights, structure.parts)
-        return estimator.estimate(structure, method, arrays, weights, sandwich=sandwich)
+        checks.check_arrays(form, self._layout(), arrays, weights)
+        return estimator.estimate(form, method, arrays, weights, sandwich=sandwich)
 
 
 def _stored(option: Any) -> Any:
+    if isinstance(option, Spline):
+        return ["Spline", *dataclasses.astuple(option)]
     if isinstance(option, eqx.Module):
         return [type(option).__name__, *map(float, jax.tree.leaves(option))]
     return "".join(option.split()) if isinstance(option, str) else option
-
-
-def _check_shapes(arrays: Arrays, weights: Array, parts: tuple[str, ...]) -> None:
-    if set(arrays.design) != set(parts) or not set(arrays.offset) <= set(parts):
-        raise DataError(f"design needs exactly the keys {parts}, and offset takes no others.")
-    rows = jnp.shape(arrays.time)
-    vectors = [arrays.time, arrays.event, weights, *arrays.offset.values()]
-    shapes = [x.shape for x in vectors] + [x.shape[:-1] for x in arrays.design.values()]
-    if len(rows) != 1 or rows == (0,) or any(shape != rows for shape in shapes):
-        raise DataError(
-            "time, event, weights and offsets must have shape (n,) and each design (n, p), with "
-            f"n at least 1; time has shape {rows}. Use jax.vmap for a batch."
-        )

@@ -9,7 +9,8 @@ from jaxcure.data.formula import Terms, parse_formula
 from jaxcure.kernels.links import CLogLog, Logit, Probit
 from jaxcure.kernels.structures import Mixture
 from jaxcure.kernels.transforms import Transform
-from jaxcure.models.base import Model, resolve_baseline, resolve_transform
+from jaxcure.models.base import Model, resolve_acceleration, resolve_transform
+from jaxcure.models.baselines import Spline, is_flexible, resolve_baseline
 from jaxcure.options import one_of
 
 _LINKS = {"logit": Logit(), "probit": Probit(), "cloglog": CLogLog()}
@@ -22,18 +23,27 @@ class MixtureCure(Model):
         formula: `"Surv(time, event) ~ terms"`, with the latency terms `x`.
         incidence: The terms `z`. The default is the latency terms, without their offsets.
         transform: `G`: `"ph"`, `"po"`, `Logarithmic(r)` or `BoxCox(rho)`.
-        baseline: `"npmle"`, the default: `L` jumps once at each distinct event time.
+        baseline: `"npmle"`, a step function, which is the default for `Surv`; a `Spline`, the
+            default for `Interval`; `"piecewise"`; or a family such as `"weibull"`.
         link: `"logit"`, `"probit"` or `"cloglog"`.
-        tail: `"zero"`, the default, counts a row censored strictly after the last event as cured.
-            `"none"` does not, and often leaves the cure fraction barely identified.
+        tail: `"zero"` counts a row censored strictly after the last event as cured, and `"none"`
+            does not. The default is `"zero"` for a step or spline baseline, which would otherwise
+            leave the cure fraction barely identified, and `"none"` for a family or a background.
+        time_scale: Terms `v` that make the baseline `L(t exp(v'c))`. It must be smooth.
+        accelerate: `"time"`, the default; or `"hazard"`, which makes that
+            `L(t exp(v'c)) / exp(v'c)`, as in the accelerated hazards model.
+        background: The column of each subject's expected hazard at exit, for relative survival.
     """
 
     formula: str = eqx.field(static=True)
     incidence: str | None = eqx.field(static=True)
     transform: Transform
-    baseline: str = eqx.field(static=True)
+    baseline: str | Spline = eqx.field(static=True)
     link: str = eqx.field(static=True)
     tail: str = eqx.field(static=True)
+    time_scale: str | None = eqx.field(static=True)
+    accelerate: str | None = eqx.field(static=True)
+    background: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -41,16 +51,23 @@ class MixtureCure(Model):
         incidence: str | None = None,
         *,
         transform: str | Transform = "ph",
-        baseline: str | None = None,
+        baseline: str | Spline | None = None,
         link: str = "logit",
         tail: str | None = None,
+        time_scale: str | None = None,
+        accelerate: str | None = None,
+        background: str | None = None,
     ) -> None:
         self.formula = formula
         self.incidence = incidence
         self.transform = resolve_transform(transform)
-        self.baseline = resolve_baseline(baseline)
+        self.baseline = resolve_baseline(baseline, formula)
         self.link = one_of("link", link, _LINKS)
-        self.tail = one_of("tail", "zero" if tail is None else tail, ["zero", "none"])
+        usual = "zero" if is_flexible(self.baseline) and background is None else "none"
+        self.tail = one_of("tail", usual if tail is None else tail, ["zero", "none"])
+        self.time_scale = time_scale
+        self.accelerate = resolve_acceleration(time_scale, accelerate)
+        self.background = background
 
     def _structure(self) -> Mixture:
         return Mixture(self.transform, _LINKS[self.link], zero_tail=self.tail == "zero")
@@ -60,14 +77,16 @@ class MixtureCure(Model):
         incidence = Terms(latency.terms) if self.incidence is None else Terms.parse(self.incidence)
         return {"incidence": incidence, "latency": latency}
 
-    def _describe(self, cohort: Cohort) -> tuple[str, dict[str, str], str]:
-        terms, (time, event) = self._terms(), (cohort.arrays.time, cohort.arrays.event)
-        cured = int((time > time[event].max()).sum())
+    def _describe(self, cohort: Cohort, baseline: str) -> tuple[str, dict[str, str], str]:
+        terms, cured = (
+            self._terms(),
+            int((cohort.arrays.time > cohort.last_events[cohort.stratum]).sum()),
+        )
         tail = f"zero tail ({cured:,} rows censored after the last event count as cured)"
         facts = {
             "Incidence": f"{terms['incidence']} ({self.link} link)",
             "Latency": f"{terms['latency']} ({self.transform})",
-            "Baseline": f"step function, {tail if self.tail == 'zero' else 'no tail constraint'}",
+            "Baseline": f"{baseline}, {tail if self.tail == 'zero' else 'no tail constraint'}",
         }
         signs = (
             "A positive incidence coefficient raises the probability of being uncured. "

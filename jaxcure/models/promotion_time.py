@@ -11,7 +11,8 @@ from jaxcure.data.messages import refuse_rows
 from jaxcure.kernels.links import Exp, Logit, Probit
 from jaxcure.kernels.structures import PromotionTime
 from jaxcure.kernels.transforms import Transform
-from jaxcure.models.base import Model, resolve_baseline, resolve_transform
+from jaxcure.models.base import Model, resolve_transform
+from jaxcure.models.baselines import Spline, is_flexible, resolve_baseline
 from jaxcure.options import one_of
 
 _LINKS = {"exp": Exp(), "logit": Logit(), "probit": Probit()}
@@ -25,27 +26,31 @@ class PromotionTimeCure(Model):
     Args:
         formula: `"Surv(time, event) ~ terms"`.
         transform: `G`: `"ph"`, `"po"`, `Logarithmic(r)` or `BoxCox(rho)`.
-        baseline: `"npmle"`, the default: `F` jumps once at each distinct event time.
+        baseline: `"npmle"`, a step function, which is the default for `Surv`; a `Spline`, the
+            default for `Interval`; `"piecewise"`; or a family such as `"weibull"`.
         link: `"exp"`, `"logit"` or `"probit"`. The last two keep the probability of cure above
             `exp(-G(1))`.
         cure_threshold: A row censored at or after this time counts as cured. Every threshold
             past the last event gives the same fit; one before it is an error.
+        background: The column of each subject's expected hazard at exit, for relative survival.
     """
 
     formula: str = eqx.field(static=True)
     transform: Transform
-    baseline: str = eqx.field(static=True)
+    baseline: str | Spline = eqx.field(static=True)
     link: str = eqx.field(static=True)
     cure_threshold: float | None = eqx.field(static=True)
+    background: str | None = eqx.field(static=True)
 
     def __init__(
         self,
         formula: str,
         *,
         transform: str | Transform = "ph",
-        baseline: str | None = None,
+        baseline: str | Spline | None = None,
         link: str = "exp",
         cure_threshold: float | None = None,
+        background: str | None = None,
     ) -> None:
         if cure_threshold is not None and not (
             isinstance(cure_threshold, Real) and cure_threshold >= 0
@@ -55,9 +60,15 @@ class PromotionTimeCure(Model):
             )
         self.formula = formula
         self.transform = resolve_transform(transform)
-        self.baseline = resolve_baseline(baseline)
+        self.baseline = resolve_baseline(baseline, formula)
         self.link = one_of("link", link, _LINKS)
         self.cure_threshold = None if cure_threshold is None else float(cure_threshold)
+        self.background = background
+        if cure_threshold is not None and not is_flexible(self.baseline):
+            raise ValueError(
+                f"A {self.baseline} baseline never ends, so it takes no cure_threshold. Give a "
+                "subject who is known to be cured an infinite time."
+            )
 
     def _structure(self) -> PromotionTime:
         return PromotionTime(self.transform, _LINKS[self.link])
@@ -68,8 +79,9 @@ class PromotionTimeCure(Model):
     def _check(self, cohort: Cohort) -> None:
         if self.cure_threshold is None:
             return
-        time, event = cohort.arrays.time, cohort.arrays.event
-        name = parse_formula(self.formula)[0].time
+        time, event = cohort.end, cohort.arrays.event
+        response = parse_formula(self.formula)[0]
+        name = response.right or response.time
         refuse_rows(
             event & (time > self.cure_threshold),
             cohort.rows.index,
@@ -77,10 +89,10 @@ class PromotionTimeCure(Model):
             f"Choose a threshold after the last event, at {time[event].max():g}.",
         )
 
-    def _describe(self, cohort: Cohort) -> tuple[str, dict[str, str], str]:
+    def _describe(self, cohort: Cohort, baseline: str) -> tuple[str, dict[str, str], str]:
         facts = {
             "Incidence": f"{self._terms()['incidence']} ({self.link} link, {self.transform})",
-            "Baseline": "step distribution function",
+            "Baseline": f"{baseline}, as a distribution",
         }
         if self.cure_threshold is not None:
             cured = ~cohort.arrays.event & (cohort.arrays.time >= self.cure_threshold)

@@ -10,7 +10,8 @@ from jaxcure.data.formula import Terms, parse_formula
 from jaxcure.data.messages import refuse_rows
 from jaxcure.kernels.structures import NoCure
 from jaxcure.kernels.transforms import Transform
-from jaxcure.models.base import Model, resolve_baseline, resolve_transform
+from jaxcure.models.base import Model, resolve_acceleration, resolve_transform
+from jaxcure.models.baselines import Spline, resolve_baseline
 
 
 class Transformation(Model):
@@ -19,19 +20,37 @@ class Transformation(Model):
     Args:
         formula: `"Surv(time, event) ~ terms"`.
         transform: `G`: `"ph"`, `"po"`, `Logarithmic(r)` or `BoxCox(rho)`.
-        baseline: `"npmle"`, the default: `L` jumps once at each distinct event time.
+        baseline: `"npmle"`, a step function, which is the default for `Surv`; a `Spline`, the
+            default for `Interval`; `"piecewise"`; or a family such as `"weibull"`.
+        time_scale: Terms `v` that make the baseline `L(t exp(v'c))`. It must be smooth.
+        accelerate: `"time"`, the default; or `"hazard"`, which makes that
+            `L(t exp(v'c)) / exp(v'c)`, as in the accelerated hazards model.
+        background: The column of each subject's expected hazard at exit, for relative survival.
     """
 
     formula: str = eqx.field(static=True)
     transform: Transform
-    baseline: str = eqx.field(static=True)
+    baseline: str | Spline = eqx.field(static=True)
+    time_scale: str | None = eqx.field(static=True)
+    accelerate: str | None = eqx.field(static=True)
+    background: str | None = eqx.field(static=True)
 
     def __init__(
-        self, formula: str, *, transform: str | Transform = "ph", baseline: str | None = None
+        self,
+        formula: str,
+        *,
+        transform: str | Transform = "ph",
+        baseline: str | Spline | None = None,
+        time_scale: str | None = None,
+        accelerate: str | None = None,
+        background: str | None = None,
     ) -> None:
         self.formula = formula
         self.transform = resolve_transform(transform)
-        self.baseline = resolve_baseline(baseline)
+        self.baseline = resolve_baseline(baseline, formula)
+        self.time_scale = time_scale
+        self.accelerate = resolve_acceleration(time_scale, accelerate)
+        self.background = background
 
     def _structure(self) -> NoCure:
         return NoCure(self.transform)
@@ -47,9 +66,9 @@ class Transformation(Model):
             "That means cure: fit a cure model, or give the time of last follow-up.",
         )
 
-    def _describe(self, cohort: Cohort) -> tuple[str, dict[str, str], str]:
+    def _describe(self, cohort: Cohort, baseline: str) -> tuple[str, dict[str, str], str]:
         facts = {
             "Latency": f"{self._terms()['latency']} ({self.transform})",
-            "Baseline": "step function",
+            "Baseline": baseline,
         }
         return "Transformation model", facts, "A positive coefficient raises the hazard."

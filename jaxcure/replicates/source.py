@@ -17,6 +17,8 @@ from jaxcure.errors import DataError
 from jaxcure.kernels.resampling import seed_key, subkey
 from jaxcure.replicates.digest import digest
 
+ID = "id"
+
 _DATA, _RESAMPLING = range(2)
 
 
@@ -28,6 +30,7 @@ class Program:
     n: int
     fixed: tuple[tuple[str, Any], ...]
     digest: str = ""
+    rows: int = 0  # of each data set: more than n where a subject has several
 
 
 class Source(eqx.Module):
@@ -50,11 +53,17 @@ class Source(eqx.Module):
                 "The scenario's function draws random numbers that do not come from its key, so "
                 "every data set would share them. Use jax.random with the key."
             )
-        return replace(draft, program=replace(draft.program, digest=first))
+        with jax.enable_x64(True):
+            rows = len(next(iter(jax.eval_shape(lambda source: source(0), draft).values())))
+        return replace(draft, program=replace(draft.program, digest=first, rows=rows))
 
     @property
     def n(self) -> int:
         return self.program.n
+
+    @property
+    def rows(self) -> int:
+        return self.program.rows
 
     def __call__(self, index: ArrayLike) -> dict[str, Array]:
         key, program = subkey(self.key, self.n, index, _DATA), self.program
@@ -70,21 +79,28 @@ class Source(eqx.Module):
             raise DataError(
                 f"The scenario's function must return a dict of columns; got {type(columns)}."
             )
+        # A column of each subject's several rows has the shape (n, rows), and needs an id.
+        shapes = [jnp.shape(v) for v in columns.values() if isinstance(v, jax.Array | np.ndarray)]
+        several = ID in columns and next((s[1:] for s in shapes if len(s) == 2), ())
+        shape = (self.n, *(several or ()))
         # A plain dict would come out of `jit` in alphabetical order.
-        return OrderedDict((name, self._column(name, value)) for name, value in columns.items())
+        return OrderedDict((name, self._column(name, v, shape)) for name, v in columns.items())
 
     def resampling_key(self, index: ArrayLike) -> PRNGKeyArray:
         return subkey(self.key, self.n, index, _RESAMPLING)
 
-    def _column(self, name: str, values: Any) -> Array:
+    def _column(self, name: str, values: Any, shape: tuple[int, ...]) -> Array:
         kind = values.dtype.kind if isinstance(values, jax.Array | np.ndarray) else None
-        if not isinstance(name, str) or kind not in tuple("biuf") or values.shape != (self.n,):
+        fits = kind in tuple("biuf") and values.shape in (shape, shape[:1])
+        if not isinstance(name, str) or not fits:
             found = f"{values.dtype} of shape {values.shape}" if kind else type(values).__name__
             raise DataError(
                 f"The scenario's column {name!r} must be an array of n = {self.n} numbers; got "
-                f"{found}. Give each covariate its own column, and code a factor as 0, 1, 2."
+                f"{found}. Give each covariate its own column, and code a factor as 0, 1, 2. Only "
+                f"beside a column named {ID!r} may it have several rows for each subject."
             )
-        return jnp.asarray(values, {"b": bool, "f": float}.get(str(kind), int))
+        column = jnp.asarray(values, {"b": bool, "f": float}.get(str(kind), int))
+        return jnp.broadcast_to(column.T, shape[::-1]).T.ravel()
 
     def table(self, first: int, count: int) -> pd.DataFrame:
         """Consecutive data sets, one below the other."""

@@ -9,14 +9,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcure.data.traced import TracedFormula, censored_share
 from jaxcure.kernels import resampling
-from jaxcure.kernels.estimator import Solution, conclude, prepare
-from jaxcure.kernels.likelihood import Likelihood, Weighting, step_bytes, weigh
+from jaxcure.kernels.estimator import Solution, conclude, ready
+from jaxcure.kernels.form import Form
 from jaxcure.kernels.loop import Status
+from jaxcure.kernels.objective import Objective, Weighting
+from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.resampling import Resampler
 from jaxcure.kernels.sample import Sample
-from jaxcure.kernels.solver import Solver, judge
-from jaxcure.kernels.structures import Structure
+from jaxcure.kernels.solver import Solver, judge, step_bytes
 from jaxcure.kernels.targets import Targets
+from jaxcure.kernels.validity import prepare
 from jaxcure.replicates.bootstrap import BootstrapJob
 from jaxcure.replicates.job import Lane
 from jaxcure.replicates.source import Source
@@ -44,34 +46,35 @@ class StudyJob(eqx.Module):
 
     source: Source
     formula: TracedFormula = eqx.field(static=True)
-    structure: Structure
+    form: Form
     solver: Solver
     targets: Targets
     sandwich: bool = eqx.field(static=True)
     nested: Nested | None = eqx.field(static=True)
 
-    def _likelihood(self, data: _DataSet) -> Likelihood:
-        return Likelihood(self.structure, data.sample, data.weighting)
+    def _objective(self, data: _DataSet) -> Objective:
+        return self.solver.objective(self.form, data.sample, data.weighting)
 
     def begin(self, index: Int[Array, ""]) -> Lane:
-        columns = self.source(index)
-        sample, weights, valid = prepare(self.structure, *self.formula(columns))
-        likelihood = Likelihood(self.structure, sample, weigh(sample, weights, len(weights) + 1))
-        start, censored = likelihood.start(), censored_share(self.formula.response, columns)
-        first = start[: likelihood.coefficients]
-        data = _DataSet(index, sample, likelihood.weighting, first, valid, censored)
-        return Lane(data, self.solver.begin(likelihood, start))
+        columns, formula = self.source(index), self.formula
+        sample, weights, valid = prepare(self.form, *formula(columns))
+        objective = ready(Problem.of(self.form, self.solver, sample, weights)).objective()
+        start = objective.start()
+        censored = censored_share(formula.response, columns, formula.grouping.id)
+        first = start[: objective.dense]
+        data = _DataSet(index, objective.sample, objective.weighting, first, valid, censored)
+        return Lane(data, self.solver.begin(objective, start))
 
     def climb(self, lane: Lane, pause_after: int | None) -> Lane:
-        state = self.solver.climb(self._likelihood(lane.context), lane.state, pause_after)
+        state = self.solver.climb(self._objective(lane.context), lane.state, pause_after)
         return lane._replace(state=state)
 
     def report(self, lane: Lane) -> dict[str, Array]:
-        data, likelihood = lane.context, self._likelihood(lane.context)
-        fit = conclude(likelihood, data.start, lane.state, self.sandwich, self.solver.parallel)
-        verdict = fit.verdict
-        errors = self.targets.errors(likelihood, verdict.estimates, fit.covariance, fit.inference)
-        estimates = self.targets.estimates(likelihood, fit.point, verdict)
+        data, objective = lane.context, self._objective(lane.context)
+        linear = objective.linearise(lane.state.point)
+        fit = conclude(objective, data.start, lane.state, linear, self.sandwich)
+        verdict, errors = fit.verdict, self.targets.errors(objective, fit, linear, self.sandwich)
+        estimates = self.targets.estimates(objective, fit.point, verdict)
         report = {
             "estimate": estimates,
             "std_error": jnp.where(jnp.isfinite(estimates), errors, jnp.inf),
@@ -81,40 +84,47 @@ class StudyJob(eqx.Module):
         return report if self.nested is None else report | self._bootstrap(data, fit, self.nested)
 
     def bytes_per_replicate(self) -> int:
-        # Beside the step, each lane holds its own data and the tables of the variance.
-        return 2 * step_bytes(self.source.n, len(self.targets.labels))
+        strata, paths = len(self.formula.strata.levels), self.formula.grouping.id is not None
+        step = step_bytes(self.form, self.source.rows, len(self.targets.labels), strata, paths)
+        return 2 * step  # each lane also holds its own data, and works out its variances
 
     def _bootstrap(self, data: _DataSet, fit: Solution, nested: Nested) -> dict[str, Array]:
         weights = data.weighting.weights
         inner = BootstrapJob(
-            structure=self.structure,
+            form=self.form,
             solver=self.solver,
             sample=data.sample,
             # Without weight a replicate ends at once, so a failed fit costs nothing more.
             weights=jnp.where(fit.verdict.status == Status.CONVERGED, weights, 0.0),
             point=fit.point,
             events=fit.events,
-            resampler=self._resampler(nested.method, weights),
+            resampler=self._resampler(nested.method, data.sample.unit, weights),
             key=jax.random.key_data(self.source.resampling_key(data.replicate)),
             warm=True,
         )
 
         def refit(index: Array) -> Array:
             lane = inner.climb(inner.begin(index), None)
-            likelihood = inner.likelihood(lane)
-            verdict = judge(likelihood, lane.context[1], lane.state)
-            return self.targets.estimates(likelihood, lane.state.point, verdict)
+            objective = inner.objective(lane)
+            verdict = judge(objective, lane.context[1], lane.state)
+            return self.targets.estimates(objective, lane.state.point, verdict)
 
         draws = jax.lax.map(refit, jnp.arange(nested.replicates, dtype=jnp.int32))
         return summarise_draws(draws, nested.level)
 
-    def _resampler(self, method: str, weights: Array) -> Resampler:
+    def _resampler(self, method: str, unit: Array | None, weights: Array) -> Resampler:
+        if unit is None:
+            return self._draw(method, weights, len(weights))
+        own = resampling.unit_weights(unit, weights)
+        return resampling.ByUnit(self._draw(method, own, jnp.sum(own > 0)), unit)
+
+    def _draw(self, method: str, weights: Array, count: int | Array) -> Resampler:
         frequencies = self.formula.weights is not None and not self.sandwich
         if method == "exponential":
             return resampling.PerturbSubjects() if frequencies else resampling.PerturbRows()
         if frequencies:
             return resampling.DrawCounts(jnp.maximum(jnp.round(jnp.sum(weights)), 1.0))
-        return resampling.DrawRows(len(weights))
+        return resampling.DrawRows(count)
 
 
 def summarise_draws(draws: Float[Array, "replicates q"], level: float) -> dict[str, Array]:

@@ -11,7 +11,13 @@ from jaxcure.kernels.loop import Status
 from jaxcure.kernels.resampling import seed_key
 from jaxcure.options import one_of, whole_number
 from jaxcure.replicates import runner
-from jaxcure.replicates.bootstrap import METHODS, BootstrapJob, canonical_order, choose_resampler
+from jaxcure.replicates.bootstrap import (
+    METHODS,
+    BootstrapJob,
+    by_unit,
+    canonical_order,
+    choose_resampler,
+)
 from jaxcure.replicates.checkpoint import Checkpoint, Folder, choose_seed
 from jaxcure.replicates.identity import Identity, fingerprint, fit_options
 from jaxcure.replicates.machine import Placement
@@ -62,13 +68,13 @@ class Bootstrap(Summarised):
         order = canonical_order(record.sample, record.weights)
         self._source_rows = record.source_rows[order[: len(record.source_rows)]]
         self._job = BootstrapJob(
-            structure=record.structure,
+            form=record.form,
             solver=record.solver,
             sample=record.sample.take(order),
             weights=record.weights[order],
             point=record.solution.point,
             events=record.solution.events,
-            resampler=choose_resampler(method, record.cohort.weights, not record.sandwich),
+            resampler=choose_resampler(method, record.sample, record.weights, not record.sandwich),
             key=seed_key(self.seed),
             warm=record.status == Status.CONVERGED,
         )
@@ -91,6 +97,8 @@ class Bootstrap(Summarised):
             "the fit's convergence": self._job.warm,
         }
         columns = {"time": arrays.time, "event": arrays.event, "weights": record.cohort.weights}
+        optional = ("entry", "right", "background", "stratum", "subject", "cluster")
+        columns |= {k: column for k in optional if (column := getattr(arrays, k)) is not None}
         for part, encoder in record.cohort.encoders.items():
             columns[f"{part} offset"] = arrays.offset[part]
             names = [f"{part} term {name!r}" for name in encoder.names]
@@ -156,7 +164,12 @@ class Bootstrap(Summarised):
         rows = len(self._source_rows)
         with jax.enable_x64(True):
             influence = np.asarray(self._job.influence())[:rows]
-        weights = np.asarray(self._job.weights[:rows])
+        sample, weights = self._job.sample, np.asarray(self._job.weights[:rows])
+        if sample.unit is not None:
+            own = by_unit(sample, np.asarray(self._job.weights))
+            totals = np.zeros((len(own), influence.shape[1]))
+            np.add.at(totals, sample.unit[:rows], weights[:, None] * influence)
+            influence, weights = totals / own[:, None], own
         return intervals.acceleration(influence, weights, not self._record.sandwich)
 
     def _alert(self) -> str:
@@ -184,7 +197,9 @@ class Bootstrap(Summarised):
             "Status": status_counts(self._codes),
             "Intervals": f"{100 * level:g}% {interval.replace('bca', 'BCa')}",
         }
-        alert = f"{diagnose(self._record)} {self._alert()}".strip()
+        if unit := self._record.cohort.grouping.cluster or self._record.cohort.grouping.id:
+            facts["Resampled"] = f"by {unit}"
+        alert = f"{diagnose(self._record) or self._record.doubt} {self._alert()}".strip()
         notes = [description.signs, *cautions(self._record)]
         if interval != "normal" and len(self.status) * (1 - level) / 2 < _FEWEST_IN_A_TAIL:
             notes.append("Too few replicates lie beyond the limits to place them well: run more.")

@@ -8,6 +8,7 @@ from jaxcure.kernels.structures import CureStructure, Mixture
 from jaxcure.results.record import Record
 
 STATUS_NAMES = np.array([status.name.lower() for status in Status], dtype=object)
+_FEW_CLUSTERS = 30
 _NO_CURE = "no sign of cure"
 
 
@@ -54,13 +55,22 @@ def diagnose(record: Record) -> str:
             f"{reason}, so the data put the cure fraction at 0: {faults}. "
             "Fit a Transformation model, which has no cure."
         )
+    if status == Status.UNIDENTIFIED and _time_scale_is_redundant(record):
+        return (
+            f"The model is not identified: {faults}. This baseline is a power of time, so an "
+            "effect on the time scale is the same as one on the risk. Keep each covariate in "
+            "one of the two parts, or choose another baseline."
+        )
     if status == Status.UNIDENTIFIED:
         return (
             f"The likelihood is flat, so the data do not determine {faults}. Remove the term, or "
             "check it for an extreme value; a mixture model may need tail='zero'."
         )
     opening = f"The likelihood has no finite maximum: {faults}. This is separation"
-    if not (labels["part"][np.isinf(record.solution.verdict.estimates)] == "incidence").any():
+    runaways = set(labels["part"][np.isinf(record.solution.verdict.estimates)])
+    if runaways == {"baseline"}:
+        return f"The likelihood has no finite maximum: {faults}. Choose a simpler baseline."
+    if "incidence" not in runaways:
         return f"{opening}. Remove the term or merge rare levels."
     return (
         f"{opening}, which puts a cure fraction at 0 or 1. Remove the term or merge rare levels; "
@@ -68,27 +78,60 @@ def diagnose(record: Record) -> str:
     )
 
 
+def _time_scale_is_redundant(record: Record) -> bool:
+    baseline, accelerate = record.form.baseline, record.form.accelerate
+    if accelerate is None or baseline is None or not baseline.power_law:
+        return False
+    return record.shared_covariates > 0 or (accelerate == "hazard" and baseline.size == 1)
+
+
 def cautions(record: Record) -> list[str]:
     """What a reader of the estimates should know, even if the fit converged."""
     time, event = record.cohort.arrays.time, record.cohort.arrays.event
     notes = []
-    if isinstance(record.structure, CureStructure) and time.max() <= record.event_times[-1]:
+    by_plateau = isinstance(record.structure, CureStructure) and record.sample.background is None
+    if by_plateau and time.max() <= record.event_times[-1]:
         notes.append(
             "Nobody was followed past the last event, so the cure fraction rests on the model's "
             "form and not on a plateau in the data."
         )
-        tied = int(np.sum(~event & (time == time.max())))
+        tied = int(np.sum(~event & (time == record.event_times[-1])))
         if tied and isinstance(record.structure, Mixture) and record.structure.zero_tail:
             notes.append(
                 f"The {tied:,} rows censored at the very time of the last event do not count as "
                 "cured. If they should, give them a later time."
             )
+    estimates = record.cohort.labels.assign(value=record.solution.verdict.reached)
+    shapes = estimates.query("part == 'baseline' and term.str.startswith('shape')")["value"]
+    if isinstance(record.structure, CureStructure) and (shapes < 0).any():
+        notes.append(
+            "The Gompertz shape is negative, so some of the uncured never have the event either, "
+            "and the share who never do is above the probability of cure."
+        )
+    if gaps := _subjects_with_gaps(record):
+        notes.append(
+            f"{gaps:,} subjects are unobserved before or between their rows. They are not at risk "
+            "then, and are taken to have had the covariates of the row that follows."
+        )
+    cluster = record.cohort.arrays.cluster
+    if cluster is not None and cluster.max() + 1 < _FEW_CLUSTERS:
+        notes.append(
+            f"With {cluster.max() + 1} clusters, the standard errors tend to be too small."
+        )
     if not record.sandwich and np.any(record.cohort.weights % 1):
         notes.append(
             "The weights count as frequencies, though they are not whole numbers. If they are "
             "sampling weights, use variance='sandwich'."
         )
     return notes
+
+
+def _subjects_with_gaps(record: Record) -> int:
+    sample, real = record.sample, record.weights > 0
+    if sample.subject is None or sample.entry is None:
+        return 0
+    reached = np.r_[0, np.where(np.diff(sample.subject) == 0, sample.time[:-1], 0)]
+    return len(np.unique(sample.subject[real & (sample.entry > reached)]))
 
 
 def _unfinished(record: Record, names: np.ndarray) -> str:

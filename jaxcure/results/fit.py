@@ -1,7 +1,10 @@
 """The one result type of every model."""
 
+import math
 import warnings
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +19,10 @@ from jaxcure.replicates.machine import Placement
 from jaxcure.results.bootstrap import Bootstrap
 from jaxcure.results.diagnosis import cautions, diagnose, term_notes
 from jaxcure.results.plot import plot_survival
-from jaxcure.results.predict import predict
+from jaxcure.results.prediction.curves import Curves, curves_of
+from jaxcure.results.prediction.predict import predict
+from jaxcure.results.prediction.standardise import standardise
+from jaxcure.results.profiles import profile_coefficients, profile_transform
 from jaxcure.results.record import Record
 from jaxcure.results.tables import Summarised, Summary, coefficient_table
 
@@ -48,18 +54,24 @@ class Fit(Summarised):
 
     @property
     def loglik(self) -> float:
-        """The full log-likelihood, including the log jumps of the baseline."""
-        return float(self._record.solution.inference.loglik)
+        """The full log-likelihood, including the log jumps of a step baseline."""
+        return self._record.loglik
 
     @property
     def aic(self) -> float:
-        """`-2 loglik + 2 k`, comparable between step-baseline fits to the same rows.
+        """`-2 loglik + 2 k`. Use `compare`, which knows which fits it can rank.
 
-        `k` counts the coefficients and not the jumps, which all such fits share. It is one less
-        for a promotion-time model, whose jumps must sum to one.
+        `k` counts the coefficients and a smooth baseline's parameters. It leaves out a step
+        baseline's jumps, which all such fits share, and is less by one in each stratum where the
+        baseline must sum to one.
         """
-        free = len(self._record.cohort.labels) - self._record.structure.normalised
-        return -2 * self.loglik + 2 * free
+        return -2 * self.loglik + 2 * self._record.parameters
+
+    @property
+    def bic(self) -> float:
+        """`-2 loglik + k log n`, with `n` the number of subjects."""
+        subjects = self._record.cohort.subjects(self._record.sandwich)
+        return -2 * self.loglik + self._record.parameters * math.log(subjects)
 
     @property
     def covariance(self) -> np.ndarray:
@@ -84,30 +96,89 @@ class Fit(Summarised):
         kind: str | None = None,
         *,
         times: ArrayLike | None = None,
+        probabilities: ArrayLike | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """Predict a probability, with a pointwise confidence interval.
+        """Predict for each row, with a pointwise confidence interval.
 
         Args:
             new: A table, or one row as a dict. The default is the rows that were fitted.
-            kind: `"cure"`; `"survival"`, of the whole population; `"uncured_survival"`; or
-                `"cure_given_survival"`, for someone free of the event at each time. The default
+            kind: `"cure"`; `"survival"`, `"hazard"`, `"restricted_mean"` or `"quantile"`, of the
+                whole population; `"uncured_survival"`, `"uncured_hazard"` or `"uncured_quantile"`;
+                or `"cure_given_survival"`, for someone free of the event at each time. The default
                 is `"cure"`, or `"survival"` if there are `times` or the model has no cure.
-            times: Where to evaluate a curve. The default is every event time.
+            times: Where to evaluate a curve, or to restrict a mean. A curve's default is every
+                event time, or for a smooth baseline 100 times across the follow-up.
+            probabilities: For a quantile, the share who have had the event. The default is 0.5.
             level: The confidence level.
 
         Returns:
-            The columns `row` (the label in `new`), `time` for curves, `estimate`, `conf_low`
-            and `conf_high`.
+            The columns `row` (the label in `new`), `time` or `probability` where they apply,
+            `estimate`, `conf_low` and `conf_high`.
         """
-        if kind is None:
-            has_cure = isinstance(self._record.structure, CureStructure)
-            kind = "cure" if has_cure and times is None else "survival"
-        table = predict(self._record, None if new is None else as_frame(new), kind, times, level)
+        kind = self._kind(kind, times) if probabilities is None else kind or "quantile"
+        frame = None if new is None else as_frame(new)
+        table = predict(self._curves, frame, kind, times, probabilities, level)
+        self._warn_of_no_intervals()
+        return table
+
+    def standardise(
+        self,
+        at: Mapping[str, Any] | None = None,
+        kind: str | None = None,
+        *,
+        over: Table | None = None,
+        times: ArrayLike | None = None,
+        difference: bool = False,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Average a prediction over a population, with some of its columns set.
+
+        Args:
+            at: Values for columns, as in `{"arm": [0, 1]}`. Every combination is a setting.
+            kind: `"cure"`, `"survival"` or `"restricted_mean"`, with the default of `predict`.
+            over: The population, which counts as fixed. The default is the fitted subjects, with
+                their weights.
+            times: As for `predict`.
+            difference: Give each later setting minus the first, with a standard error and test.
+            level: The confidence level.
+        """
+        frame = None if over is None else as_frame(over)
+        kind = self._kind(kind, times)
+        table = standardise(self._curves, at or {}, kind, frame, times, difference, level)
+        self._warn_of_no_intervals()
+        return table
+
+    def profile(self, terms: str | list[str] | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Profile-likelihood intervals, and likelihood-ratio tests of zero, for coefficients.
+
+        `terms` names some, in whichever parts have them; the default is all. A limit is infinite
+        if the likelihood never falls far enough.
+        """
+        return profile_coefficients(self._record, terms, level)
+
+    def profile_transform(self, family: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Estimate the transformation's parameter, with a profile-likelihood interval.
+
+        `family` is `"logarithmic"` or `"boxcox"`. The default is the fit's own, or the first.
+
+        Warns:
+            ConvergenceWarning: The profile is too flat to bound the parameter.
+        """
+        return profile_transform(self._record, family, level)
+
+    @cached_property
+    def _curves(self) -> Curves:
+        return curves_of(self._record)
+
+    def _kind(self, kind: str | None, times: ArrayLike | None) -> str:
+        has_cure = isinstance(self._record.structure, CureStructure)
+        return ("cure" if has_cure and times is None else "survival") if kind is None else kind
+
+    def _warn_of_no_intervals(self) -> None:
         if not self.converged:
             message = f"These predictions have no intervals. {diagnose(self._record)}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return table
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def bootstrap(
         self,
@@ -152,8 +223,8 @@ class Fit(Summarised):
         return result
 
     def plot(self, by: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw mean fitted survival over the Kaplan-Meier curve, for each value of column `by`."""
-        return plot_survival(self._record, by, ax)
+        """Draw mean fitted survival over Kaplan-Meier's or Turnbull's, for each value of `by`."""
+        return plot_survival(self._curves, by, ax)
 
     def summary(self, *, level: float = 0.95) -> str:
         """The text that `print` shows, with a choice of confidence level."""
@@ -172,13 +243,27 @@ class Fit(Summarised):
         }
         notes = [record.description.signs, *cautions(record)]
         table = self.tidy(level=level)
-        return Summary(record.description.title, diagnose(record), facts, table, notes)
+        return Summary(
+            record.description.title, diagnose(record) or record.doubt, facts, table, notes
+        )
 
 
 def _row_facts(record: Record) -> dict[str, str]:
     cohort = record.cohort
     events = int(cohort.arrays.event.sum())
     facts = {"Rows": f"{len(cohort.rows):,} ({events:,} events)"}
+    arrays, (id_column, cluster_column) = cohort.arrays, cohort.grouping
+    if arrays.right is not None:
+        exact = int(np.sum(arrays.event & (arrays.time == arrays.right)))
+        left = int(np.sum(arrays.event & (arrays.time == 0) & (arrays.right > 0)))
+        kinds = f"{exact:,} exact, {left:,} left- and {events - exact - left:,} interval-censored"
+        facts["Rows"] = f"{len(cohort.rows):,} ({events:,} events: {kinds})"
+    if id_column is not None:
+        facts["Subjects"] = f"{len(cohort.first_rows):,}, by {id_column}"
+    elif arrays.entry is not None:
+        facts["Subjects"] = f"one in each row; {np.count_nonzero(arrays.entry):,} enter late"
+    if arrays.cluster is not None:
+        facts["Clusters"] = f"{arrays.cluster.max() + 1:,}, by {cluster_column}"
     dropped = []
     if cohort.incomplete:
         columns = ", ".join(f"{name}: {n:,}" for name, n in cohort.missing_by_column.items())

@@ -1,4 +1,4 @@
-"""Fitted survival beside the Kaplan-Meier estimate."""
+"""Fitted survival beside the Kaplan-Meier or Turnbull estimate."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -7,8 +7,10 @@ import pandas as pd
 
 from jaxcure.data.table import select
 from jaxcure.errors import DataError
+from jaxcure.kernels.curves import Request
 from jaxcure.kernels.loop import Status
-from jaxcure.results.predict import evaluate, fitted_rows
+from jaxcure.results.nonparametric import kaplan_meier, turnbull
+from jaxcure.results.prediction.curves import Curves, Rows, blocks
 from jaxcure.results.record import Record
 
 if TYPE_CHECKING:
@@ -18,15 +20,6 @@ _MOST_GROUPS = 10
 _MOST_STEPS = 500
 _OBSERVED: dict[str, Any] = {"linewidth": 3.0, "alpha": 0.35}
 _FITTED: dict[str, Any] = {"linewidth": 1.3}
-
-
-def kaplan_meier(
-    time: np.ndarray, event: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct times, and the weighted estimate from each of them on."""
-    distinct, position = np.unique(time, return_inverse=True)
-    at_risk = np.cumsum(np.bincount(position, weights)[::-1])[::-1]
-    return distinct, np.cumprod(1 - np.bincount(position, weights * event) / at_risk)
 
 
 def _groups(record: Record, by: str | None) -> tuple[np.ndarray, list[str]]:
@@ -42,50 +35,90 @@ def _groups(record: Record, by: str | None) -> tuple[np.ndarray, list[str]]:
     return codes, [f"{by} = {level}" for level in levels]
 
 
-def _mean_survival(record: Record, codes: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """For each group, the weighted mean of its rows' fitted curves."""
-    weights = record.cohort.weights
-    totals = np.zeros((codes.max() + 1, len(grid)))
-    encoded = {part: fitted_rows(record, part) for part in record.structure.parts}
-    for rows, columns, block in evaluate(record, encoded, "survival", grid, None):
-        np.add.at(totals, (codes[rows], columns), weights[rows] * block[0])
-    return totals / np.bincount(codes, weights)[:, None]
+def _survival(curves: Curves, rows: Rows, row: np.ndarray, time: np.ndarray) -> np.ndarray:
+    request = Request("survival", natural=True, slopes=False)
+    return np.concatenate(
+        [curves.cells(rows, row[b], time[b], request).value for b in blocks(len(row))]
+    )
 
 
-def plot_survival(record: Record, by: str | None, ax: "Axes | None") -> "Axes":
+def _fitted(curves: Curves, rows: Rows, inside: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """The weighted mean of a group's curves, with each subject at its first row in the group."""
+    cohort, members = curves.record.cohort, np.flatnonzero(inside)
+    arrays, start = cohort.arrays, 0.0
+    if arrays.subject is not None:
+        members = members[np.argsort(arrays.time[members], kind="stable")]
+        members = members[np.unique(arrays.subject[members], return_index=True)[1]]
+    weights = cohort.weights[members]
+    if arrays.entry is not None:
+        # A late entrant also stands for those like it who had the event too soon to enter. The
+        # data's own curve is conditional on survival to the first entry, so this one is too.
+        weights = weights / _survival(curves, rows, members, arrays.entry[members])
+        start = arrays.entry[members].min()
+    times, totals = np.maximum(np.r_[start, grid], start), np.zeros(len(grid) + 1)
+    for block in blocks(len(members) * len(times)):
+        member, column = np.divmod(block, len(times))
+        values = _survival(curves, rows, members[member], times[column])
+        totals += np.bincount(column, weights[member] * values, len(times))
+    return totals[1:] / (weights.sum() if arrays.entry is None else totals[0])
+
+
+def _observed(record: Record, inside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    arrays, weights = record.cohort.arrays, record.cohort.weights[inside]
+    entry = None if arrays.entry is None else arrays.entry[inside]
+    if arrays.right is None:
+        times, curve = kaplan_meier(arrays.time[inside], arrays.event[inside], weights, entry)
+    else:
+        times, curve = turnbull(arrays.time[inside], arrays.right[inside], weights, entry)
+        last = max(arrays.time[inside].max(), times.max(initial=0.0))
+        times, curve = np.r_[times, last], np.r_[curve, curve[-1] if len(curve) else 1.0]
+    return np.r_[0, np.minimum(times, record.follow_up)], np.r_[1, curve]
+
+
+def _grid(record: Record) -> np.ndarray:
+    end, times, last = record.follow_up, record.event_times, record.cohort.last_events
+    most = _MOST_STEPS if record.form.baseline is None else _MOST_STEPS // 10
+    if len(times) > most:
+        times = np.quantile(times, np.linspace(0, 1, most), method="nearest")
+    if record.form.baseline is not None:
+        times = np.r_[times, np.linspace(0, end, 100)]
+    # The point just past the last event shows the drop that a zero tail makes there.
+    return np.unique(np.clip([0, *times, *last, *np.nextafter(last, np.inf), end], 0, end))
+
+
+def plot_survival(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes":
     from matplotlib import pyplot as plt
     from matplotlib.lines import Line2D
 
-    codes, names = _groups(record, by)
-    time, event = record.cohort.arrays.time, record.cohort.arrays.event
-    end, steps = time[np.isfinite(time)].max(), record.event_times
-    if len(steps) > _MOST_STEPS:
-        steps = np.quantile(steps, np.linspace(0, 1, _MOST_STEPS), method="nearest")
-    # The point just past the last event shows the drop that a zero tail makes there.
-    grid = np.unique(np.minimum([0, *steps, np.nextafter(steps[-1], np.inf), end], end))
-    fitted = _mean_survival(record, codes, grid)
+    record, rows = curves.record, curves.rows(None, "survival")
+    (codes, names), grid, arrays = _groups(record, by), _grid(record), record.cohort.arrays
+    observed = "Kaplan-Meier" if arrays.right is None else "Turnbull"
+    # The data's own curve counts all deaths, so it is no check of relative survival.
+    styles = {observed: _OBSERVED} if arrays.background is None else {}
+    styles["Fitted"] = _FITTED
+    stepped = {"Kaplan-Meier"} | ({"Fitted"} if record.form.baseline is None else set())
 
     if ax is None:
         _, ax = plt.subplots(figsize=(7, 4.5), layout="constrained")
     keys = []
     for code, name in enumerate(names):
         inside = codes == code
-        times, curve = kaplan_meier(time[inside], event[inside], record.cohort.weights[inside])
-        for x, y, label, style in (
-            (np.minimum(times, end), curve, "Kaplan-Meier", _OBSERVED),
-            (grid, fitted[code], "Fitted", _FITTED),
-        ):
-            label = f"{label}, {name}" if name else label
-            ax.step(np.r_[0, x], np.r_[1, y], where="post", color=f"C{code}", label=label, **style)
+        for kind, style in styles.items():
+            if kind == observed:
+                x, y = _observed(record, inside)
+            else:
+                x, y = np.r_[0, grid], np.r_[1, _fitted(curves, rows, inside, grid)]
+            label, joins = f"{kind}, {name}" if name else kind, "steps-post" * (kind in stepped)
+            ax.plot(x, y, drawstyle=joins or "default", color=f"C{code}", label=label, **style)
         if name:
             keys.append(Line2D([], [], color=f"C{code}", label=name.replace("$", r"\$")))
     colour = "0.2" if by else "C0"
-    keys.append(Line2D([], [], color=colour, label="Kaplan-Meier", **_OBSERVED))
-    keys.append(Line2D([], [], color=colour, label="Fitted", **_FITTED))
-    ax.legend(handles=keys, frameon=False, loc="best" if len(time) < 10_000 else "lower left")
+    keys += [Line2D([], [], color=colour, label=kind, **style) for kind, style in styles.items()]
+    ax.legend(handles=keys, frameon=False, loc="best" if len(codes) < 10_000 else "lower left")
     failure = "" if record.status == Status.CONVERGED else " (NOT CONVERGED)"
     ax.set_title(record.description.title + failure)
-    ax.set(xlabel=record.description.time_label, ylabel="Survival probability", ylim=(0, 1.02))
+    measure = "Survival probability" if arrays.background is None else "Relative survival"
+    ax.set(xlabel=record.description.time_label, ylabel=measure, ylim=(0, 1.02))
     ax.set_xlim(left=0)
     ax.spines[["top", "right"]].set_visible(False)
     return ax

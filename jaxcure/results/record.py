@@ -4,13 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcure.data.cohort import Cohort
 from jaxcure.kernels.estimator import Solution
+from jaxcure.kernels.form import Form
 from jaxcure.kernels.loop import Status
+from jaxcure.kernels.probes import free_parameters
+from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.sample import Sample
-from jaxcure.kernels.solver import Solver
+from jaxcure.kernels.solver import Solver, shared_dimensions
 from jaxcure.kernels.structures import Structure
 
 
@@ -26,18 +30,53 @@ class Description:
 
 @dataclass(frozen=True)
 class Record:
-    """The arrays are NumPy's. `sample` and `weights` are in time order and padded."""
+    """The arrays are NumPy's. `sample` and `weights` are in the solver's order, and padded."""
 
     description: Description
     specification: Mapping[str, Any]
-    structure: Structure
-    solver: Solver
+    problem: Problem
     cohort: Cohort
-    sample: Sample
-    weights: np.ndarray
     source_rows: np.ndarray  # the cohort's position of each real row of the sample
     sandwich: bool
     solution: Solution
+    doubt: str = ""  # a warning about a fit that converged
+
+    @property
+    def structure(self) -> Structure:
+        return self.form.structure
+
+    @property
+    def form(self) -> Form:
+        return self.problem.form
+
+    @property
+    def solver(self) -> Solver:
+        return self.problem.solver
+
+    @property
+    def sample(self) -> Sample:
+        return self.problem.sample
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.asarray(self.problem.weights)
+
+    @property
+    def loglik(self) -> float:
+        return float(self.solution.inference.loglik)
+
+    @property
+    def parameters(self) -> int:
+        """How many are free, apart from a step baseline's jumps."""
+        return int(free_parameters(self.form, self.sample))
+
+    @property
+    def shared_covariates(self) -> int:
+        """How many dimensions the latency and time-scale designs have in common."""
+        if self.form.accelerate is None:
+            return 0
+        with jax.enable_x64(True):
+            return int(shared_dimensions(*self.sample.columns[-2:], self.weights))
 
     @property
     def status(self) -> Status:
@@ -45,4 +84,10 @@ class Record:
 
     @property
     def event_times(self) -> np.ndarray:
-        return np.unique(self.cohort.arrays.time[self.cohort.arrays.event])
+        return np.unique(self.cohort.end[self.cohort.arrays.event])
+
+    @property
+    def follow_up(self) -> float:
+        """The last finite time in the data."""
+        times = np.r_[self.cohort.arrays.time, self.cohort.end]
+        return float(times[np.isfinite(times)].max())

@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 from jaxcure.data.formula import Response
 from jaxcure.data.traced import censored_share
 from jaxcure.kernels.resampling import seed_key
-from jaxcure.replicates.source import Program, Source
+from jaxcure.replicates.source import ID, Program, Source
 
 USUAL_N = 1000
 
@@ -74,7 +74,8 @@ def _evaluate(rate: _Rate, value: float) -> float:
 @partial(jax.jit, static_argnames="response")
 def _censoring(source: Source, response: Response) -> Array:
     indices = jnp.arange(-(-_SUBJECTS // source.n))
-    return jnp.mean(jax.lax.map(lambda k: censored_share(response, source(k)), indices))
+    by = ID if source.rows > source.n else None
+    return jnp.mean(jax.lax.map(lambda k: censored_share(response, source(k), by), indices))
 
 
 def _root(rate: _Rate, censoring: float, between: tuple[float, float] | None) -> float:

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcure.data.formula import parse_formula
+from jaxcure.data.cohort import Cohort
 from jaxcure.data.messages import quoted
 from jaxcure.data.traced import TracedFormula
 from jaxcure.errors import DataError
 from jaxcure.kernels.resampling import seed_key
 from jaxcure.kernels.targets import Derived, Targets, by_name
-from jaxcure.models.base import fit_settings
 from jaxcure.replicates.digest import digest
 from jaxcure.replicates.identity import fit_options
 from jaxcure.replicates.source import Source
@@ -40,28 +39,43 @@ class Prepared(NamedTuple):
 
 
 def pilot_table(source: Source) -> pd.DataFrame:
-    n = source.n
+    n = source.rows
     table = replace(source, key=seed_key(_PILOT_SEED)).table(0, max(-(-_PILOT_ROWS // n), 2))
     if table.iloc[:n].equals(table.iloc[n : 2 * n].reset_index(drop=True)):
         raise DataError("The scenario's function gives the same data for every key. Use the key.")
     return table
 
 
+def _pilot_cohort(source: Source, pilot: pd.DataFrame, entry: Entry) -> Cohort:
+    if entry.id in pilot:  # every data set in the pilot numbers its subjects afresh
+        codes = pd.factorize(pilot[entry.id])[0]
+        apart = codes + len(pilot) * (pilot.index // source.rows)
+        pilot = pilot.assign(**{str(entry.id): np.where(codes < 0, np.nan, apart)})
+    return entry.model._assemble(pilot, entry.weights, entry.grouping)
+
+
+def _labels(cohort: Cohort) -> Labels:
+    return tuple(map(tuple, cohort.labels.to_numpy().tolist()))
+
+
 def prepare_cell(
     setting: Setting, pilot: pd.DataFrame, entry: Entry, nested: Nested | None
 ) -> Prepared:
     # The runner suits the solver to the device that it finds.
-    sandwich, solver = fit_settings(entry.variance, entry.solver, entry.max_steps, "cpu")
-    cohort = entry.model._assemble(pilot, entry.weights)
-    formula = TracedFormula.learn(
-        parse_formula(entry.model.formula)[0], pilot, cohort, entry.weights
+    model = entry.model
+    sandwich, solver = model._settings(
+        entry.variance, entry.solver, entry.max_steps, entry.grouping, "cpu"
     )
-    labels: Labels = tuple(map(tuple, cohort.labels.to_numpy().tolist()))
+    cohort = _pilot_cohort(setting.source, pilot, entry)
+    formula = TracedFormula.learn(model._layout(), pilot, cohort, entry.weights)
+    labels = _labels(cohort)
 
     truth = setting.truth
     values = np.array([truth.get(part, {}).get(term, np.nan) for part, term in labels])
     derived = _applicable(setting.derived, labels, values)
     curve = {time: value for time, value in truth.get("baseline", {}).items() if is_number(time)}
+    if curve and cohort.strata.columns:
+        curve = {}  # each stratum has its own
     rows = [(*label, value) for label, value in zip(labels, values, strict=True)]
     rows += [("derived", k, truth.get("derived", {}).get(k, v)) for k, v in derived.items()]
     rows += [("baseline", f"time {time:g}", value) for time, value in curve.items()]
@@ -71,13 +85,12 @@ def prepare_cell(
     functions = tuple(setting.derived[name] for name in derived)
     program = digest(lambda x: [function(by_name(labels, x)) for function in functions], values)
     targets = Targets(labels, functions, program, np.array(list(curve), dtype=float))
-    job = StudyJob(
-        setting.source, formula, entry.model._structure(), solver, targets, sandwich, nested
-    )
+    job = StudyJob(setting.source, formula, model._form(), solver, targets, sandwich, nested)
     specification = {
-        **entry.model._specification(),
+        **model._specification(),
         **fit_options(solver, sandwich),
         "weights": entry.weights,
+        **entry.grouping._asdict(),
         "terms": [f"{part} {term}" for part, term in labels],
         "derived quantities": list(derived),
         "baseline times": list(curve),
@@ -113,10 +126,7 @@ def _applicable(
 
 def check_names(setting: Setting, pilot: pd.DataFrame, entries: list[Entry]) -> None:
     """A true value or quantity that no model can use is a misspelling."""
-    known = [
-        tuple(map(tuple, entry.model._assemble(pilot, entry.weights).labels.to_numpy().tolist()))
-        for entry in entries
-    ]
+    known = [_labels(_pilot_cohort(setting.source, pilot, entry)) for entry in entries]
     every = list(dict.fromkeys(label for labels in known for label in labels))
     for part, terms in setting.truth.items():
         for term in terms:

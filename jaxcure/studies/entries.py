@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+from jaxcure.data.cohort import Grouping
 from jaxcure.data.messages import quoted
 from jaxcure.models.base import Model
 from jaxcure.studies.parameters import resolve
@@ -21,9 +22,15 @@ Models: TypeAlias = (
 class Entry(NamedTuple):
     model: Model
     weights: str | None = None
-    variance: str = "model"
+    id: str | None = None
+    cluster: str | None = None
+    variance: str | None = None
     solver: str = "newton"
     max_steps: int | None = None
+
+    @property
+    def grouping(self) -> Grouping:
+        return Grouping(self.id, self.cluster)
 
 
 FIT_OPTIONS = Entry._fields[1:]
@@ -61,6 +68,9 @@ def _entry(item: Any) -> Entry:
         raise ValueError(
             f"In a study a fit takes the options {quoted(FIT_OPTIONS)}; got {quoted(unknown)}."
         )
-    if not isinstance(options.get("weights"), str | None):
-        raise ValueError("In a study, weights must be the name of one of the scenario's columns.")
+    for name in ("weights", *Grouping._fields):
+        if not isinstance(options.get(name), str | None):
+            raise ValueError(
+                f"In a study, {name} must be the name of one of the scenario's columns."
+            )
     return Entry(model, **options)

@@ -34,7 +34,8 @@ class Scenario:
 
     Args:
         generate: `generate(key, n, parameter=default, ...)` returns a dict of columns, each an
-            array of n numbers. It is compiled, so it uses `jax.random` and `jax.numpy`.
+            array of n numbers. It is compiled, so it uses `jax.random` and `jax.numpy`. Beside
+            a column `id`, others may have the shape `(n, rows)`, for counting-process rows.
         truth: The true coefficients, by part and then by term. Under `"baseline"`, a number as a
             key asks for the cumulative baseline at that time.
         model: What a study fits by default, in any form that its `models` takes.

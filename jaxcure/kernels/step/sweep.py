@@ -4,7 +4,8 @@ In the jumps `u`, with running sums `x = cumsum(u)`, the block is the quadratic 
 
     sum_k u_k^2 / v_k + sum_k c_k x_k^2,
 
-the log density of a Markov chain in `x`. A jump with `v_k = 0` is held at zero.
+the log density of a Markov chain in `x`. A jump with `v_k = 0` is held at zero. The chain
+begins afresh in each stratum.
 """
 
 from typing import NamedTuple
@@ -67,18 +68,21 @@ def _compose(first: _Moebius, then: _Moebius) -> _Moebius:
     return _Moebius(*(entry / size for entry in entries))
 
 
-def _precision(variance: Array, curvature: Array, parallel: bool) -> Array:
+def _precision(variance: Array, curvature: Array, continues: Array | None, parallel: bool) -> Array:
     """`P_k = c_k + P_{k+1} / (1 + v_{k+1} P_{k+1})`: the curvature in `x_k` from slot `k` on."""
     if parallel:
-        maps = _Moebius(jnp.ones_like(variance), curvature, variance, 1 + variance * curvature)
+        kept = jnp.ones_like(variance) if continues is None else continues
+        maps = _Moebius(kept, kept * curvature, variance, 1 + variance * curvature)
         composed = lax.associative_scan(_compose, maps, reverse=True)
         return curvature + following(composed.b / composed.d)
 
-    def step(passed: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(passed: Array, row: tuple[Array, Array, Array | None]) -> tuple[Array, Array]:
         precision = passed + row[1]
-        return precision / (1 + row[0] * precision), precision
+        passed = precision / (1 + row[0] * precision)
+        return passed if row[2] is None else row[2] * passed, precision
 
-    return lax.scan(step, jnp.zeros_like(variance[0]), (variance, curvature), reverse=True)[1]
+    rows = (variance, curvature, continues)
+    return lax.scan(step, jnp.zeros_like(variance[0]), rows, reverse=True)[1]
 
 
 class Sweep(eqx.Module):
@@ -87,19 +91,23 @@ class Sweep(eqx.Module):
     carried: Float[Array, " slots"]  # share of x_{k-1} that reaches x_k
     absorbed: Float[Array, " slots"]  # one minus that, free of cancellation
     innovation: Float[Array, " slots"]  # variance of x_k given x_{k-1}
+    positive_definite: Bool[Array, ""]
     parallel: bool = eqx.field(static=True)
 
     @classmethod
     def factor(
-        cls, variance: Float[Array, " slots"], curvature: Float[Array, " slots"], parallel: bool
+        cls,
+        variance: Float[Array, " slots"],
+        curvature: Float[Array, " slots"],
+        parallel: bool,
+        continues: Float[Array, " slots"] | None = None,
     ) -> "Sweep":
-        weighted = variance * _precision(variance, curvature, parallel)
+        """`continues` is zero in the slot that opens a stratum, which has no jump."""
+        weighted = variance * _precision(variance, curvature, continues, parallel)
         carried = 1 / (1 + weighted)
-        return cls(carried, weighted * carried, variance * carried, parallel)
-
-    @property
-    def positive_definite(self) -> Bool[Array, ""]:
-        return jnp.all((self.carried > 0) & (self.carried < jnp.inf))
+        definite = jnp.all((carried > 0) & (carried < jnp.inf))
+        carried = carried if continues is None else continues * carried
+        return cls(carried, weighted * carried, variance * carried, definite, parallel)
 
     def backward(
         self, on_jumps: Float[Array, "slots m"], on_sums: Float[Array, "slots m"]

@@ -1,0 +1,121 @@
+"""From a user's arrays to a sample: sort, number the slots and units, and whiten.
+
+The same code runs in NumPy, for a single fit, and in JAX, inside a compiled simulation.
+"""
+
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float, Int
+
+from jaxcure.kernels.form import Form
+from jaxcure.kernels.sample import Arrays, Basis, Sample
+
+# A column this close to the span of those before it carries nothing but rounding error.
+_DEPENDENT = 1e-13
+
+
+def arrange(
+    form: Form, arrays: Arrays, weights: Float[Any, " n"], xp: ModuleType = jnp
+) -> tuple[Sample, Int[Any, " n"]]:
+    """The sample and, for each of its rows, the row that it came from."""
+    rows = len(weights)
+    stratum = arrays.stratum if arrays.strata > 1 else None
+    subject = _codes(xp, arrays.subject, weights)
+    unit = subject if arrays.cluster is None else _codes(xp, arrays.cluster, weights)
+    if form.baseline is not None:
+        order, slot, entry_slot = xp.arange(rows), xp.zeros(rows, dtype=xp.int32), None
+        openings = xp.zeros(arrays.strata, dtype=xp.int32)
+    elif arrays.entry is None:
+        order, slot, openings = _slots(xp, arrays.time, arrays.event, stratum, arrays.strata)
+        entry_slot = None
+    else:
+        order, slot, entry_slot, openings = _slots_with_entry(xp, arrays, stratum, subject)
+
+    share = weights[order] / weights.sum()
+    bases, columns, offsets = [], [], []
+    for part in form.parts:
+        design = arrays.design[part].take(order, axis=0)
+        offset = arrays.offset[part][order] if part in arrays.offset else xp.zeros(rows)
+        basis, kept = _basis(xp, design, offset, share, form.centres(part))
+        bases.append(basis)
+        # A dependent column becomes zero, which the solver reports as not identified.
+        columns.append(xp.where(kept[:, None] & (share > 0), basis.whiten(design), 0.0))
+        offsets.append(offset + basis.offset_shift)
+    as_given = {name: getattr(arrays, name) for name in ("time", "event", "entry", "right")}
+    as_given |= {"background": arrays.background, "stratum": stratum}
+    return Sample(
+        **jax.tree.map(lambda x: x[order], as_given | {"subject": subject, "unit": unit}),
+        slot=slot,
+        entry_slot=entry_slot,
+        openings=openings,
+        columns=tuple(columns),
+        offsets=tuple(offsets),
+        bases=tuple(bases),
+        reach=xp.concatenate([xp.max(xp.abs(block), axis=1) for block in columns]),
+    ), order
+
+
+def _changes(xp: ModuleType, values: Any) -> Any:
+    return xp.concatenate([xp.ones(1, dtype=bool), values[1:] != values[:-1]])
+
+
+def _codes(xp: ModuleType, labels: Any, weights: Any) -> Any:
+    """Number the labels from zero. Rows without weight come last, all under one number."""
+    if labels is None:
+        return None
+    labels = xp.where(weights > 0, labels, xp.inf)
+    ranked = xp.sort(labels)
+    codes = xp.cumsum(_changes(xp, ranked), dtype=xp.int32) - 1
+    return codes[xp.searchsorted(ranked, labels)]
+
+
+def _slots(xp: ModuleType, time: Any, event: Any, stratum: Any, strata: int) -> tuple[Any, ...]:
+    """The order, the slots in that order, and the first slot of each stratum."""
+    order = xp.lexsort((~event, time) if stratum is None else (~event, time, stratum))
+    new_time = _changes(xp, time[order])
+    if stratum is None:
+        jumps = xp.cumsum(event[order] & new_time, dtype=xp.int32)
+        return order, jumps, xp.zeros(1, dtype=xp.int32)
+    stratum, codes = stratum[order], xp.arange(strata)
+    jumps = xp.cumsum(event[order] & (new_time | _changes(xp, stratum)))
+    earlier = xp.concatenate([xp.zeros(1, dtype=jumps.dtype), jumps])
+    openings = earlier[xp.searchsorted(stratum, codes)] + codes
+    return order, (jumps + stratum).astype(xp.int32), openings.astype(xp.int32)
+
+
+def _slots_with_entry(
+    xp: ModuleType, arrays: Arrays, stratum: Any, subject: Any
+) -> tuple[Any, ...]:
+    """An entry takes the slot of a row censored at that time."""
+    order, slots, openings = _slots(
+        xp,
+        xp.concatenate([arrays.time, arrays.entry]),
+        xp.concatenate([arrays.event, xp.zeros_like(arrays.event)]),
+        None if stratum is None else xp.tile(stratum, 2),
+        arrays.strata,
+    )
+    place, entry_place = xp.split(xp.argsort(order), 2)
+    rows = xp.argsort(place) if subject is None else xp.lexsort((place, subject))
+    return rows, slots[place[rows]], slots[entry_place[rows]], openings
+
+
+def _basis(
+    xp: ModuleType, design: Any, offset: Any, share: Any, centred: bool
+) -> tuple[Basis, Any]:
+    """The basis, and which of its columns are not dependent on those before them."""
+    rows, width = design.shape
+    centre = share @ design if centred else xp.zeros(width)
+    scaled = xp.sqrt(share)[:, None] * design
+    size = xp.sqrt(xp.sum(scaled**2, axis=0))
+    scaled = scaled - xp.sqrt(share)[:, None] * centre
+    if rows < width:
+        scaled = xp.pad(scaled, ((0, width - rows), (0, 0)))
+    triangle = xp.linalg.qr(scaled, mode="r")
+    pivots = xp.diagonal(triangle)
+    kept = xp.abs(pivots) > _DEPENDENT * size
+    stand_in = xp.diag(xp.where(size > 0, size, 1.0))
+    matrix = xp.linalg.inv(xp.where(kept[:, None], xp.sign(pivots)[:, None] * triangle, stand_in))
+    return Basis(matrix, -centre @ matrix, -(share @ offset) * centred), kept

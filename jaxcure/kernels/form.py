@@ -1,0 +1,33 @@
+"""A model as the kernels see it: a cure structure, a baseline and a time scale."""
+
+import equinox as eqx
+
+from jaxcure.kernels.smooth.baseline import Baseline
+from jaxcure.kernels.structures import Structure
+
+
+class Form(eqx.Module):
+    structure: Structure
+    baseline: Baseline | None = None  # a step function if there is none
+    # What the time-scale predictor `b` accelerates: "time" gives `L(t e^b)`, and "hazard" gives
+    # `L(t e^b) / e^b`.
+    accelerate: str | None = eqx.field(default=None, static=True)
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        return self.structure.parts + ("time_scale",) * (self.accelerate is not None)
+
+    @property
+    def multimodal(self) -> bool:
+        return self.structure.multimodal or self.accelerate is not None
+
+    @property
+    def sums_to_one(self) -> bool:
+        """Whether each stratum's jumps or spline coefficients are held to a sum of one."""
+        return self.structure.normalised and (self.baseline is None or self.baseline.linear)
+
+    def centres(self, part: str) -> bool:
+        """Whether the baseline can absorb a constant in a part's predictor."""
+        if part == "latency":
+            return self.baseline is None or self.baseline.absorbs_risk
+        return part == "time_scale"

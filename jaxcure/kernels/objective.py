@@ -1,0 +1,162 @@
+"""What the solver, the variances and the resamplers ask of a likelihood.
+
+The solver moves a *point*. Variances belong to the *vector* that the point stands for. Both begin
+with the whitened coefficients, and go on with the baseline.
+"""
+
+import abc
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from jaxcure.kernels.form import Form
+from jaxcure.kernels.loop import Proposal
+from jaxcure.kernels.sample import Sample
+from jaxcure.kernels.structures import Outcome, Structure
+
+Sums = TypeVar("Sums")
+
+
+class Weighting(NamedTuple):
+    """One weight per row, and what follows from the weights alone."""
+
+    weights: Float[Array, " n"]
+    events: Float[Array, " slots"]
+    last_event: Float[Array, " strata"]
+
+
+class Linear(NamedTuple):
+    """The likelihood to second order at its maximum."""
+
+    loglik: Float[Array, ""]
+    covariance: Float[Array, "dense dense"]  # the inverse information; zero in flat directions
+    solve: Callable[[Float[Array, "size m"]], Float[Array, "size m"]]  # the same on the vector
+    leading: Float[Array, "size dense"]  # `solve` of the first unit vectors
+    block: Any = None  # a step baseline's, from which its variances can be tabulated
+
+
+class Terms(NamedTuple):
+    """The reported parameters on the user's scale."""
+
+    values: Float[Array, " terms"]
+    slopes: Float[Array, "terms dense"]  # in the point
+    spread: Float[Array, " terms"]  # how far a unit of each moves a predictor
+
+
+def weigh(sample: Sample, weights: Float[Array, " n"], slots: int) -> Weighting:
+    event_weights = jnp.where(sample.event, weights, 0.0)
+    last_event = sample.largest_by_stratum(jnp.where(event_weights > 0, sample.end, -jnp.inf))
+    events = jax.ops.segment_sum(
+        event_weights, sample.slot, slots, sample.subject is None, mode="promise_in_bounds"
+    )
+    return Weighting(weights, events, last_event)
+
+
+class Objective(eqx.Module):
+    """One form on one weighted sample. With `parallel`, recurrences run as parallel scans."""
+
+    form: Form
+    sample: Sample
+    weighting: Weighting
+    parallel: bool = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def start(self) -> Array:
+        """A point without covariate effects."""
+
+    @abc.abstractmethod
+    def propose(self, point: Array, method: str, held: Float[Array, " p"] | None) -> Proposal:
+        """The next step. It has no part along the unit vector `held` of the coefficients."""
+
+    @abc.abstractmethod
+    def linearise(self, point: Array) -> Linear: ...
+
+    @abc.abstractmethod
+    def row_loglik(self, vector: Array) -> Float[Array, " n"]:
+        """Per unit of weight. A subject's log-likelihood is the sum over its rows."""
+
+    @abc.abstractmethod
+    def baseline_at(self, vector: Array, times: Float[Array, " m"]) -> Float[Array, " m"]:
+        """The first stratum's cumulative baseline, at covariates of zero."""
+
+    @property
+    def structure(self) -> Structure:
+        return self.form.structure
+
+    @property
+    def coefficients(self) -> int:
+        return len(self.sample.reach)
+
+    @property
+    def dense(self) -> int:
+        """How many leading entries of a point have their whole covariance matrix worked out."""
+        return self.coefficients
+
+    @property
+    def total_events(self) -> Float[Array, ""]:
+        return jnp.sum(self.weighting.events)
+
+    def vector(self, point: Array) -> Array:
+        return point
+
+    def scale(self, point: Array) -> Float[Array, " dense"]:
+        """The units in which a proposal's flat directions are given."""
+        return jnp.ones(self.dense)
+
+    def restart(self, point: Array, events: Float[Array, " slots"]) -> Array:
+        """A start near the maximum `point` of other weights, which had those `events`."""
+        return point
+
+    def terms(self, point: Array) -> Terms:
+        matrix = block_diag(*(basis.matrix for basis in self.sample.bases))
+        unit = jnp.abs(jnp.diagonal(matrix))
+        spread = self.sample.reach / jnp.where(unit > 0, unit, 1.0)
+        return Terms(matrix @ point[: self.coefficients], matrix, spread)
+
+    def at_levels(self, levels: Sequence[Array]) -> Float[Array, " p"]:
+        """The coefficients that bring each predictor nearest to a constant."""
+        sample, share = self.sample, self.weighting.weights / jnp.sum(self.weighting.weights)
+        parts = zip(sample.columns, sample.offsets, levels, strict=True)
+        return jnp.concatenate([x @ (share * (level - offset)) for x, offset, level in parts])
+
+    def outcome(self, time: Float[Array, " n"] | None = None) -> Outcome:
+        """What was seen of each row; or, given times, survival to them."""
+        sample, (weights, _, last_event) = self.sample, self.weighting
+        event = sample.event & (weights > 0) if time is None else jnp.zeros_like(sample.event)
+        time = sample.time if time is None else time
+        return Outcome(event, time > sample.from_stratum(last_event), time == jnp.inf)
+
+    def harmless(self, arguments: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Zero in the rows without weight, which must not be able to overflow."""
+        return tuple(jnp.where(self.weighting.weights != 0, x, 0.0) for x in arguments)
+
+    def over_blocks(self, add: Callable[[Self, Sums], Sums], sums: Sums, size: int) -> Sums:
+        """Add up blocks of rows that fit a core's cache.
+
+        A pass then costs the same per row at any size, and holds nothing as long as the data.
+        """
+        weights = self.weighting.weights
+        if len(weights) <= 2 * size:
+            return add(self, sums)
+
+        def add_block(index: Array, sums: Sums) -> Sums:
+            # The last block reaches back, with no weight on rows already counted.
+            first = jnp.minimum(index * size, len(weights) - size)
+
+            def window(x: Array) -> Array:
+                return lax.dynamic_slice_in_dim(x, first, size, axis=x.ndim - 1)
+
+            fresh = first + jnp.arange(size) >= index * size
+            weighting = self.weighting._replace(weights=window(weights) * fresh)
+            return add(
+                replace(self, sample=self.sample.map_rows(window), weighting=weighting), sums
+            )
+
+        return lax.fori_loop(0, -(-len(weights) // size), add_block, sums)

@@ -1,0 +1,57 @@
+"""Further questions about a finished fit, each one compiled program."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxcure.kernels.form import Form
+from jaxcure.kernels.objective import Objective
+from jaxcure.kernels.problem import Problem
+from jaxcure.kernels.sample import Sample
+from jaxcure.kernels.step.jumps import StepObjective
+from jaxcure.kernels.variance import unit_effects
+
+
+@partial(jax.jit, static_argnames="sandwich")
+def step_covariances(
+    problem: Problem, point: Array, gradients: Float[Array, "size m"], sandwich: bool
+) -> tuple[Float[Array, " m"], Float[Array, "m p"]]:
+    """Of functions of the coefficients and a step baseline's `L`, given their gradients.
+
+    Returns their variances, and their covariances with the coefficients.
+    """
+    objective = problem.objective()
+    assert isinstance(objective, StepObjective)
+    linear, p = objective.linearise(point), objective.coefficients
+    on_jumps = jax.vmap(partial(objective.accumulate, reverse=True), 1, 1)(gradients[p:])
+    gradients = jnp.concatenate([gradients[:p], on_jumps])
+    directions = linear.solve(gradients)
+    if not sandwich:
+        return jnp.sum(gradients * directions, axis=0), directions[:p].T
+    together = jnp.concatenate([linear.leading, directions], axis=1)
+    of_coefficients, effects = jnp.split(unit_effects(objective, point, together), [p], axis=1)
+    return jnp.sum(effects**2, axis=0), effects.T @ of_coefficients
+
+
+@jax.jit
+def climb_holding(
+    problem: Problem, start: Array, held: Float[Array, " p"]
+) -> tuple[Float[Array, ""], Array, Int[Array, ""]]:
+    """The highest log-likelihood with no move along `held`, its point, and the solver's status."""
+    objective, solver = problem.objective(), problem.solver
+    state = solver.climb(objective, solver.begin(objective, start), held=held)
+    return height(objective, state.point), state.point, state.status
+
+
+def height(objective: Objective, point: Array) -> Float[Array, ""]:
+    weights = objective.weighting.weights
+    return weights @ jnp.where(weights > 0, objective.row_loglik(objective.vector(point)), 0.0)
+
+
+def free_parameters(form: Form, sample: Sample) -> Any:
+    """How many there are, apart from a step baseline's jumps."""
+    own = 0 if form.baseline is None else form.baseline.used(sample.mesh, sample.strata).sum()
+    return len(sample.reach) + own - sample.strata * form.sums_to_one

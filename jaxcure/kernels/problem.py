@@ -1,0 +1,29 @@
+"""One model on one weighted sample, with the solver that is to fit it."""
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from jaxcure.kernels.form import Form
+from jaxcure.kernels.objective import Objective, weigh
+from jaxcure.kernels.sample import Sample
+from jaxcure.kernels.solver import Solver
+
+
+class Problem(eqx.Module):
+    form: Form
+    solver: Solver
+    sample: Sample
+    weights: Float[Array, " n"]
+    slots: int = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, form: Form, solver: Solver, sample: Sample, weights: Array, slots: int | None = None
+    ) -> "Problem":
+        """By default a step baseline has enough slots for any data of this shape."""
+        slots = slots or len(weights) + sample.strata
+        return cls(form, solver, sample, weights, slots if form.baseline is None else 1)
+
+    def objective(self) -> Objective:
+        weighting = weigh(self.sample, self.weights, self.slots)
+        return self.solver.objective(self.form, self.sample, weighting)

@@ -1,0 +1,1 @@
+"""Likelihoods whose baseline is a spline or a parametric family."""

@@ -1,0 +1,152 @@
+"""Parametric baselines. Each works in a unit of time near that of the events."""
+
+import abc
+import math
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax.scipy.special import log_ndtr
+from jaxtyping import Array, Float
+
+from jaxcure.kernels.numerics import locally_quadratic, log_logistic_pair, scaled_expm1
+from jaxcure.kernels.smooth import gamma
+from jaxcure.kernels.smooth.baseline import Baseline, Events, Hazard, by_stratum
+
+# The most that a log cumulative hazard may be: second derivatives square the hazard itself.
+_CEILING = 200.0
+
+
+class Family(Baseline):
+    """The mesh is the logarithm of the unit of time."""
+
+    @abc.abstractmethod
+    def curve(self, time: Array, *parameters: Array) -> tuple[Array, Array]:
+        """The cumulative hazard and the log hazard, in that unit."""
+
+    def mesh(self, events: Events) -> Float[Array, ""]:
+        seen = (events.weights > 0) & (events.times > 0)
+        weights = jnp.where(seen, events.weights, 0.0)
+        total = jnp.where(jnp.any(seen), jnp.sum(weights), 1.0)
+        return weights @ jnp.log(jnp.where(seen, events.times, 1.0)) / total
+
+    def at(self, parameters: Array, mesh: Array, time: Array, stratum: Array | None) -> Hazard:
+        unit = by_stratum(mesh, stratum)
+        cumulative, log_rate = self.curve(time * jnp.exp(-unit), *by_stratum(parameters, stratum).T)
+        log_rate = jnp.broadcast_to(log_rate - unit, time.shape)
+        return Hazard(cumulative, jnp.exp(log_rate), log_rate)
+
+    def constant(self, rate: Array, mesh: Array) -> Array:
+        return jnp.zeros((len(rate), self.size)).at[:, 0].set(jnp.log(rate) + mesh)
+
+
+class Exponential(Family):
+    """`L(t) = rate t`."""
+
+    names: ClassVar[tuple[str, ...]] = ("log_rate",)
+    power_law: ClassVar[bool] = True
+
+    def curve(self, time: Array, *parameters: Array) -> tuple[Array, Array]:
+        return time * jnp.exp(parameters[0]), parameters[0]
+
+    def report(self, parameters: Array, mesh: Array, log_risk: Array, log_speed: Array) -> Array:
+        return parameters + (log_risk + log_speed - mesh)[:, None]
+
+
+class Gompertz(Family):
+    """The hazard is `rate exp(shape t)`."""
+
+    names: ClassVar[tuple[str, ...]] = ("log_rate", "shape")
+
+    def mesh(self, events: Events) -> Array:
+        # In this unit a change of the shape moves no event's log hazard by more.
+        last = jnp.max(jnp.where(events.weights > 0, events.times, 0.0))
+        return jnp.log(jnp.where(last > 0, last, 1.0))
+
+    def curve(self, time: Array, *parameters: Array) -> tuple[Array, Array]:
+        level, shape = parameters
+        time = time / jnp.maximum(shape * time / _CEILING, 1.0)
+        return jnp.exp(level) * scaled_expm1(time, shape), level + shape * time
+
+    def report(self, parameters: Array, mesh: Array, log_risk: Array, log_speed: Array) -> Array:
+        (level, shape), pace = parameters.T, log_speed - mesh
+        return jnp.column_stack([level + log_risk + pace, shape * jnp.exp(pace)])
+
+
+class LogLocationScale(Family):
+    """`level + shape log t` has a standard law. The parameters are `level` and `log shape`."""
+
+    absorbs_risk: ClassVar[bool] = False
+    starts_finite: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def standard(self, w: Array, *others: Array) -> tuple[Array, Array]:
+        """The cumulative hazard and the log hazard of the standard law."""
+
+    def opening_power(self, shape: Array, *others: Array) -> Array:
+        """The power of time that `L` follows near zero."""
+        return shape
+
+    def curve(self, time: Array, *parameters: Array) -> tuple[Array, Array]:
+        level, log_shape, *others = parameters
+        begun, shape = time > 0, jnp.exp(log_shape)
+        log_time = jnp.log(jnp.where(begun, time, 1.0))
+        cumulative, log_rate = self.standard(level + shape * log_time, *others)
+        at_zero = jnp.where(self.opening_power(shape, *others) < 1, jnp.inf, -jnp.inf)
+        log_rate = jnp.where(begun, log_rate + log_shape - log_time, at_zero)
+        return jnp.where(begun, cumulative, 0.0), log_rate
+
+    def report(self, parameters: Array, mesh: Array, log_risk: Array, log_speed: Array) -> Array:
+        level, log_shape, *others = parameters.T
+        location = mesh - log_speed - (level + log_risk) * jnp.exp(-log_shape)
+        spread = log_shape if "log_shape" in self.names else -log_shape
+        return jnp.column_stack([location, spread, *others])
+
+
+class Weibull(LogLocationScale):
+    """`L(t) = (t / scale)^shape`."""
+
+    names: ClassVar[tuple[str, ...]] = ("log_scale", "log_shape")
+    absorbs_risk: ClassVar[bool] = True
+    power_law: ClassVar[bool] = True
+
+    def standard(self, w: Array, *others: Array) -> tuple[Array, Array]:
+        w = jnp.minimum(w, _CEILING)
+        return jnp.exp(w), w
+
+
+class LogLogistic(LogLocationScale):
+    """`exp(-L(t)) = 1 / (1 + (t / scale)^shape)`."""
+
+    names: ClassVar[tuple[str, ...]] = ("log_scale", "log_shape")
+
+    def standard(self, w: Array, *others: Array) -> tuple[Array, Array]:
+        log_below, log_above = log_logistic_pair(w)
+        return -log_above, log_below
+
+
+class LogNormal(LogLocationScale):
+    """`log T` is normal with mean `mu` and standard deviation `sigma`."""
+
+    names: ClassVar[tuple[str, ...]] = ("mu", "log_sigma")
+
+    def standard(self, w: Array, *others: Array) -> tuple[Array, Array]:
+        cumulative = -log_ndtr(-w, series_order=6)
+        return cumulative, cumulative - (w**2 + math.log(2 * math.pi)) / 2
+
+    def opening_power(self, shape: Array, *others: Array) -> Array:
+        return jnp.full_like(shape, jnp.inf)
+
+
+class GeneralisedGamma(LogLocationScale):
+    """Prentice's (1974) form: log-normal at `q = 0`, Weibull at 1, and gamma at `q = sigma`."""
+
+    names: ClassVar[tuple[str, ...]] = ("mu", "log_sigma", "q")
+
+    def standard(self, w: Array, *others: Array) -> tuple[Array, Array]:
+        [q] = others
+        w = w / jnp.maximum(q * w / _CEILING, 1.0)
+        cumulative = locally_quadratic(gamma.cumulative_hazard, w, q)
+        return cumulative, cumulative + gamma.log_density(w, q)
+
+    def opening_power(self, shape: Array, *others: Array) -> Array:
+        return shape / jnp.maximum(others[0], 0.0)

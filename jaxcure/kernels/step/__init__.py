@@ -1,0 +1,1 @@
+"""Likelihoods whose baseline jumps at each event time."""

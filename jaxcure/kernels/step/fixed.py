@@ -1,0 +1,166 @@
+"""The step-baseline likelihood of covariates that are fixed in time, at a cost linear in the rows.
+
+With `L` the running sum of the jumps, the sum over the rows is
+
+    sum_i w_i f(predictors of i, L at the time of i).
+
+Delayed entry adds for each row another of opposite sign, censored at its entry.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcure.kernels.numerics import row_derivatives
+from jaxcure.kernels.step.jumps import Elimination, StepObjective, with_damping
+from jaxcure.kernels.step.sweep import Sweep
+from jaxcure.kernels.structures import Outcome, Predictors
+
+RowFunction = Callable[[Predictors, Array, Outcome], Array]
+
+_BLOCK = 6000
+# A curvature in the last running sum so large that the sweep holds the sum of the jumps fixed.
+_PIN = 1e30
+
+
+class Factored(NamedTuple):
+    """The baseline block, and its coupling to the coefficients as loads."""
+
+    sweep: Sweep
+    cross_loads: Float[Array, "slots p"]
+
+
+class _RowSums(NamedTuple):
+    """The value, the gradient and the negative Hessian, those in `L` collected by slot."""
+
+    value: Float[Array, ""]
+    score: Float[Array, " p"]
+    information: Float[Array, "p p"]
+    slope: Float[Array, " slots"]
+    cross: list[Float[Array, "slots _"]]  # by part: XLA scatters a joined matrix far slower
+    curvature: Float[Array, " slots"]
+
+
+class FixedCovariates(StepObjective):
+    in_order: bool = eqx.field(default=True, static=True)  # of their slots
+
+    @property
+    def _indexing(self) -> dict[str, Any]:
+        return {"indices_are_sorted": self.in_order, "mode": "promise_in_bounds"}
+
+    def by_slot(self, values: Float[Array, "n ..."]) -> Array:
+        return jax.ops.segment_sum(values, self.sample.slot, self.slots, **self._indexing)
+
+    def by_row(self, values: Float[Array, "slots ..."]) -> Array:
+        return values.at[self.sample.slot].get(**self._indexing)
+
+    def row_arguments(self, coefficients: Array, baseline: Array) -> tuple[Array, ...]:
+        """Each row's predictors, then its `L`."""
+        return self.harmless((*self.sample.predictors(coefficients), self.by_row(baseline)))
+
+    def _signed_rows(self) -> list[tuple[int, "FixedCovariates"]]:
+        sample, weighting = self.sample, self.weighting
+        if sample.entry is None or sample.entry_slot is None:
+            return [(1, self)]
+        censored = jnp.zeros_like(sample.event)
+        entries = replace(
+            self,
+            sample=sample._replace(time=sample.entry, event=censored, slot=sample.entry_slot),
+            weighting=weighting._replace(weights=-weighting.weights),
+            in_order=False,
+        )
+        return [(1, self), (-1, entries)]
+
+    def row_loglik(self, vector: Array) -> Array:
+        coefficients, jumps = jnp.split(vector, [self.coefficients])
+        total, baseline = self.own_log_jump(jumps), self.accumulate(jumps)
+        for sign, rows in self._signed_rows():
+            arguments = rows.row_arguments(coefficients, baseline)
+            total += sign * self.structure.loglik(arguments[:-1], arguments[-1], rows.outcome())
+        return total
+
+    def eliminate(self, point: Array, expected: bool) -> Elimination:
+        coefficients, jumps, log_jumps = self.unpack(point)
+        row_function = self.structure.expected_loglik if expected else self.structure.loglik
+        sums = self._sum_rows(coefficients, self.accumulate(jumps), row_function)
+        model = self.jump_model(jumps, self.accumulate(sums.slope, reverse=True))
+        sweep, damped = self._factor(model.variance, sums.curvature)
+
+        def reduce(on_jumps: Array) -> Array:
+            return sweep.backward(on_jumps, jnp.zeros_like(on_jumps))
+
+        cross = jnp.concatenate(sums.cross, axis=1)
+        score_load = reduce(model.score[:, None])[:, 0]
+        cross_loads = sweep.backward(jnp.zeros_like(cross), cross)
+        weighted = cross_loads.T * sweep.innovation
+        return Elimination(
+            value=sums.value + jnp.sum(self.weighting.events * log_jumps),
+            model=model,
+            damped=damped,
+            raw_score=sums.score,
+            score=sums.score - weighted @ score_load,
+            information=sums.information - weighted @ cross_loads,
+            follow=lambda step: sweep.forward((score_load - cross_loads @ step)[:, None])[0][:, 0],
+            response=lambda: sweep.forward(cross_loads)[0],
+            solve=lambda on_jumps: sweep.forward(reduce(on_jumps))[0],
+            block=Factored(sweep, cross_loads),
+        )
+
+    def _factor(self, variance: Array, curvature: Array) -> tuple[Sweep, Array]:
+        if self.structure.normalised:
+            curvature = curvature.at[self.sample.openings - 1].add(_PIN * self.total_events)
+        continues = self.continues
+
+        def attempt(shrinkage: Array) -> tuple[Sweep, Array]:
+            sweep = Sweep.factor(variance * shrinkage, curvature, self.parallel, continues)
+            return sweep, sweep.positive_definite
+
+        blank = jnp.zeros_like(variance)
+        return with_damping(attempt, Sweep(blank, blank, blank, jnp.bool(False), self.parallel))
+
+    def _sum_rows(self, coefficients: Array, baseline: Array, function: RowFunction) -> _RowSums:
+        add = partial(
+            FixedCovariates._add_rows,
+            coefficients=coefficients,
+            baseline=baseline,
+            row_function=function,
+        )
+        zeros, p, slots = jnp.zeros, self.coefficients, self.slots
+        cross = [zeros((slots, len(columns))) for columns in self.sample.columns]
+        sums = _RowSums(zeros(()), zeros(p), zeros((p, p)), zeros(slots), cross, zeros(slots))
+        for _, rows in self._signed_rows():
+            sums = rows.over_blocks(add, sums, _BLOCK)
+        return sums
+
+    def _add_rows(
+        self, sums: _RowSums, coefficients: Array, baseline: Array, row_function: RowFunction
+    ) -> _RowSums:
+        """Differentiate each row in its few scalar arguments, then apply the chain rule."""
+        weights, outcome, columns = self.weighting.weights, self.outcome(), self.sample.columns
+
+        def total(*arguments: Array) -> Array:
+            return jnp.sum(weights * row_function(arguments[:-1], arguments[-1], outcome))
+
+        def into_slots(totals: Array, values: Array) -> Array:
+            return totals.at[self.sample.slot].add(values, **self._indexing)
+
+        value, first, hessian = row_derivatives(total, self.row_arguments(coefficients, baseline))
+        parts, last = range(len(columns)), len(columns)
+        blocks = {
+            (a, b): (columns[a] * hessian[a, b]) @ columns[b].T for a in parts for b in parts[a:]
+        }
+        square = [[blocks[a, b] if a <= b else blocks[b, a].T for b in parts] for a in parts]
+        return _RowSums(
+            value=sums.value + value,
+            score=sums.score + jnp.concatenate([columns[a] @ first[a] for a in parts]),
+            information=sums.information + jnp.block(square),
+            slope=into_slots(sums.slope, first[last]),
+            cross=[into_slots(sums.cross[a], (columns[a] * hessian[a, last]).T) for a in parts],
+            curvature=into_slots(sums.curvature, hessian[last, last]),
+        )

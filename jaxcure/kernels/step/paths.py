@@ -1,0 +1,123 @@
+"""The step-baseline likelihood of covariates that change over time.
+
+A subject's `G` takes the integral of its risk over `dL`, which ties together all the slots on its
+path. So no sweep solves the baseline block. Conjugate gradients do, in passes that are linear in
+the rows, and in a number of them that does not grow with the data.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxcure.kernels.step.jumps import Elimination, StepObjective, with_damping
+from jaxcure.kernels.step.sweep import previous, recurrence
+
+Columns = Float[Array, "slots m"]
+
+_RESIDUAL = 1e-11  # relative to the right-hand side
+_MOST_PASSES = 500
+
+
+class _Search(NamedTuple):
+    solution: Columns
+    residual: Columns
+    direction: Columns
+    size: Float[Array, " m"]  # of the residual, squared
+    definite: Bool[Array, ""]
+    passes: Array
+
+
+class CovariatePaths(StepObjective):
+    def row_loglik(self, vector: Array) -> Array:
+        return self.own_log_jump(vector[self.coefficients :]) + self._without_jump(vector)
+
+    def _without_jump(self, vector: Array) -> Float[Array, " n"]:
+        """Each row given survival to its start. Its covariates also fill any gap before it."""
+        sample, (coefficients, jumps) = self.sample, jnp.split(vector, [self.coefficients])
+        assert sample.subject is not None
+        predictors = self.harmless(sample.predictors(coefficients))
+        baseline, risk = self.accumulate(jumps), jnp.exp(self.structure.log_risk(predictors))
+        start, stop = baseline[sample.entry_slot], baseline[sample.slot]
+        continues = (previous(sample.subject + 1) == sample.subject + 1).astype(float)
+        reached = continues * previous(stop)
+        integral = recurrence(continues, risk * (stop - reached), parallel=self.parallel)
+        # The baseline at which this row's covariates, held from time zero, give the same integral.
+        lead = continues * previous(integral) / risk - reached
+        start, stop = self.harmless((start + lead, stop + lead))
+        at_stop = self.structure.loglik(predictors, stop, self.outcome())
+        return at_stop - self.structure.loglik(predictors, start, self.outcome(sample.entry))
+
+    def eliminate(self, point: Array, expected: bool) -> Elimination:
+        if expected:
+            raise NotImplementedError("EM needs covariates that are fixed in time.")
+        (_, jumps, log_jumps), p = self.unpack(point), self.coefficients
+        weights, vector = self.weighting.weights, self.vector(point)
+        rows = jax.value_and_grad(lambda vector: weights @ self._without_jump(vector))
+        (value, gradient), change = jax.linearize(rows, vector)
+        curve = jax.vmap(lambda direction: -change(direction)[1], in_axes=1, out_axes=1)
+        information, cross = jnp.split(curve(jnp.eye(len(vector), p)), [p])
+        model = self.jump_model(jumps, gradient[p:])
+
+        def solve(right: Columns, shrinkage: Array | float) -> tuple[Columns, Array]:
+            def coupling(columns: Columns) -> Columns:
+                return curve(jnp.pad(columns, ((p, 0), (0, 0))))[p:]
+
+            return self._conjugate_gradients(coupling, model.variance * shrinkage, right)
+
+        right = jnp.column_stack([model.score, cross])
+        solved, damped = with_damping(lambda s: solve(right, s), jnp.zeros_like(right))
+        own, response = solved[:, 0], solved[:, 1:]
+        return Elimination(
+            value=value + jnp.sum(self.weighting.events * log_jumps),
+            model=model,
+            damped=damped,
+            raw_score=gradient[:p],
+            score=gradient[:p] - cross.T @ own,
+            information=information - cross.T @ response,
+            follow=lambda step: own - response @ step,
+            response=lambda: response,
+            solve=lambda on_jumps: solve(on_jumps, 1.0)[0],
+        )
+
+    def _conjugate_gradients(
+        self, coupling: Callable[[Columns], Columns], variance: Array, right: Columns
+    ) -> tuple[Columns, Bool[Array, ""]]:
+        """Solve `diag(1 / variance) + coupling`, and say whether it proved positive definite.
+
+        In units of each jump's deviation the block is the identity plus a compact part.
+        """
+        deviation = jnp.sqrt(variance)[:, None]
+
+        def feasible(columns: Columns) -> Columns:
+            if not self.structure.normalised:
+                return columns
+            total = self.stratum_total(deviation**2)
+            along = self.stratum_total(deviation * columns) / jnp.where(total > 0, total, 1.0)
+            return columns - deviation * along
+
+        first = feasible(deviation * right)
+        goal = _RESIDUAL**2 * jnp.sum((deviation * right) ** 2, axis=0)
+
+        def improve(search: _Search) -> _Search:
+            direction, going = search.direction, search.size > goal
+            image = direction + deviation * coupling(deviation * direction)
+            curvature = jnp.sum(direction * image, axis=0)
+            length = jnp.where(going, search.size / curvature, 0.0)
+            residual = feasible(search.residual - length * image)
+            size = jnp.sum(residual**2, axis=0)
+            direction = residual + jnp.where(going, size / search.size, 0.0) * direction
+            definite = ~jnp.any(going & (curvature <= 0))
+            solution = search.solution + length * search.direction
+            return _Search(solution, residual, direction, size, definite, search.passes + 1)
+
+        size = jnp.sum(first**2, axis=0)
+        search = lax.while_loop(
+            lambda s: jnp.any(s.size > goal) & s.definite & (s.passes < _MOST_PASSES),
+            improve,
+            _Search(jnp.zeros_like(first), first, first, size, jnp.bool(True), jnp.int32(0)),
+        )
+        return deviation * search.solution, search.definite & (search.passes < _MOST_PASSES)

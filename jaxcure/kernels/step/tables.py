@@ -1,0 +1,79 @@
+"""The variance of a step baseline in every slot, in time linear in the rows."""
+
+from typing import NamedTuple, TypeGuard
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcure.kernels.objective import Objective
+from jaxcure.kernels.step.fixed import Factored, FixedCovariates
+from jaxcure.kernels.step.sweep import Sweep, following, previous, recurrence
+
+
+class Tables(NamedTuple):
+    variance: Float[Array, " slots"]  # of `L`
+    covariance: Float[Array, "slots p"]  # with the whitened coefficients
+
+
+class _RowScores(NamedTuple):
+    """The weighted score of each row."""
+
+    on_jump: Float[Array, " n"]  # in the jump of the row's slot
+    on_sum: Float[Array, " n"]  # in the running sum there
+
+
+def can_tabulate(objective: Objective, sandwich: bool) -> TypeGuard[FixedCovariates]:
+    """The sandwich's recurrences need each independent unit to lie in one slot."""
+    in_one_slot = objective.sample.unit is None and objective.sample.entry is None
+    return isinstance(objective, FixedCovariates) and (in_one_slot or not sandwich)
+
+
+def tabulate(
+    objective: FixedCovariates,
+    point: Array,
+    block: Factored,
+    covariance: Float[Array, "p p"],
+    effects: Float[Array, "n p"] | None,
+) -> Tables:
+    """`effects` are the rows' on the coefficients, for the sandwich."""
+    sweep, by_slot = block.sweep, objective.by_slot
+    response = sweep.forward(block.cross_loads)[1]
+    # An error in L is the error it would have at the true coefficients ("own"), less its
+    # response to theirs. Under the model the two are uncorrelated.
+    own_variance, own_covariance = sweep.sum_variance(), jnp.zeros_like(response)
+    if effects is not None:
+        scores = _row_scores(objective, point)
+        own_variance = _sandwich_sum_variance(objective, sweep, scores)
+        loads = sweep.backward(*(by_slot(score[:, None] * effects) for score in scores))
+        own_covariance = sweep.forward(loads)[1]
+    joint = own_covariance - response @ covariance
+    return Tables(own_variance - jnp.sum(response * (own_covariance + joint), axis=1), joint)
+
+
+def _row_scores(objective: FixedCovariates, point: Array) -> _RowScores:
+    coefficients, jumps, _ = objective.unpack(point)
+    weights, outcome = objective.weighting.weights, objective.outcome()
+    row = objective.row_arguments(coefficients, objective.accumulate(jumps))
+    on_sum = jax.grad(lambda x: weights @ objective.structure.loglik(row[:-1], x, outcome))(row[-1])
+    on_jump = weights * outcome.event / jnp.where(outcome.event, objective.by_row(jumps), 1.0)
+    return _RowScores(on_jump, on_sum)
+
+
+def _sandwich_sum_variance(objective: FixedCovariates, sweep: Sweep, scores: _RowScores) -> Array:
+    """`sum_i (w_i dL_t / dw_i)^2` for every `t`, with the coefficients held fixed.
+
+    The inverse block is a Markov chain's covariance, so a row's influence decays by `carried`
+    on either side of its slot, and the squares add up in one pass from each end.
+    """
+    by_row, by_slot = objective.by_row, objective.by_slot
+    chain, decay = sweep.sum_variance(), sweep.carried**2
+    # The influence on L at the row's own slot is `innovation * own + carried * V[k-1] * earlier`.
+    earlier = by_row(sweep.carried) * scores.on_sum - by_row(sweep.absorbed) * scores.on_jump
+    at_slot = (
+        by_row(sweep.innovation) * (scores.on_jump + scores.on_sum)
+        + by_row(sweep.carried * previous(chain)) * earlier
+    )
+    from_before = recurrence(decay, by_slot(at_slot**2), parallel=sweep.parallel)
+    from_after = recurrence(decay, by_slot(earlier**2), parallel=sweep.parallel, reverse=True)
+    return from_before + chain**2 * following(from_after)

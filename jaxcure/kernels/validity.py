@@ -1,0 +1,71 @@
+"""The checks of data that compiled code can make. It cannot raise, so it reports a status."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxcure.kernels.arrange import arrange
+from jaxcure.kernels.form import Form
+from jaxcure.kernels.sample import Arrays, Sample
+from jaxcure.kernels.structures import CureStructure, Mixture
+
+
+def prepare(
+    form: Form, arrays: Arrays, weights: Float[Array, " n"]
+) -> tuple[Sample, Float[Array, " n"], Bool[Array, ""]]:
+    """The sample, its weights, and whether the data are valid. If not, every weight is zero."""
+    if arrays.background is not None:  # a censored row needs none
+        arrays = replace(arrays, background=jnp.where(arrays.event == 0, 0.0, arrays.background))
+    usable = _usable_rows(form, arrays)
+    valid = jnp.all((weights == 0) | (usable & (weights > 0) & (weights < jnp.inf)))
+    # Rows of weight zero may hold anything, so that they can pad ragged data.
+    arrays = jax.tree.map(lambda x: jnp.where(usable, x.T, jnp.zeros_like(x.T)).T, arrays)
+    stratum = None if arrays.stratum is None else arrays.stratum.astype(jnp.int32)
+    sample, order = arrange(
+        form, replace(arrays, event=arrays.event == 1, stratum=stratum), weights
+    )
+    weights = weights[order]
+    if sample.subject is not None:
+        valid &= _paths_hold(form, sample, weights)
+    return sample, jnp.where(valid, weights, 0.0), valid
+
+
+def _usable_rows(form: Form, arrays: Arrays) -> Bool[Array, " n"]:
+    time, event = arrays.time, arrays.event
+    may_be_endless = isinstance(form.structure, CureStructure) & (event == 0)
+    usable = (time >= 0) & ((time < jnp.inf) | may_be_endless) & ((event == 0) | (event == 1))
+    end = time
+    if (right := arrays.right) is not None:
+        usable &= (right >= time) & ((right < jnp.inf) == (event == 1))
+        end = right
+    if (entry := arrays.entry) is not None:
+        usable &= (entry >= 0) & (entry <= time) & (entry < end)
+    if form.baseline is not None and not form.baseline.starts_finite:
+        usable &= (event == 0) | (end > 0)
+    if arrays.background is not None:
+        usable &= (arrays.background >= 0) & (arrays.background < jnp.inf)
+    if (stratum := arrays.stratum) is not None:
+        usable &= (stratum >= 0) & (stratum < arrays.strata) & (stratum % 1 == 0)
+    for design in arrays.design.values():
+        usable &= jnp.all(jnp.isfinite(design), axis=1)
+    for column in jax.tree.leaves((arrays.offset, arrays.subject, arrays.cluster)):
+        usable &= jnp.isfinite(column)
+    return usable
+
+
+def _paths_hold(form: Form, sample: Sample, weights: Array) -> Bool[Array, ""]:
+    """Each subject's rows follow one another, and agree in what cannot change."""
+    assert sample.subject is not None
+    assert sample.entry is not None
+    broken = sample.entry[1:] < sample.time[:-1]
+    constant = [weights, sample.unit, sample.stratum]
+    if isinstance(form.structure, CureStructure):
+        broken |= sample.event[:-1]
+    if isinstance(form.structure, Mixture):
+        constant += [sample.columns[0], sample.offsets[0]]
+    for values in jax.tree.leaves(constant):
+        close = jnp.isclose(values[..., 1:], values[..., :-1], rtol=1e-12, atol=1e-12)
+        broken |= ~jnp.all(jnp.atleast_2d(close), axis=0)
+    return ~jnp.any(broken & (sample.subject[1:] == sample.subject[:-1]) & (weights[1:] > 0))

@@ -1,0 +1,117 @@
+"""The `baseline` option."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from jaxcure.data.formula import parse_formula
+from jaxcure.data.messages import listing
+from jaxcure.kernels.smooth import families
+from jaxcure.kernels.smooth.baseline import Baseline
+from jaxcure.kernels.smooth.spline import Sieve
+from jaxcure.options import whole_number
+
+STEP = "npmle"
+FAMILIES = {
+    "exponential": families.Exponential(),
+    "weibull": families.Weibull(),
+    "gompertz": families.Gompertz(),
+    "loglogistic": families.LogLogistic(),
+    "lognormal": families.LogNormal(),
+    "gengamma": families.GeneralisedGamma(),
+}
+_HIGHEST_DEGREE, _MOST_KNOTS = 5, 100
+# Under a time scale events move, and should seldom cross the boundary, where the hazard has a kink.
+_MOVING_MARGIN = 1.1
+
+
+@dataclass(frozen=True, init=False)
+class Spline:
+    """A baseline hazard that is a B-spline with coefficients of zero or more.
+
+    So the cumulative baseline is a monotone spline of one degree higher, and starts at zero.
+
+    Args:
+        degree: Of the hazard: 0 is piecewise constant, and 1 is piecewise linear.
+        knots: How many interior knots to put at quantiles of the event times; or their times.
+        boundary: Where the spline ends and the hazard stays constant. The default is the last
+            event, and a promotion-time baseline reaches one there.
+    """
+
+    degree: int
+    knots: int | tuple[float, ...]
+    boundary: float | None
+
+    def __init__(
+        self, *, degree: int = 2, knots: int | Iterable[float] = 3, boundary: float | None = None
+    ) -> None:
+        if whole_number("degree", degree, least=0) > _HIGHEST_DEGREE:
+            raise ValueError(f"degree may be {_HIGHEST_DEGREE} at most; got {degree}.")
+        if boundary is not None and not (isinstance(boundary, Real) and 0 < boundary < math.inf):
+            raise ValueError(f"boundary must be a positive time; got {boundary!r}.")
+        object.__setattr__(self, "degree", int(degree))
+        object.__setattr__(self, "knots", _checked_knots(knots, boundary))
+        object.__setattr__(self, "boundary", None if boundary is None else float(boundary))
+        if self._count > _MOST_KNOTS:
+            raise ValueError(f"A spline takes {_MOST_KNOTS} knots at most; got {self._count}.")
+
+    @property
+    def _count(self) -> int:
+        return self.knots if isinstance(self.knots, int) else len(self.knots)
+
+
+def _checked_knots(knots: Any, boundary: float | None) -> int | tuple[float, ...]:
+    if not isinstance(knots, Iterable):
+        return whole_number("knots", knots, least=0)
+    times = tuple(knots)
+    edges = (0, *times, boundary or math.inf)
+    if not all(isinstance(x, Real) for x in times) or not all(a < b for a, b in pairwise(edges)):
+        raise ValueError(
+            f"knots must be increasing times, after 0 and before the boundary; got {times!r}."
+        )
+    return tuple(map(float, times))
+
+
+def resolve_baseline(baseline: str | Spline | None, formula: str) -> str | Spline:
+    if baseline is None:
+        return STEP if parse_formula(formula)[0].right is None else Spline()
+    if isinstance(baseline, Spline):
+        return baseline
+    name = re.sub(r"[-_ ]", "", baseline).lower() if isinstance(baseline, str) else ""
+    name = re.sub("generali[sz]ed", "gen", name)
+    if name in ("spline", "piecewise", "piecewiseconstant"):
+        return Spline() if name == "spline" else Spline(degree=0)
+    if name == STEP or name in FAMILIES:
+        return name
+    listed = ", ".join(map(repr, (STEP, "spline", "piecewise", *FAMILIES)))
+    raise ValueError(f"baseline must be one of {listed}, or a Spline(...); got {baseline!r}.")
+
+
+def is_flexible(baseline: str | Spline) -> bool:
+    """Whether it can take nearly any shape, and so says nothing past the last event."""
+    return baseline not in FAMILIES
+
+
+def smooth_baseline(baseline: str | Spline, moving: bool) -> Baseline | None:
+    if not isinstance(baseline, Spline):
+        return FAMILIES.get(baseline)
+    count, knots = baseline._count, baseline.knots
+    fixed = None if isinstance(knots, int) else np.array(knots, dtype=float)
+    margin = _MOVING_MARGIN if moving else 1.0
+    return Sieve(baseline.degree, count, count, fixed, baseline.boundary, margin)
+
+
+def describe_baseline(baseline: str | Spline, mesh: Any) -> str:
+    if not isinstance(baseline, Spline):
+        return "step function" if baseline == STEP else baseline
+    kind = f"spline hazard of degree {baseline.degree}" if baseline.degree else "piecewise constant"
+    if len(mesh.edges) > 1:
+        return f"{kind} ({baseline._count} knots in each stratum)"
+    *knots, boundary = (f"{edge:.4g}" for edge in mesh.edges[0, 1:])
+    return f"{kind} ({f'knots {listing(knots)}' if knots else 'no knots'}; boundary {boundary})"

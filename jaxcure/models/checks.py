@@ -1,0 +1,141 @@
+"""Refuse data that a model's baseline, strata or subjects cannot take."""
+
+import warnings
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxcure.data.cohort import Cohort
+from jaxcure.data.formula import Layout
+from jaxcure.data.messages import listing, refuse_rows
+from jaxcure.errors import DataError
+from jaxcure.kernels.form import Form
+from jaxcure.kernels.sample import Arrays
+from jaxcure.kernels.smooth.baseline import Baseline
+from jaxcure.kernels.smooth.spline import Sieve
+from jaxcure.kernels.structures import CureStructure, Mixture
+
+_MOST_BASELINE_PARAMETERS = 300
+# By chance, few rows begin just where the row above them ends.
+_CHAINED_SHARE = 0.25
+
+
+def check_cohort(form: Form, layout: Layout, cohort: Cohort) -> None:
+    arrays = cohort.arrays
+    if form.baseline is not None:
+        _check_smooth(form, form.baseline, layout, cohort)
+    if arrays.subject is not None:
+        _check_subjects(form, cohort)
+    elif arrays.entry is not None:
+        _warn_of_chained_rows(arrays)
+    if arrays.cluster is not None and arrays.cluster.max() == 0:
+        raise DataError(f"There is only one cluster in {cohort.grouping.cluster!r}. Leave it out.")
+
+
+def _check_smooth(form: Form, baseline: Baseline, layout: Layout, cohort: Cohort) -> None:
+    arrays, index, last = cohort.arrays, cohort.rows.index, cohort.last_events
+    if arrays.strata * baseline.size > _MOST_BASELINE_PARAMETERS:
+        raise DataError(
+            f"{arrays.strata:,} strata give a smooth baseline over {_MOST_BASELINE_PARAMETERS} "
+            "parameters. Merge strata, or use the step baseline, which takes any number."
+        )
+    if empty := [name for name, x in zip(cohort.strata.names, last, strict=True) if x <= 0]:
+        where = f" in the stratum {listing(empty)}" if layout.strata else ""
+        raise DataError(f"A smooth baseline needs events after time 0, and there are none{where}.")
+    if not baseline.starts_finite:
+        refuse_rows(
+            arrays.event & (cohort.end == 0),
+            index,
+            f"The time {layout.response.time!r} of an event is 0",
+            "This family has no density there. Give a small positive time or an Interval, or use "
+            "a Spline.",
+        )
+    if not isinstance(baseline, Sieve):
+        return
+    if form.accelerate and baseline.degree < 2:
+        remedy = "With time_scale that needs a Spline of degree=2 or more."
+        refuse_rows(arrays.event & (cohort.end == arrays.time), index, "The time is exact", remedy)
+    if baseline.boundary is not None and form.sums_to_one and last.max() > baseline.boundary:
+        raise DataError(
+            f"A promotion-time baseline ends at the spline's boundary, {baseline.boundary:g}, but "
+            f"the last event is at {last.max():g}. Choose a boundary no earlier than that."
+        )
+    knots = np.asarray(() if baseline.knots is None else baseline.knots)
+    if baseline.boundary is None and np.any(knots >= last.min()):
+        raise DataError(
+            f"The knot at {knots[-1]:g} is not before the last event, at {last.min():g}"
+            f"{' in one stratum' * bool(layout.strata)}. Remove it, or give a later boundary."
+        )
+
+
+def _check_subjects(form: Form, cohort: Cohort) -> None:
+    arrays, name = cohort.arrays, cohort.grouping.id
+    order = np.lexsort((arrays.time, arrays.entry, arrays.subject))  # type: ignore[arg-type]
+    arrays, index = jax.tree.map(lambda x: x[order], arrays), cohort.rows.index[order]
+    same = arrays.subject[1:] == arrays.subject[:-1]
+
+    def refuse(broken: np.ndarray, problem: str, remedy: str) -> None:
+        pairs = same & broken
+        both = np.r_[pairs, False] | np.r_[False, pairs]
+        refuse_rows(both, index, f"{problem} for one value of {name!r}", remedy)
+
+    overlap = arrays.entry[1:] < arrays.time[:-1]
+    refuse(overlap, "The times overlap", "Each row must start at or after the last one's stop.")
+    if isinstance(form.structure, CureStructure):
+        remedy = "A cure model takes one event for each subject: drop the later rows."
+        refuse(arrays.event[:-1], "Follow-up goes on after an event", remedy)
+    constant = {
+        "The weight": cohort.weights[order],
+        "The stratum": arrays.stratum,
+        "The cluster": arrays.cluster,
+    }
+    for subject, values in constant.items():
+        if values is not None:
+            refuse(np.diff(values) != 0, f"{subject} changes", "It belongs to the whole subject.")
+    if isinstance(form.structure, Mixture):
+        names = [f"term {term!r}" for term in cohort.encoders["incidence"].names] + ["offset"]
+        columns = [*arrays.design["incidence"].T, arrays.offset["incidence"]]
+        remedy = "Cure is settled at the start: give incidence= the terms that do not change."
+        for term, values in zip(names, columns, strict=True):
+            changes = np.abs(np.diff(values)) > 1e-13 * np.ptp(values)
+            refuse(changes, f"The incidence {term} changes", remedy)
+
+
+def _warn_of_chained_rows(arrays: Arrays) -> None:
+    assert arrays.entry is not None
+    chained = (arrays.entry[1:] == arrays.time[:-1]) & ~arrays.event[:-1]
+    if chained.sum() > _CHAINED_SHARE * len(arrays.time):
+        warnings.warn(
+            f"{chained.sum():,} rows start where the row above stops, but each counts as a subject "
+            "of its own. If they are counting-process rows, name the subjects' column as id.",
+            stacklevel=1,
+        )
+
+
+def check_arrays(form: Form, layout: Layout, arrays: Arrays, weights: Array) -> None:
+    parts = form.parts
+    if set(arrays.design) != set(parts) or not set(arrays.offset) <= set(parts):
+        raise DataError(f"design needs exactly the keys {parts}, and offset takes no others.")
+    wanted = {
+        "entry": layout.response.entry,
+        "right": layout.response.right,
+        "background": layout.background,
+        "stratum": layout.strata or None,
+    }
+    for name, source in wanted.items():
+        if (getattr(arrays, name) is None) != (source is None):
+            raise DataError(
+                f"The arrays of this model must {'not ' * (source is None)}have {name}."
+            )
+    if arrays.stratum is None and arrays.strata != 1:
+        raise DataError("Arrays without stratum have strata=1.")
+    rows = arrays.time.shape
+    optional = [getattr(arrays, name) for name in (*wanted, "subject", "cluster")]
+    vectors = jax.tree.leaves([arrays.event, weights, arrays.offset, optional])
+    shapes = [x.shape for x in vectors] + [x.shape[:-1] for x in arrays.design.values()]
+    if len(rows) != 1 or rows == (0,) or any(shape != rows for shape in shapes):
+        raise DataError(
+            "time, event, weights and offsets must have shape (n,) and each design (n, p), with "
+            f"n at least 1; time has shape {rows}. Use jax.vmap for a batch."
+        )

@@ -1,0 +1,41 @@
+"""Notice when the data barely tell a covariate's effect on time from its effect on risk.
+
+If the baseline is a power of time, the two effects are one (Liu 2019, theorem 3.1). So they are
+told apart only as well as a Weibull baseline is ruled out.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from jaxcure.kernels.loop import Status
+from jaxcure.kernels.smooth.families import Weibull
+from jaxcure.replicates.starts import best_of_starts, with_mesh
+from jaxcure.results.record import Record
+
+# Strict, since under a power law the test has a spare parameter and rejects too often.
+_RULED_OUT = 0.01
+
+
+def weak_time_scale(record: Record) -> str:
+    """A warning in words; an empty string if there is no cause for one."""
+    shared = record.shared_covariates
+    if not shared or record.status != Status.CONVERGED:
+        return ""
+    form, weights = replace(record.form, baseline=Weibull()), record.weights
+    problem = replace(record.problem, form=form, sample=record.sample._replace(mesh=None))
+    power_law = best_of_starts(with_mesh(problem, False), False, 1)
+    if power_law.verdict.status > Status.UNIDENTIFIED:
+        return ""
+    gain = record.loglik - float(power_law.inference.loglik)
+    gain *= np.count_nonzero(weights) / weights.sum() if record.sandwich else 1.0
+    spare = record.parameters - (len(power_law.point) - shared)
+    p_value = chdtrc(max(spare, 1), max(2 * gain, 0.0))
+    if p_value < _RULED_OUT:
+        return ""
+    return (
+        "The latency and time-scale effects are barely identified: a Weibull baseline, under "
+        f"which they cannot be told apart, fits about as well (p = {p_value:.2g}). Do not trust "
+        "their separate intervals; keep each covariate in one of the two parts."
+    )

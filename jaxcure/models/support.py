@@ -1,0 +1,50 @@
+"""Which options combine. The table in the manual follows this file."""
+
+from jaxcure.data.cohort import Grouping
+from jaxcure.data.formula import Layout
+from jaxcure.kernels.form import Form
+from jaxcure.kernels.smooth.spline import Sieve
+
+_SMOOTH = "a smooth baseline, such as baseline=Spline() or baseline='weibull'"
+
+
+def check_model(form: Form, layout: Layout) -> None:
+    intervals, background = layout.response.right is not None, layout.background is not None
+    if background and not isinstance(layout.background, str):
+        raise ValueError("background must be the name of a column.")
+    wants_smooth = {
+        "Interval(left, right)": intervals,
+        "time_scale": form.accelerate is not None,
+        "background": background,
+    }
+    for option, used in wants_smooth.items():
+        if used and form.baseline is None:
+            raise ValueError(f"{option} needs {_SMOOTH}.")
+    if intervals and background:
+        raise ValueError(
+            "background needs exact times of death, as Surv(time, event): an interval would need "
+            "the background hazard all through it."
+        )
+    if (
+        form.accelerate
+        and isinstance(form.baseline, Sieve)
+        and form.baseline.degree < 2 - intervals
+    ):
+        raise ValueError(
+            "time_scale moves times across the knots, so it needs a smoother spline: degree=2 or "
+            "more, or degree=1 if no time is exact."
+        )
+
+
+def check_fit(form: Form, layout: Layout, grouping: Grouping, sandwich: bool, solver: str) -> None:
+    if grouping.cluster is not None and not sandwich:
+        raise ValueError("cluster needs variance='sandwich', which is then the default.")
+    if grouping.id is not None and layout.response.entry is None:
+        raise ValueError(
+            "id is for counting-process rows, as Surv(start, stop, event). For correlated rows, "
+            "use cluster."
+        )
+    if grouping.id is not None and form.baseline is not None:
+        raise ValueError("Counting-process rows need the step baseline, baseline='npmle'.")
+    if solver == "em" and (form.baseline is not None or layout.response.entry is not None):
+        raise ValueError("solver='em' needs the step baseline, and no entry times. Use 'newton'.")

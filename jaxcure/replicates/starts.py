@@ -1,0 +1,63 @@
+"""Climb from several starting points, in case the first leads to a lower maximum."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcure.kernels.estimator import Solution, moves_its_knots, place_mesh, solve, usable_pilot
+from jaxcure.kernels.problem import Problem
+from jaxcure.options import whole_number
+
+_DEFAULT_STARTS = 10
+# Rival maxima come from thin information, and in large data each start is dear.
+_LARGEST_DESIGN = 250_000
+# The typical distance of a further start from the first, on the scale of a predictor.
+_DISTANCE = 3.0
+# Per event. Climbs to one boundary stop at slightly different heights.
+_REAL_GAIN = 1e-7
+
+
+def nudges(problem: Problem, starts: int | None) -> np.ndarray:
+    """How far each start is from the usual one. They are fixed, and blind to units."""
+    size = len(problem.sample.reach)
+    if starts is None:
+        small = np.count_nonzero(problem.weights) * size <= _LARGEST_DESIGN
+        starts = _DEFAULT_STARTS if problem.form.multimodal and small else 1
+    further = np.random.default_rng(0).normal(size=(whole_number("starts", starts, 1) - 1, size))
+    return np.vstack([np.zeros(size), further * _DISTANCE / np.sqrt(max(size, 1))])
+
+
+def highest(logliks: Sequence[float], events: float) -> int:
+    """The first climb that no later one really beats."""
+    best = 0
+    for rival, loglik in enumerate(logliks):
+        if loglik > logliks[best] + _REAL_GAIN * events:
+            best = rival
+    return best
+
+
+def best_of_starts(problem: Problem, sandwich: bool, starts: int | None) -> Solution:
+    """The highest solution, in NumPy arrays."""
+    with jax.enable_x64(True):
+        found = [solve(problem, nudge, sandwich=sandwich) for nudge in nudges(problem, starts)]
+        found = jax.device_get(found)
+    return found[highest([float(x.inference.loglik) for x in found], float(found[0].events.sum()))]
+
+
+def with_mesh(problem: Problem, sandwich: bool) -> Problem:
+    """As `estimator.ready` does, but with the compiled program that the fit will use again."""
+    if problem.form.baseline is None:
+        return problem
+
+    def furnished(pilot: Any) -> Problem:
+        mesh = jax.device_get(place_mesh(problem, pilot))
+        return replace(problem, sample=problem.sample._replace(mesh=mesh))
+
+    with jax.enable_x64(True):
+        if not moves_its_knots(problem.form):
+            return furnished(None)
+        first = best_of_starts(furnished(None), sandwich, 1)
+        return furnished(usable_pilot(problem.sample, first.point, first.verdict.status))

@@ -1,0 +1,1 @@
+"""Predictions, with delta-method intervals."""

@@ -1,0 +1,248 @@
+"""A fit's curves for any subjects and times, with gradients and their variances."""
+
+import abc
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcure.data.encoder import Encoded
+from jaxcure.kernels import curves as kernels
+from jaxcure.kernels.curves import Evaluated, Points, Request
+from jaxcure.kernels.probes import step_covariances
+from jaxcure.kernels.solver import FLAT_SHARE
+from jaxcure.results.record import Record
+
+# One block size bounds memory, and lets one compiled program serve every request.
+BLOCK = 2**13
+GRADIENTS = 32
+
+_ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(10)
+
+
+class Rows(NamedTuple):
+    """Subjects to predict for."""
+
+    predictors: list[np.ndarray]  # centred, one for each part
+    loadings: list[np.ndarray]  # their whitened columns, by row
+    stratum: np.ndarray
+
+
+class Cells(NamedTuple):
+    value: np.ndarray
+    gradient: np.ndarray  # in the coefficients, and in a smooth baseline's parameters
+    slot: np.ndarray | None = None  # of a step baseline
+    slope: np.ndarray | None = None  # in `L` there
+
+
+def blocks(count: int) -> Iterator[np.ndarray]:
+    return (np.arange(first, min(first + BLOCK, count)) for first in range(0, count, BLOCK))
+
+
+def _padded(values: np.ndarray, size: int = BLOCK) -> np.ndarray:
+    return np.pad(values, [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1), mode="edge")
+
+
+class Curves(abc.ABC):
+    # Where in a panel of time to take the curve, and with what weights, to integrate it.
+    rule: tuple[np.ndarray, np.ndarray]
+
+    def __init__(self, record: Record) -> None:
+        self.record = record
+        self.last_events = record.cohort.last_events
+        self.vector = record.solution.inference.vector
+        self.covariance = record.solution.inference.covariance
+
+    def rows(self, new: pd.DataFrame | None, kind: str) -> Rows:
+        """`None` stands for the fitted rows. Cure needs only the incidence columns."""
+        cohort, parts = (
+            self.record.cohort,
+            ["incidence"] if kind == "cure" else self.record.form.parts,
+        )
+        if new is None:
+            design, offset = cohort.arrays.design, cohort.arrays.offset
+            return self._rows({x: Encoded(design[x], offset[x]) for x in parts}, cohort.stratum)
+        stratum = np.zeros(len(new), np.int32) if kind == "cure" else cohort.strata.encode(new)
+        return self._rows({part: cohort.encoders[part].encode(new) for part in parts}, stratum)
+
+    def _rows(self, encoded: Mapping[str, Encoded], stratum: np.ndarray) -> Rows:
+        sample, rows = self.record.sample, Rows([], [], stratum)
+        pieces = zip(self.record.form.parts, sample.bases, sample.split(self.vector), strict=True)
+        for part, basis, piece in pieces:
+            blank = Encoded(np.zeros((len(stratum), len(piece))), np.zeros(len(stratum)))
+            design, offset = encoded.get(part, blank)
+            columns = np.asarray(basis.whiten(design)) * (part in encoded)
+            rows.predictors.append(np.asarray(piece @ columns + offset + basis.offset_shift))
+            rows.loadings.append(columns.T)
+        return rows
+
+    def cells(self, rows: Rows, row: np.ndarray, time: np.ndarray, request: Request) -> Cells:
+        """At most `BLOCK` of them."""
+        stratum = rows.stratum[row]
+        predictors = tuple(predictor[row] for predictor in rows.predictors)
+        points = Points(predictors, stratum, time, time > self.last_events[stratum])
+        with jax.enable_x64(True):
+            found = self._evaluate(jax.tree.map(_padded, points), request)
+        found = jax.tree.map(lambda x: np.asarray(x)[: len(row)], found)
+        if found.by_predictor is None:
+            return Cells(found.value, np.zeros((len(row), 0)))
+        # The model fixes a probability of exactly 0 or 1, whatever its slopes come out as.
+        fixed = found.value == 0 if request.natural else np.isinf(found.value)
+        pairs = zip(found.by_predictor, rows.loadings, strict=True)
+        gradient = np.hstack([np.where(fixed, 0.0, slope)[:, None] * x[row] for slope, x in pairs])
+        return self._join(found.value, gradient, np.where(fixed, 0.0, found.direct.T).T, points)
+
+    def band(
+        self, rows: Rows, row: np.ndarray, time: np.ndarray, kind: str, z: float
+    ) -> np.ndarray:
+        """The estimate and its limits, as three rows, for any number of cells."""
+        band = np.empty((3, len(row)))
+        for block in blocks(len(row)):
+            cells = self.cells(rows, row[block], time[block], Request(kind))
+            margin = z * np.sqrt(np.maximum(self._pointwise_variance(cells), 0.0))
+            ends = cells.value[:, None] + np.c_[np.zeros_like(margin), -margin, margin]
+            with jax.enable_x64(True):
+                ends = kernels.from_interval_scale(self.record.structure, _padded(ends), kind)
+            ends = np.asarray(ends)[: len(block)].T
+            band[:, block] = ends[0], ends[1:].min(axis=0), ends[1:].max(axis=0)
+        return band
+
+    @abc.abstractmethod
+    def _evaluate(self, points: Points, request: Request) -> Evaluated: ...
+
+    @abc.abstractmethod
+    def _join(
+        self, value: np.ndarray, gradient: np.ndarray, direct: np.ndarray, points: Points
+    ) -> Cells: ...
+
+    @abc.abstractmethod
+    def _pointwise_variance(self, cells: Cells) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def variance(self, gradients: np.ndarray) -> np.ndarray:
+        """Of at most `GRADIENTS` functions, with a gradient in each row."""
+
+    @abc.abstractmethod
+    def edges(self) -> np.ndarray:
+        """Times from zero, between which a curve is simple. It is flat past the last."""
+
+    @abc.abstractmethod
+    def default_times(self) -> np.ndarray: ...
+
+
+class StepCurves(Curves):
+    """A gradient is in the coefficients, then in `L` at each slot."""
+
+    rule = (np.array([0.5]), np.array([1.0]))
+
+    def __init__(self, record: Record) -> None:
+        super().__init__(record)
+        cohort, self._times = record.cohort, record.event_times
+        event, strata = cohort.arrays.event, np.arange(record.sample.strata)
+        keys = self._key(cohort.stratum[event], cohort.end[event])
+        self._keys = np.union1d(keys, self._key(strata, np.full(len(strata), -1.0)))
+        jumps = np.split(self.vector[len(self.covariance) :], record.sample.openings[1:])
+        self._baseline = np.concatenate([self._accumulate(piece) for piece in jumps])
+        slots = len(self._baseline)
+        self._tables = record.solution.inference.tables or (
+            np.full(slots, np.nan),
+            np.zeros((slots, len(self.covariance))),
+        )
+
+    def _accumulate(self, jumps: np.ndarray) -> np.ndarray:
+        sums = np.cumsum(jumps)
+        # Exactly one from the last jump on, whatever the rounding of the sum.
+        return sums / sums[-1] if self.record.structure.normalised and sums[-1] > 0 else sums
+
+    def _key(self, stratum: np.ndarray, time: np.ndarray) -> np.ndarray:
+        rank = np.searchsorted(self._times, time, side="right")
+        return stratum.astype(np.int64) * (len(self._times) + 1) + rank
+
+    def _slot(self, points: Points) -> np.ndarray:
+        key = self._key(np.asarray(points.stratum), np.asarray(points.time))
+        return np.searchsorted(self._keys, key, side="right") - 1
+
+    def _evaluate(self, points: Points, request: Request) -> Evaluated:
+        baseline = self._baseline[self._slot(points)]
+        return kernels.on_steps(self.record.structure, points, baseline, request)
+
+    def _join(
+        self, value: np.ndarray, gradient: np.ndarray, direct: np.ndarray, points: Points
+    ) -> Cells:
+        return Cells(value, gradient, self._slot(points), direct)
+
+    def _covariances(self, gradients: np.ndarray) -> list[np.ndarray]:
+        record, padded = self.record, _padded(gradients, GRADIENTS).T
+        with jax.enable_x64(True):
+            found = step_covariances(record.problem, record.solution.point, padded, record.sandwich)
+        return [np.asarray(x)[: len(gradients)] for x in found]
+
+    def _pointwise_variance(self, cells: Cells) -> np.ndarray:
+        assert cells.slot is not None
+        assert cells.slope is not None
+        (variance, joint), slot, slope = self._tables, cells.slot, cells.slope
+        if self.record.solution.inference.tables is None:
+            self._fill_tables(np.unique(slot[(slope != 0) & np.isnan(variance[slot])]))
+        crossed = cells.gradient @ self.covariance + 2 * slope[:, None] * joint[slot]
+        own = np.where(slope != 0, slope**2 * variance[slot], 0.0)
+        return np.sum(crossed * cells.gradient, axis=1) + own
+
+    def _fill_tables(self, slots: np.ndarray) -> None:
+        """Each slot costs a pass over the rows, so only those asked for are worked out."""
+        variance, joint = self._tables
+        for first in range(0, len(slots), GRADIENTS):
+            some = slots[first : first + GRADIENTS]
+            units = np.arange(len(self.vector)) == (len(self.covariance) + some)[:, None]
+            variance[some], joint[some] = self._covariances(units.astype(float))
+
+    def variance(self, gradients: np.ndarray) -> np.ndarray:
+        return np.maximum(self._covariances(gradients)[0], 0.0)
+
+    def edges(self) -> np.ndarray:
+        return np.union1d(0.0, self._times)
+
+    def default_times(self) -> np.ndarray:
+        return self._times
+
+
+class SmoothCurves(Curves):
+    rule = ((_ROOTS + 1) / 2, _WEIGHTS / 2)
+
+    def _evaluate(self, points: Points, request: Request) -> Evaluated:
+        rowless = self.record.sample.take(np.zeros(0, dtype=int))
+        return kernels.on_smooth(self.record.form, rowless, self.vector, points, request)
+
+    def _join(
+        self, value: np.ndarray, gradient: np.ndarray, direct: np.ndarray, points: Points
+    ) -> Cells:
+        direct[:, : gradient.shape[1]] += gradient
+        return Cells(value, direct)
+
+    def _pointwise_variance(self, cells: Cells) -> np.ndarray:
+        return self.variance(cells.gradient)
+
+    def variance(self, gradients: np.ndarray) -> np.ndarray:
+        """Infinite for what depends on a part of the spline that the data leave open."""
+        solution = self.record.solution
+        scaled = gradients * solution.scale
+        blind = np.linalg.norm(scaled @ solution.flat, axis=1)
+        variance = np.maximum(np.sum(gradients @ self.covariance * gradients, axis=1), 0.0)
+        return np.where(blind > FLAT_SHARE * np.linalg.norm(scaled, axis=1), np.inf, variance)
+
+    def edges(self) -> np.ndarray:
+        events = self.record.event_times
+        events = np.quantile(events[events > 0], np.linspace(0, 1, 17))
+        # Doubling from far before the events to far after, since a curve may be steep anywhere.
+        powers = np.arange(np.log2(events[0] / events[-1]) // 1 - 6, 12)
+        ladder = events[-1] * 2.0 ** np.r_[powers[0] - np.arange(4, 40, 4), powers, 20, 40, 100]
+        knots = np.ravel(getattr(self.record.sample.mesh, "edges", []))
+        return np.unique(np.r_[0, events, ladder, knots, self.last_events])
+
+    def default_times(self) -> np.ndarray:
+        return np.linspace(0, self.record.follow_up, 101)[1:]
+
+
+def curves_of(record: Record) -> Curves:
+    return StepCurves(record) if record.form.baseline is None else SmoothCurves(record)

@@ -1,0 +1,115 @@
+"""One prediction for each row, and each time or probability."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxcure.data.messages import listing, refuse_rows
+from jaxcure.errors import DataError
+from jaxcure.kernels.loop import Status
+from jaxcure.kernels.structures import CureStructure
+from jaxcure.options import one_of
+from jaxcure.results.prediction.averages import average, limits
+from jaxcure.results.prediction.curves import GRADIENTS, Curves, Rows
+from jaxcure.results.prediction.quantiles import quantiles
+from jaxcure.results.tables import critical_value
+
+KINDS = (
+    *("cure", "survival", "hazard", "restricted_mean", "quantile"),
+    *("uncured_survival", "uncured_hazard", "uncured_quantile", "cure_given_survival"),
+)
+
+_MOST_DEFAULT_CELLS = 20_000_000
+
+
+def predict(
+    curves: Curves,
+    new: pd.DataFrame | None,
+    kind: str,
+    times: ArrayLike | None,
+    probabilities: ArrayLike | None,
+    level: float,
+) -> pd.DataFrame:
+    one_of("kind", kind, KINDS)
+    index = (curves.record.cohort.rows if new is None else new).index.to_flat_index()
+    z, axis = critical_value(level), "probability" if kind.endswith("quantile") else "time"
+    check_kind(curves, kind)
+    most: float | np.ndarray
+    if axis == "probability":
+        grid = _probabilities(probabilities, times)
+        curve = kind.replace("quantile", "survival")
+        values, most = quantiles(curves, curves.rows(new, kind), curve, grid, z), np.inf
+    elif probabilities is not None:
+        raise ValueError(f"kind={kind!r} takes no probabilities; kind='quantile' does.")
+    else:
+        grid, rows = time_grid(curves, kind, times, len(index)), curves.rows(new, kind)
+        row, time = np.arange(len(index)).repeat(len(grid)), np.tile(grid, len(index))
+        if kind == "restricted_mean":
+            values, most = _restricted_means(curves, rows, row, time, z), time
+        else:
+            values, most = curves.band(rows, row, time, kind, z), np.inf if "hazard" in kind else 1
+
+    if curves.record.status != Status.CONVERGED:
+        values[1], values[2] = 0.0, most
+    overflowed = np.isnan(values).any(axis=0).reshape(len(index), len(grid)).any(axis=1)
+    refuse_rows(overflowed, index, "The prediction overflows", "Look for an extreme covariate.")
+    labels = {"row": index.repeat(len(grid))}
+    if kind != "cure":
+        labels[axis] = pd.Index(np.tile(grid, len(index)))
+    return pd.DataFrame(labels).assign(estimate=values[0], conf_low=values[1], conf_high=values[2])
+
+
+def check_kind(curves: Curves, kind: str) -> None:
+    form = curves.record.form
+    if "cure" in kind and not isinstance(form.structure, CureStructure):
+        raise ValueError(f"A model without cure has no {kind!r}; it predicts kind='survival'.")
+    if "hazard" in kind and form.baseline is None:
+        raise ValueError("A step baseline has jumps and no hazard. Fit with baseline=Spline().")
+
+
+def time_grid(curves: Curves, kind: str, times: ArrayLike | None, rows: int) -> np.ndarray:
+    if kind == "cure":
+        if times is not None:
+            raise ValueError("kind='cure' takes no times; kind='cure_given_survival' does.")
+        return np.zeros(1)
+    if times is None:
+        if kind == "restricted_mean":
+            raise ValueError("kind='restricted_mean' needs the times at which to restrict it.")
+        grid = curves.default_times()
+        if rows * len(grid) > _MOST_DEFAULT_CELLS:
+            raise ValueError(
+                f"{rows:,} rows at all {len(grid):,} event times is too large a table. "
+                "Pass the times, or fewer rows."
+            )
+        return grid
+    try:
+        if np.asarray(times).dtype.kind in "mM":
+            raise TypeError("they are dates or durations")
+        grid = np.asarray(times, dtype=float).ravel()
+    except (TypeError, ValueError) as error:
+        raise DataError(f"times must be numbers in the units of the fit ({error}).") from error
+    if not np.all(grid >= 0):
+        raise DataError(f"times must be zero or more; found {listing(grid[~(grid >= 0)])}.")
+    if "survival" not in kind and np.isinf(grid).any():
+        raise DataError(f"kind={kind!r} needs finite times.")
+    return grid
+
+
+def _probabilities(probabilities: ArrayLike | None, times: ArrayLike | None) -> np.ndarray:
+    if times is not None:
+        raise ValueError("A quantile takes probabilities, and no times.")
+    grid = np.ravel(0.5 if probabilities is None else probabilities)
+    if grid.dtype.kind not in "fiu" or not np.all((grid > 0) & (grid < 1)):
+        raise DataError(f"probabilities must lie between 0 and 1; got {listing(grid)}.")
+    return grid.astype(float)
+
+
+def _restricted_means(
+    curves: Curves, rows: Rows, row: np.ndarray, horizon: np.ndarray, z: float
+) -> np.ndarray:
+    values, errors = np.empty((2, len(row)))
+    for first in range(0, len(row), GRADIENTS):
+        some = slice(first, first + GRADIENTS)
+        found = average(curves, rows, row[some, None], np.ones(1), "restricted_mean", horizon[some])
+        values[some], errors[some] = found.values, np.sqrt(curves.variance(found.gradients))
+    return np.vstack([values, limits(values, errors, horizon, z)])

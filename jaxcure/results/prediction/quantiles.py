@@ -1,0 +1,50 @@
+"""Quantiles of the time to the event, with limits where survival's pointwise band crosses."""
+
+import numpy as np
+
+from jaxcure.results.prediction.curves import BLOCK, Curves, Rows, SmoothCurves
+
+_HALVINGS = 44
+# A step curve that stands exactly at the level has reached it, whatever the rounding.
+_SLACK = 1e-12
+
+
+def quantiles(
+    curves: Curves, rows: Rows, kind: str, probabilities: np.ndarray, z: float
+) -> np.ndarray:
+    """The estimate and its limits, as three rows, by subject and then probability."""
+    # A zero tail drops just after the last event.
+    ends = curves.last_events[curves.last_events >= 0]
+    grid = np.union1d(curves.edges(), np.nextafter(ends, np.inf))
+    count, stride = len(rows.stratum), max(BLOCK // len(grid), 1)
+    crossings = np.empty((3, count, len(probabilities)), dtype=int)
+    for first in range(0, count, stride):
+        some = np.arange(first, min(first + stride, count))
+        band = curves.band(rows, some.repeat(len(grid)), np.tile(grid, len(some)), kind, z)
+        band = band.reshape(3, len(some), 1, len(grid))
+        crossings[:, some] = _crossings(band <= 1 - probabilities[:, None] + _SLACK)
+
+    found = np.append(grid, np.inf)[crossings]
+    if isinstance(curves, SmoothCurves):
+        side, row, column = chosen = np.nonzero((crossings > 0) & (crossings < len(grid)))
+        early, late, cell = grid[crossings[chosen] - 1], found[chosen], np.arange(len(row))
+        for _ in range(_HALVINGS):
+            middle = (early + late) / 2
+            reached = (
+                curves.band(rows, row, middle, kind, z)[side, cell] <= 1 - probabilities[column]
+            )
+            early, late = np.where(reached, early, middle), np.where(reached, middle, late)
+        found[chosen] = late
+    dropped = np.isin(found, np.nextafter(ends, np.inf))
+    return np.where(dropped, np.nextafter(found, 0), found).reshape(3, -1)
+
+
+def _crossings(reached: np.ndarray) -> np.ndarray:
+    """Places in the grid, or its length for never. The band may also be wide far from the estimate,
+    so its limits are the crossings next to the estimate's.
+    """
+    places, never = np.arange(reached.shape[-1]), reached.shape[-1]
+    estimate = np.where(reached[0], places, never).min(axis=-1)
+    low = np.where(~reached[1] & (places < estimate[..., None]), places, -1).max(axis=-1) + 1
+    high = np.where(reached[2], places, never).min(axis=-1)
+    return np.array([estimate, low, high])

@@ -1,0 +1,87 @@
+"""Predictions averaged over a population at set values of some columns, and their differences."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxcure.data.messages import quoted
+from jaxcure.errors import DataError
+from jaxcure.kernels.loop import Status
+from jaxcure.options import one_of
+from jaxcure.results.prediction.averages import average, limits
+from jaxcure.results.prediction.curves import GRADIENTS, Curves
+from jaxcure.results.prediction.predict import check_kind, time_grid
+from jaxcure.results.tables import coefficient_table, critical_value
+
+KINDS = ("cure", "survival", "restricted_mean")
+_RESULT = ("time", "estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
+
+
+def standardise(
+    curves: Curves,
+    at: Mapping[str, Any],
+    kind: str,
+    over: pd.DataFrame | None,
+    times: ArrayLike | None,
+    difference: bool,
+    level: float,
+) -> pd.DataFrame:
+    check_kind(curves, one_of("kind", kind, KINDS))
+    cohort, z, settings = curves.record.cohort, critical_value(level), _settings(curves, at)
+    if difference and len(settings) < 2:
+        raise ValueError("A difference needs two settings, as in at={'arm': [0, 1]}.")
+    if over is None:
+        over, weights = cohort.rows.iloc[cohort.first_rows], cohort.weights[cohort.first_rows]
+    elif len(over) == 0:
+        raise DataError("The population has no rows.")
+    else:
+        weights = np.ones(len(over))
+    grid, shares = time_grid(curves, kind, times, len(over)), weights / weights.sum()
+    populations = [curves.rows(over.assign(**setting), kind) for setting in settings]
+
+    shown = settings[difference:]
+    values, errors = np.empty((2, len(shown), len(grid)))
+    for first in range(0, len(grid), GRADIENTS):
+        some = slice(first, first + GRADIENTS)
+        members = np.broadcast_to(np.arange(len(over)), (len(grid[some]), len(over)))
+        found = (average(curves, x, members, shares, kind, grid[some]) for x in populations)
+        base = next(found) if difference else (0.0, 0.0)
+        for k, (value, gradients) in enumerate(found):
+            values[k, some] = value - base[0]
+            errors[k, some] = np.sqrt(curves.variance(gradients - base[1]))
+    if np.isnan(values).any():
+        raise DataError("The prediction overflows. Look for an extreme covariate.")
+
+    labels = pd.DataFrame([{**setting, "time": time} for setting in shown for time in grid])
+    most = labels["time"].to_numpy() if kind == "restricted_mean" else np.ones(len(labels))
+    labels = labels.drop(columns="time") if kind == "cure" else labels
+    values, errors = values.ravel(), errors.ravel()
+    if failed := curves.record.status != Status.CONVERGED:
+        errors[:] = np.inf
+    if difference:
+        return coefficient_table(labels, values, errors, np.full(len(values), ""), level)
+    low, high = (0 * most, most) if failed else limits(values, errors, most, z)
+    return labels.assign(estimate=values, std_error=errors, conf_low=low, conf_high=high)
+
+
+def _settings(curves: Curves, at: Mapping[str, Any]) -> list[dict[str, Any]]:
+    if not isinstance(at, Mapping):
+        raise ValueError(f"at must be a dict such as {{'arm': [0, 1]}}; got {at!r}.")
+    cohort = curves.record.cohort
+    read = [name for encoder in cohort.encoders.values() for name in encoder.dtypes]
+    read = list(dict.fromkeys([*read, *cohort.strata.columns]))
+    choices = {name: list(values) if np.ndim(values) else [values] for name, values in at.items()}
+    for name, values in choices.items():
+        if name not in read:
+            raise DataError(
+                f"at names {name!r}, which the model does not use. It uses {quoted(read)}."
+            )
+        if name in _RESULT or not values:
+            raise ValueError(
+                f"at needs a value for {name!r}, and a name other than {quoted(_RESULT)}."
+            )
+    return [dict(zip(choices, row, strict=True)) for row in itertools.product(*choices.values())]

@@ -1,0 +1,194 @@
+"""Compare fits by their likelihoods: information criteria, and the likelihood-ratio test."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+from scipy.special import chdtrc
+
+from jaxcure.errors import ConvergenceWarning
+from jaxcure.kernels.estimator import moves_its_knots
+from jaxcure.kernels.loop import Status
+from jaxcure.kernels.smooth import families
+from jaxcure.kernels.smooth.spline import Sieve
+from jaxcure.kernels.structures import PromotionTime
+from jaxcure.kernels.transforms import EitherFamily
+from jaxcure.replicates.starts import best_of_starts
+from jaxcure.results.diagnosis import STATUS_NAMES, diagnose
+from jaxcure.results.fit import Fit
+from jaxcure.results.profiles import require_likelihood
+from jaxcure.results.record import Record
+
+_WITHIN: dict[type, tuple[type, ...]] = {
+    families.Exponential: (families.Weibull, families.Gompertz, families.GeneralisedGamma),
+    families.Weibull: (families.GeneralisedGamma,),
+    families.LogNormal: (families.GeneralisedGamma,),
+}
+
+
+def compare(*fits: Fit | Mapping[str, Fit] | list[Fit]) -> pd.DataFrame:
+    """AIC and BIC of fits to the same outcomes, given one by one or as a dict by name.
+
+    Returns:
+        A row for each fit, in the order given: `model`, `status`, `parameters`, `loglik`, `aic`,
+        `bic`, and `delta_aic` and `delta_bic` from the best. A fit that did not reach the top of
+        its likelihood has no criteria.
+
+    Raises:
+        ValueError: The likelihoods are not comparable, as of a step and a smooth baseline.
+    """
+    given = fits[0] if len(fits) == 1 and not isinstance(fits[0], Fit) else fits
+    named: dict[Any, Any] = dict(given if isinstance(given, Mapping) else enumerate(given, 1))
+    if not named or not all(isinstance(fit, Fit) for fit in named.values()):
+        raise ValueError("compare takes fits, as from model.fit(data), or a dict of them by name.")
+    records = {name: fit._record for name, fit in named.items()}
+    (first, reference), *others = records.items()
+    for name, record in others:
+        if reason := _why_incomparable(reference, record):
+            raise ValueError(f"Fits {first!r} and {name!r} cannot be compared: {reason}.")
+    status, size, loglik = (
+        np.array([getattr(record, name) for record in records.values()])
+        for name in ("status", "parameters", "loglik")
+    )
+    subjects = reference.cohort.subjects(reference.sandwich)
+    return criteria(pd.DataFrame({"model": list(records)}), status, size, loglik, subjects)
+
+
+def criteria(
+    labels: pd.DataFrame, status: np.ndarray, size: np.ndarray, loglik: np.ndarray, subjects: float
+) -> pd.DataFrame:
+    loglik = np.where(status <= Status.UNIDENTIFIED, loglik, np.nan)
+    table = labels.assign(status=STATUS_NAMES[status], parameters=size, loglik=loglik)
+    table = table.assign(aic=2 * size - 2 * loglik, bic=np.log(subjects) * size - 2 * loglik)
+    return table.assign(**{f"delta_{x}": table[x] - table[x].min() for x in ("aic", "bic")})
+
+
+def _why_incomparable(a: Record, b: Record) -> str:
+    if (a.form.baseline is None) != (b.form.baseline is None):
+        return (
+            "one has a step baseline and the other a smooth one, whose likelihoods differ in kind"
+        )
+    if (a.sample.background is None) != (b.sample.background is None):
+        return "only one has a background hazard, whose own survival its likelihood leaves out"
+    ours, theirs = _outcomes(a), _outcomes(b)
+    if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-9, atol=0):
+        return (
+            "their rows, times or weights differ. If a column has missing values, drop those rows "
+            "before both fits"
+        )
+    if a.form.baseline is None and not np.array_equal(_jumps(a), _jumps(b)):
+        return "their strata differ, and so their step baselines have different numbers of jumps"
+    return ""
+
+
+def _outcomes(record: Record) -> np.ndarray:
+    """The total weight of each outcome. An entry cancels a censoring, so split rows do not show."""
+    arrays, weights = record.cohort.arrays, record.cohort.weights
+    right, blank = np.where(arrays.event, record.cohort.end, np.inf), np.zeros(len(weights))
+    rows = np.c_[arrays.time, right, blank if arrays.background is None else arrays.background]
+    if arrays.entry is not None:
+        rows = np.r_[rows, np.c_[arrays.entry, blank + np.inf, blank]]
+        weights = np.r_[weights, -weights]
+    distinct, position = np.unique(rows, axis=0, return_inverse=True)
+    totals = np.bincount(position.ravel(), weights)
+    informative = (distinct[:, 0] > 0) | (distinct[:, 1] < np.inf)
+    return np.c_[distinct, totals][informative & (np.abs(totals) > 1e-9 * weights.max())]
+
+
+def _jumps(record: Record) -> np.ndarray:
+    """The time of each jump of a step baseline."""
+    cohort, event = record.cohort, record.cohort.arrays.event
+    times = np.unique(np.c_[cohort.end[event], cohort.stratum[event]], axis=0)[:, 0]
+    return np.r_[record.sample.strata, times]
+
+
+def lr_test(smaller: Fit, larger: Fit) -> pd.DataFrame:
+    """The likelihood-ratio test of a model against one that contains it.
+
+    If the larger has a spline on a time scale, the smaller is fitted again at the same knots.
+
+    Returns:
+        One row: `statistic`, `df` and `p_value`.
+
+    Raises:
+        ValueError: A fit did not converge, or the models are not comparable or not nested.
+    """
+    compare({"smaller": smaller, "larger": larger})
+    null, full = smaller._record, larger._record
+    for name, record in (("smaller", null), ("larger", full)):
+        require_likelihood(record, "A likelihood-ratio test")
+        if record.status != Status.CONVERGED:
+            raise ValueError(f"The {name} model has no maximum to test. {diagnose(record)}")
+    if reason := _why_not_nested(null, full):
+        raise ValueError(f"The first model is not within the second: {reason}. Use compare().")
+    if moves_its_knots(full.form) and null.sample.strata == full.sample.strata:
+        problem = replace(null.problem, sample=null.sample._replace(mesh=full.sample.mesh))
+        null = replace(null, problem=problem, solution=best_of_starts(problem, null.sandwich, None))
+        if null.status != Status.CONVERGED:
+            raise ValueError(f"At the larger model's knots the smaller fails. {diagnose(null)}")
+    statistic, df = 2 * (full.loglik - null.loglik), full.parameters - null.parameters
+    if statistic < -1e-6 * max(1.0, abs(full.loglik) / 1000):
+        raise ValueError("The larger model stopped at a lower maximum. Fit it with more starts.")
+    if full.doubt:
+        warnings.warn(f"The test may not hold. {full.doubt}", ConvergenceWarning, stacklevel=2)
+    statistic = max(statistic, 0.0)
+    return pd.DataFrame([{"statistic": statistic, "df": df, "p_value": chdtrc(df, statistic)}])
+
+
+def _why_not_nested(null: Record, full: Record) -> str:
+    if null.parameters >= full.parameters:
+        return "it does not have fewer parameters"
+    a, b = null.structure, full.structure
+    if type(a) is not type(b) or any(
+        getattr(a, name, None) != getattr(b, name, None) for name in ("link", "zero_tail")
+    ):
+        return "their cure structures, links or tails differ"
+    if a.transform != b.transform and EitherFamily.of(a.transform) != EitherFamily.of(b.transform):
+        return "their transformations differ"
+    if not _baseline_within(null, full):
+        return "its baseline is not a special case of the other's"
+    if not null.cohort.rows.index.equals(full.cohort.rows.index):
+        return "their tables have different rows, or a different order"
+    (inner, inner_offset), (outer, outer_offset) = _effects(null), _effects(full)
+    inner = np.c_[inner, inner_offset - outer_offset]
+    residuals = inner - outer @ np.linalg.lstsq(outer, inner)[0]
+    if np.any(np.abs(residuals).max(axis=0) > 1e-7 * np.maximum(np.abs(inner).max(axis=0), 1)):
+        return "it has a term that the other lacks"
+    return ""
+
+
+def _baseline_within(null: Record, full: Record) -> bool:
+    a, b = null.form.baseline, full.form.baseline
+    pairs = np.unique(np.c_[null.cohort.stratum, full.cohort.stratum], axis=0)
+    if len(pairs) > full.sample.strata:
+        return False
+    if not (isinstance(a, Sieve) and isinstance(b, Sieve)):
+        return type(a) is type(b) or type(b) in _WITHIN.get(type(a), ())
+    if moves_its_knots(full.form) and null.sample.strata == full.sample.strata:
+        return null.specification["baseline"] == full.specification["baseline"]
+    ours, theirs = null.sample.mesh.edges[pairs[:, 0]], full.sample.mesh.edges[pairs[:, 1]]
+    shared = np.isclose(ours[:, :, None], theirs[:, None], rtol=1e-9, atol=0).any(axis=2).all()
+    return bool(a.degree == b.degree and shared and np.allclose(ours[:, -1], theirs[:, -1]))
+
+
+def _effects(record: Record) -> tuple[np.ndarray, np.ndarray]:
+    """Each coefficient's effect on every row's incidence, risk and speed, and the offsets'."""
+    rows, place = len(record.source_rows), np.argsort(record.source_rows)
+    design = {part: np.zeros((rows, 0)) for part in ("incidence", "latency", "time_scale")}
+    offset = dict.fromkeys(design, np.zeros(rows))
+    for k, part in enumerate(record.form.parts):
+        design[part] = np.asarray(record.sample.columns[k])[:, place].T
+        offset[part] = np.asarray(record.sample.offsets[k])[place]
+    if not isinstance(record.structure, PromotionTime):  # a constant belongs to the baseline
+        for part in ("latency", "time_scale"):
+            design[part] = design[part] - design[part].mean(axis=0)
+            offset[part] = offset[part] - offset[part].mean()
+    effects = block_diag(*design.values())
+    if record.form.accelerate == "hazard":
+        effects[rows : 2 * rows] -= effects[2 * rows :]
+        offset["latency"] = offset["latency"] - offset["time_scale"]
+    return effects, np.concatenate(list(offset.values()))
