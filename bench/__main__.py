@@ -6,12 +6,14 @@ import platform
 import click
 import jax
 
-from bench import calibration, published, scaling, studies, throughput
+from bench import calibration, follow_up, published, scaling, studies, throughput, weibull
 
 SECTIONS = {
     "throughput": throughput.main,
+    "weibull": weibull.main,
     "scaling": scaling.main,
     "calibration": calibration.main,
+    "follow-up": follow_up.main,
     "studies": studies.main,
     "published": published.main,
 }

@@ -58,3 +58,16 @@ def followed(seed, n=250, cure=True):
         group=rng.integers(0, 2, n),
         count=rng.integers(1, 4, n),
     )
+
+
+def split(rows, *cuts):
+    """Counting-process rows: each is cut in two at any of these times that it spans."""
+    for cut in cuts:
+        spans = (rows["entry"] < cut) & (cut < rows["time"])
+        pieces = [
+            rows[spans].assign(time=cut, event=0),
+            rows[spans].assign(entry=cut),
+            rows[~spans],
+        ]
+        rows = pd.concat(pieces)
+    return rows.sort_values("time").sort_index(kind="stable").reset_index(drop=True)

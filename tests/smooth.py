@@ -98,13 +98,13 @@ class Smooth:
         risk = np.exp(rows[list(self.latency)].to_numpy() @ b) / (speed if self.hazards else 1)
         return z, risk, speed, own.reshape(self.strata, -1)
 
+    @np.errstate(all="ignore")
     def curves(self, theta, rows, time):
         """Survival and density."""
         z, risk, speed, own = self._pieces(theta, rows)
         stratum = rows["group"].to_numpy() if self.strata > 1 else np.zeros(len(rows), int)
         time = np.broadcast_to(np.asarray(time, float), len(rows))
-        with np.errstate(all="ignore"):
-            found = np.array([self._baseline(x, np.minimum(time, 1e9) * speed) for x in own])
+        found = np.array([self._baseline(x, np.minimum(time, 1e9) * speed) for x in own])
         L, rate = found[stratum, :, np.arange(len(rows))].T
         risk = np.exp(z) if self.kind == "promotion" else risk
         slope = np.imag(self.G(L * risk + 1e-30j)) * 1e30
@@ -123,14 +123,14 @@ class Smooth:
         total = self.baseline(parameters, self.baseline.boundary)[0]
         return np.minimum(L / total, 1), rate * (time <= self.baseline.boundary) / total
 
+    @np.errstate(all="ignore")
     def rows(self, theta, rows):
         left, right = rows["left"].to_numpy(), rows["right"].to_numpy()
         survival, density = self.curves(theta, rows, left)
         later = np.where(right < np.inf, self.curves(theta, rows, np.minimum(right, 1e3))[0], 0)
         exact = density + survival * rows.get("background", 0.0)
         entered = self.curves(theta, rows, rows["entry"])[0] if "entry" in rows else 1
-        with np.errstate(all="ignore"):
-            return np.log(np.where(left == right, exact, survival - later) / entered)
+        return np.log(np.where(left == right, exact, survival - later) / entered)
 
     def fit(self, rows, weights):
         own = np.tile(np.array(self.baseline.start, float), self.strata)
@@ -141,12 +141,14 @@ class Smooth:
         ]
 
         def total(theta):
-            return np.nan_to_num(weights @ self.rows(theta, rows), nan=-1e6, neginf=-1e6)
+            return weights @ np.nan_to_num(self.rows(theta, rows), nan=-50, neginf=-50, posinf=-50)
 
-        bounds = np.c_[lowest, np.full(len(theta), np.inf)]
-        options = {"ftol": 1e-14, "maxiter": 500}
         theta = minimize(
-            lambda x: -total(x), theta, method="SLSQP", bounds=bounds, options=options
+            lambda x: -total(x) / weights.sum(),
+            theta,
+            method="SLSQP",
+            bounds=np.c_[lowest, np.full(len(theta), np.inf)],
+            options={"ftol": 1e-14, "maxiter": 500},
         ).x
         free = theta > lowest + 1e-7
         theta = np.where(free, theta, lowest)

@@ -51,6 +51,18 @@ def test_reference_values(reference, read, key, variance, solver, column):
     assert fit.loglik == pytest.approx(case["loglik"], abs=1e-6)
 
 
+@pytest.mark.parametrize("data", ["e1684", "hdsd", "pregnancy", "colon_dc"])
+@pytest.mark.parametrize(("variance", "column"), [("model", "std_error"), ("sandwich", "sandwich")])
+def test_weibull_reference_values(shared, read, data, variance, column):
+    cases = json.loads((shared / "reference" / "values.json").read_text())
+    [case] = [case for case in cases if case["data"] == data and "baseline" in case["options"]]
+    fit = jc.MixtureCure(case["formula"], **case["options"]).fit(read(data), variance=variance)
+    table, expected = fit.tidy().query("part != 'baseline'"), case["coefficients"]
+    assert_allclose(table["estimate"], [c["estimate"] for c in expected], rtol=0, atol=1e-6)
+    assert_allclose(table["std_error"], [c[column] for c in expected], rtol=1e-5)
+    assert fit.loglik == pytest.approx(case["loglik"], abs=1e-6)
+
+
 @pytest.mark.parametrize(
     ("threshold", "estimates", "errors"),
     [

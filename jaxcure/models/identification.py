@@ -7,15 +7,15 @@ told apart only as well as a Weibull baseline is ruled out.
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtrc
 
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.smooth.families import Weibull
 from jaxcure.replicates.starts import best_of_starts, with_mesh
 from jaxcure.results.record import Record
 
-# Strict, since under a power law the test has a spare parameter and rejects too often.
-_RULED_OUT = 0.01
+# Of the likelihood ratio over its degrees of freedom. As with a weak instrument, bare significance
+# is not enough: noise in the fitted baseline passes for information.
+_RULED_OUT = 10.0
 
 
 def weak_time_scale(record: Record) -> str:
@@ -31,11 +31,10 @@ def weak_time_scale(record: Record) -> str:
     gain = record.loglik - float(power_law.inference.loglik)
     gain *= np.count_nonzero(weights) / weights.sum() if record.sandwich else 1.0
     spare = record.parameters - (len(power_law.point) - shared)
-    p_value = chdtrc(max(spare, 1), max(2 * gain, 0.0))
-    if p_value < _RULED_OUT:
+    if 2 * gain > _RULED_OUT * max(spare, 1):
         return ""
     return (
         "The latency and time-scale effects are barely identified: a Weibull baseline, under "
-        f"which they cannot be told apart, fits about as well (p = {p_value:.2g}). Do not trust "
-        "their separate intervals; keep each covariate in one of the two parts."
+        f"which they cannot be told apart, fits nearly as well (log-likelihood {-gain:+.1f}). Do "
+        "not trust their separate intervals; keep each covariate in one of the two parts."
     )

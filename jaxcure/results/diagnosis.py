@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxcure.data.messages import listing
+from jaxcure.kernels.estimator import moves_its_knots
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.structures import CureStructure, Mixture
 from jaxcure.results.record import Record
@@ -107,6 +108,11 @@ def cautions(record: Record) -> list[str]:
         notes.append(
             "The Gompertz shape is negative, so some of the uncured never have the event either, "
             "and the share who never do is above the probability of cure."
+        )
+    if moves_its_knots(record.form) and record.shared_covariates:
+        notes.append(
+            "With a spline, Wald intervals run short for a covariate that is in both latency and "
+            "time scale. Use the bootstrap, or a parametric baseline."
         )
     if gaps := _subjects_with_gaps(record):
         notes.append(
