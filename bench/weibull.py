@@ -1,4 +1,4 @@
-"""Bootstrap replicates of the Weibull mixture cure model, beside the Python packages that fit it."""
+"""The Weibull mixture cure bootstrap, beside the Python packages that fit it."""
 
 import importlib
 import statistics
@@ -84,13 +84,14 @@ def main() -> None:
         # Taking turns spreads any drift of the machine over everyone.
         rounds = [[timer(seed) for timer in timers.values()] for seed in range(ROUNDS)]
     times = list(zip(*rounds, strict=True))
+    typical = statistics.median(times[0])
     print_table(
         [
             {
                 "Package": name,
                 "ms each": f"{1000 * statistics.median(runs):.3g}",
                 "Range": f"{1000 * min(runs):.3g} to {1000 * max(runs):.3g}",
-                "Time over jaxcure's": f"{statistics.median(runs) / statistics.median(times[0]):,.0f}",
+                "Time over jaxcure's": f"{statistics.median(runs) / typical:,.0f}",
                 "Log-likelihood": f"{loglik:.6f}",
             }
             for name, runs, loglik in zip(timers, times, logliks, strict=True)

@@ -18,14 +18,25 @@ def _gengamma(mu, log_sigma, q):
     return stats.gengamma(q**-2, power, scale=np.exp(mu) * (q**2) ** (1 / power))
 
 
+@dataclass
+class _Gompertz:
+    """SciPy's has no negative shape."""
+
+    log_rate: float
+    shape: float
+
+    def logsf(self, time):
+        return -np.exp(self.log_rate) * np.expm1(self.shape * time) / self.shape
+
+    def logpdf(self, time):
+        return self.log_rate + self.shape * time + self.logsf(time)
+
+
 # Each with a start, in the parameters that jaxcure reports.
 LAWS = {
     "exponential": (lambda rate: stats.expon(scale=np.exp(-rate)), [0.0]),
     "weibull": (lambda scale, shape: stats.weibull_min(np.exp(shape), scale=np.exp(scale)), [0, 0]),
-    "gompertz": (
-        lambda rate, shape: stats.gompertz(np.exp(rate) / shape, scale=1 / shape),
-        [0, 0.3],
-    ),
+    "gompertz": (_Gompertz, [0, 0.1]),
     "loglogistic": (lambda scale, shape: stats.fisk(np.exp(shape), scale=np.exp(scale)), [0, 0]),
     "lognormal": (lambda mu, sigma: stats.lognorm(np.exp(sigma), scale=np.exp(mu)), [0, 0]),
     "gengamma": (_gengamma, [0, 0, 0.5]),

@@ -131,7 +131,9 @@ def test_zeng_2006_box_cox_profile_is_flat(read):
     fit = model.fit(read("e1690_full"))
     with pytest.warns(jc.ConvergenceWarning, match="profile is flat"):
         found = fit.profile_transform("boxcox").iloc[0]
-    assert 0.025 < found["loglik"] - fit.loglik < 0.1
+    assert (found["conf_low"] < 1, found["conf_high"]) == (True, np.inf)
+    grid = jc.select(model, read("e1690_full"), transforms=["ph", jc.BoxCox(1.25)]).tidy()
+    assert grid["loglik"].diff()[1] == pytest.approx(0.03, abs=0.005)
 
 
 def test_a_grid_equals_separate_fits():

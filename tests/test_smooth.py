@@ -42,11 +42,16 @@ CASES = {
         ),
         Smooth("plain", Sieve(0, **KNOTS), latency=("age",), strata=2),
     ),
+    # Cubic, since the oracle's differences need a hazard whose curvature does not jump.
     "spline, time scale": (
         jc.MixtureCure(
-            f"{EXACT} ~ age", "arm", time_scale="dose", baseline=jc.Spline(**KNOTS), transform="po"
+            f"{EXACT} ~ age",
+            "arm",
+            time_scale="dose",
+            baseline=jc.Spline(degree=3, **KNOTS),
+            transform="po",
         ),
-        Smooth("mixture", Sieve(2, **KNOTS), odds, ("arm",), ("age",), ("dose",), tail=None),
+        Smooth("mixture", Sieve(3, **KNOTS), odds, ("arm",), ("age",), ("dose",), tail=None),
     ),
     "promotion-time spline": (
         jc.PromotionTimeCure(f"{MIXED} ~ arm", baseline=jc.Spline(degree=1, **KNOTS)),

@@ -86,11 +86,6 @@ def conclude(
     )
 
 
-def moves_its_knots(form: Form) -> bool:
-    """Whether the mesh follows the time scale that a first fit finds."""
-    return form.accelerate is not None and form.baseline is not None and form.baseline.linear
-
-
 @jax.jit
 def place_mesh(problem: Problem, pilot: Array | None = None) -> PyTree:
     """A smooth baseline's mesh, on the time scale of the `pilot` coefficients if there are any."""
@@ -107,7 +102,7 @@ def ready(problem: Problem) -> Problem:
         return problem
     sample, solver = problem.sample, problem.solver
     first = replace(problem, sample=sample._replace(mesh=place_mesh(problem)))
-    if not moves_its_knots(problem.form):
+    if not problem.form.moves_its_knots:
         return first
     objective = first.objective()
     start = objective.start()

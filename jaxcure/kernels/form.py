@@ -18,8 +18,15 @@ class Form(eqx.Module):
         return self.structure.parts + ("time_scale",) * (self.accelerate is not None)
 
     @property
-    def multimodal(self) -> bool:
-        return self.structure.multimodal or self.accelerate is not None
+    def moves_its_knots(self) -> bool:
+        """Whether the mesh follows the time scale that a first fit finds."""
+        return self.accelerate is not None and self.baseline is not None and self.baseline.linear
+
+    @property
+    def needs_more_starts(self) -> bool:
+        """Knots that follow a first fit suit no time scale far from it, so none is sought there."""
+        several_maxima = self.structure.multimodal or self.accelerate is not None
+        return several_maxima and not self.moves_its_knots
 
     @property
     def sums_to_one(self) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcure.kernels.estimator import Solution, moves_its_knots, place_mesh, solve, usable_pilot
+from jaxcure.kernels.estimator import Solution, place_mesh, solve, usable_pilot
 from jaxcure.kernels.problem import Problem
 from jaxcure.options import whole_number
 
@@ -25,7 +25,7 @@ def nudges(problem: Problem, starts: int | None) -> np.ndarray:
     size = len(problem.sample.reach)
     if starts is None:
         small = np.count_nonzero(problem.weights) * size <= _LARGEST_DESIGN
-        starts = _DEFAULT_STARTS if problem.form.multimodal and small else 1
+        starts = _DEFAULT_STARTS if problem.form.needs_more_starts and small else 1
     further = np.random.default_rng(0).normal(size=(whole_number("starts", starts, 1) - 1, size))
     return np.vstack([np.zeros(size), further * _DISTANCE / np.sqrt(max(size, 1))])
 
@@ -57,7 +57,7 @@ def with_mesh(problem: Problem, sandwich: bool) -> Problem:
         return replace(problem, sample=problem.sample._replace(mesh=mesh))
 
     with jax.enable_x64(True):
-        if not moves_its_knots(problem.form):
+        if not problem.form.moves_its_knots:
             return furnished(None)
         first = best_of_starts(furnished(None), sandwich, 1)
         return furnished(usable_pilot(problem.sample, first.point, first.verdict.status))

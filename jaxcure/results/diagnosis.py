@@ -3,7 +3,6 @@
 import numpy as np
 
 from jaxcure.data.messages import listing
-from jaxcure.kernels.estimator import moves_its_knots
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.structures import CureStructure, Mixture
 from jaxcure.results.record import Record
@@ -109,7 +108,7 @@ def cautions(record: Record) -> list[str]:
             "The Gompertz shape is negative, so some of the uncured never have the event either, "
             "and the share who never do is above the probability of cure."
         )
-    if moves_its_knots(record.form) and record.shared_covariates:
+    if record.form.moves_its_knots and record.shared_covariates:
         notes.append(
             "With a spline, Wald intervals run short for a covariate that is in both latency and "
             "time scale. Use the bootstrap, or a parametric baseline."
@@ -149,6 +148,11 @@ def _unfinished(record: Record, names: np.ndarray) -> str:
         remedy = "look for an extreme covariate, offset, weight or transformation parameter"
         ending = f"The fit did not converge: after {steps:,} steps none raises the likelihood"
     moving = [names[i] for i in np.argsort(-drift) if drift[i] > 0.1 * drift.max()]
+    if record.shared_covariates:
+        return (
+            f"{ending}. The effects of a covariate in both latency and time scale may be barely "
+            f"identified: keep it in one of the two parts. Otherwise {remedy}."
+        )
     if not moving:
         return f"{ending}. To go on, {remedy}."
     return (

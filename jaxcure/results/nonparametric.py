@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_TOLERANCE = 1e-9
+_TOLERANCE = 1e-12
 _MOST_CYCLES = 5000
 
 

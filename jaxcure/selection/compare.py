@@ -11,7 +11,6 @@ from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
 from jaxcure.errors import ConvergenceWarning
-from jaxcure.kernels.estimator import moves_its_knots
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.smooth import families
 from jaxcure.kernels.smooth.spline import Sieve
@@ -125,7 +124,7 @@ def lr_test(smaller: Fit, larger: Fit) -> pd.DataFrame:
             raise ValueError(f"The {name} model has no maximum to test. {diagnose(record)}")
     if reason := _why_not_nested(null, full):
         raise ValueError(f"The first model is not within the second: {reason}. Use compare().")
-    if moves_its_knots(full.form) and null.sample.strata == full.sample.strata:
+    if full.form.moves_its_knots and null.sample.strata == full.sample.strata:
         problem = replace(null.problem, sample=null.sample._replace(mesh=full.sample.mesh))
         null = replace(null, problem=problem, solution=best_of_starts(problem, null.sandwich, None))
         if null.status != Status.CONVERGED:
@@ -168,7 +167,7 @@ def _baseline_within(null: Record, full: Record) -> bool:
         return False
     if not (isinstance(a, Sieve) and isinstance(b, Sieve)):
         return type(a) is type(b) or type(b) in _WITHIN.get(type(a), ())
-    if moves_its_knots(full.form) and null.sample.strata == full.sample.strata:
+    if full.form.moves_its_knots and null.sample.strata == full.sample.strata:
         return null.specification["baseline"] == full.specification["baseline"]
     ours, theirs = null.sample.mesh.edges[pairs[:, 0]], full.sample.mesh.edges[pairs[:, 1]]
     shared = np.isclose(ours[:, :, None], theirs[:, None], rtol=1e-9, atol=0).any(axis=2).all()
