@@ -77,9 +77,9 @@ def slopes(function, theta, step=1e-4):
 
     def along(move):
         near, far = (function(theta + k * move) - function(theta - k * move) for k in (1, 2))
-        return (8 * near - far) / (12 * step)
+        return (8 * near - far) / (12 * move.sum())
 
-    return np.stack([along(move) for move in step * np.eye(len(theta))], axis=-1)
+    return np.stack([along(move) for move in step * np.diag(np.maximum(np.abs(theta), 1))], axis=-1)
 
 
 @dataclass

@@ -118,3 +118,17 @@ def test_a_bootstrap_takes_a_checkpoint_and_a_device(path):
     assert "method is" in run(*options, "--bootstrap-method", "exponential").stderr
     assert "no tpu device" in run(path, FORMULA, "--device", "tpu").stderr
     assert "--checkpoint needs --bootstrap" in run(path, FORMULA, "--checkpoint", folder).stderr
+
+
+def test_baseline_options_reach_the_model(path, data):
+    options = ["--baseline", "Spline(degree=1, knots=[1], boundary=4)", "--cluster", "site"]
+    model = jc.MixtureCure(FORMULA, baseline=jc.Spline(degree=1, knots=[1], boundary=4))
+    assert model.fit(data, cluster="site").summary() in run(path, FORMULA, *options).stdout
+    for mistake, message in (
+        (["--baseline", "Spline(3)"], "Write a spline as"),
+        (["--time-scale", "age"], "time_scale needs a smooth baseline"),
+        (["--background", "age"], "background needs a smooth baseline"),
+        (["--id", "site"], "id is for counting-process rows"),
+    ):
+        result = run(path, FORMULA, *mistake)
+        assert (result.exit_code, message in result.stderr) == (2, True)

@@ -206,3 +206,10 @@ def test_broken_subjects_are_refused(change, options, message):
 def test_counting_process_rows_without_an_id_are_noticed():
     with pytest.warns(UserWarning, match="name the subjects' column as id"):
         jc.MixtureCure(ROWS).arrays(split(tied(1), 0.5, 1))
+
+
+def test_the_plot_of_split_rows_follows_each_subjects_own_hazard():
+    """With no covariates, the product over those at risk is the one fitted curve."""
+    model, rows = jc.Transformation("Surv(entry, time, event) ~ 1", transform="po"), tied(1)
+    times, curve = model.fit(split(rows, 0.5, 1, 2), id="id").plot().lines[1].get_data()
+    assert_allclose(curve, model.fit(rows).predict(rows[:1], times=times)["estimate"], atol=1e-8)

@@ -48,10 +48,10 @@ CASES = {
             f"{EXACT} ~ age",
             "arm",
             time_scale="dose",
-            baseline=jc.Spline(degree=3, **KNOTS),
+            baseline=jc.Spline(degree=3, knots=[1], boundary=11),
             transform="po",
         ),
-        Smooth("mixture", Sieve(3, **KNOTS), odds, ("arm",), ("age",), ("dose",), tail=None),
+        Smooth("mixture", Sieve(3, [1], 11), odds, ("arm",), ("age",), ("dose",), tail=None),
     ),
     "promotion-time spline": (
         jc.PromotionTimeCure(f"{MIXED} ~ arm", baseline=jc.Spline(degree=1, **KNOTS)),

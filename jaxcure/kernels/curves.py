@@ -29,6 +29,7 @@ class Points(NamedTuple):
     stratum: Int[Any, " cells"]
     time: Float[Any, " cells"]
     in_tail: Bool[Any, " cells"]
+    lead: Float[Any, " cells"] | None = None  # as `CovariatePaths.lead` gives it
 
 
 class Evaluated(NamedTuple):

@@ -12,6 +12,7 @@ from jaxcure.kernels.objective import Objective
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.sample import Sample
 from jaxcure.kernels.step.jumps import StepObjective
+from jaxcure.kernels.step.paths import CovariatePaths
 from jaxcure.kernels.variance import unit_effects
 
 
@@ -44,6 +45,13 @@ def climb_holding(
     objective, solver = problem.objective(), problem.solver
     state = solver.climb(objective, solver.begin(objective, start), held=held)
     return height(objective, state.point), state.point, state.status
+
+
+@jax.jit
+def path_leads(problem: Problem, vector: Array) -> Float[Array, " n"]:
+    objective = problem.objective()
+    assert isinstance(objective, CovariatePaths)
+    return objective.lead(vector)
 
 
 def height(objective: Objective, point: Array) -> Float[Array, ""]:

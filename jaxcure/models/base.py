@@ -162,8 +162,8 @@ class Model(eqx.Module):
             solver: `"newton"` or `"em"`. Both reach the same maximum.
             max_steps: The default is 200 for Newton and 10,000 for EM.
             starts: How many starting points to climb from, keeping the highest. The default is
-                10 for a model with a probability link or a time scale, and otherwise 1. It is also 1
-                for large data, and for a spline on a time scale.
+                10 for a model with a probability link or a time scale, and otherwise 1. It is also
+                1 for large data, and for a spline on a time scale.
             device: `"cpu"`, `"gpu"`, or one of several as in `"gpu:1"`. The default is JAX's.
 
         Raises:

@@ -1,9 +1,11 @@
 """Survival curves that assume no model, to draw beside a fit. Each is the corners of a line."""
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
-_TOLERANCE = 1e-12
-_MOST_CYCLES = 5000
+_TOLERANCE = 1e-14  # of the gain in log-likelihood for each event
+_MOST_CYCLES = 1000
+_CERTAIN = 40.0  # a cumulative hazard that nobody survives
 
 
 def kaplan_meier(
@@ -35,37 +37,60 @@ def turnbull(
     innermost = np.r_[shut[1:] != shut[:-1], True]
     opens, shut = opens[innermost], shut[innermost]
     spans = np.searchsorted(opens, first), np.searchsorted(shut, last, side="right")
-    mass = _self_consistent(*spans, np.searchsorted(opens, after), weights, len(opens))
-    above = np.maximum(1 - np.r_[0, np.cumsum(mass)], 0.0)
+    above = np.r_[
+        np.exp(-_Spans(*spans, np.searchsorted(opens, after), weights, len(opens)).fit()), 0
+    ]
     times = np.c_[distinct[opens // 2], distinct[(shut + 1) // 2]].ravel()
     return times[times < np.inf], np.c_[above[:-1], above[1:]].ravel()[times < np.inf]
 
 
-def _self_consistent(
-    first: np.ndarray, stop: np.ndarray, after: np.ndarray, weights: np.ndarray, size: int
-) -> np.ndarray:
-    """EM, with Varadhan and Roland's (2008) extrapolation since it is very slow on its own."""
+class _Spans:
+    """Rows that entered before atom `after`, and had the event in an atom from `first` to `stop`.
 
-    def update(mass: np.ndarray) -> tuple[np.ndarray, float]:
-        beyond = np.r_[np.cumsum(mass[::-1])[::-1], 0]
-        seen = np.maximum(beyond[first] - beyond[stop], 1e-300)
-        entered = np.maximum(beyond[after], 1e-300)
-        # Each late entrant stands for others who had the event too soon to enter.
-        changes = np.bincount(first, weights / seen, size + 1) - np.bincount(
-            np.r_[stop, after], np.r_[weights / seen, weights / entered], size + 1
-        )
-        counts = np.maximum(mass * (np.cumsum(changes)[:-1] + np.sum(weights / entered)), 0.0)
-        return counts / counts.sum(), weights @ np.log(seen / entered)
+    The unknown is the cumulative hazard before each atom, in which the likelihood is concave.
+    """
 
-    mass = np.full(size, 1 / size)
-    for _ in range(_MOST_CYCLES):
-        once = update(mass)[0]
-        twice, loglik = update(once)
-        move, bend = once - mass, twice - 2 * once + mass
-        if np.abs(move).sum() < _TOLERANCE or not bend.any():
-            return twice
-        stretch = max(np.sqrt((move @ move) / (bend @ bend)), 1.0)
-        leap = np.maximum(mass + 2 * stretch * move + stretch**2 * bend, 0.1 * twice)
-        landed, leap_loglik = update(leap / leap.sum())
-        mass = landed if leap_loglik >= loglik else twice
-    return mass
+    def __init__(
+        self, first: np.ndarray, stop: np.ndarray, after: np.ndarray, weights: np.ndarray, size: int
+    ) -> None:
+        closed = stop < size  # the last atom takes all that is left
+        self.first, self.stop, self.weights = first[closed], stop[closed], weights[closed]
+        self.size = size
+        self.linear = np.bincount(after, weights, size) - np.bincount(first, weights, size)
+
+    def _by_end(self, values: np.ndarray, sign: int) -> np.ndarray:
+        at_stop, at_first = (np.bincount(x, values, self.size) for x in (self.stop, self.first))
+        return at_stop + sign * at_first
+
+    def _loglik(self, hazard: np.ndarray) -> float:
+        chances = -np.expm1(hazard[self.first] - hazard[self.stop])
+        return self.linear @ hazard + self.weights @ np.log(chances) if chances.all() else -np.inf
+
+    def _odds(self, hazard: np.ndarray) -> np.ndarray:
+        return 1 / np.expm1(np.minimum(hazard[self.stop] - hazard[self.first], _CERTAIN))
+
+    def fit(self) -> np.ndarray:
+        """EM and the iterative convex minorant in turn (Wellner and Zhan 1997)."""
+
+        def over_each_atom(changes: np.ndarray) -> np.ndarray:
+            return np.cumsum(changes[:0:-1])[::-1]
+
+        exposed = over_each_atom(self._by_end(self.weights, -1) - self.linear)
+        hazard, loglik = np.linspace(0, 1, self.size), -np.inf
+        for _ in range(_MOST_CYCLES * (self.size > 1)):
+            seen = over_each_atom(self._by_end(self.weights * (1 + self._odds(hazard)), -1))
+            rises = np.diff(hazard) * np.maximum(seen, 0) / np.maximum(exposed, 1e-300)
+            hazard = np.r_[0, np.cumsum(np.minimum(rises, _CERTAIN))]
+            odds, before, loglik = self._odds(hazard), loglik, self._loglik(hazard)
+            if loglik - before < _TOLERANCE * self.weights.sum():
+                break
+            slope = (self.linear + self._by_end(self.weights * odds, -1))[1:]
+            bend = (
+                self._by_end(self.weights * odds * (1 + odds), 1)[1:] + 1e-9 * self.weights.mean()
+            )
+            goal = np.r_[
+                0, np.maximum(isotonic_regression(hazard[1:] + slope / bend, weights=bend).x, 0)
+            ]
+            trials = ((1 - share) * hazard + share * goal for share in 0.5 ** np.arange(12))
+            hazard = next((trial for trial in trials if self._loglik(trial) > loglik), hazard)
+        return hazard

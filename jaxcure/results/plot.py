@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -9,6 +10,7 @@ from jaxcure.data.table import select
 from jaxcure.errors import DataError
 from jaxcure.kernels.curves import Request
 from jaxcure.kernels.loop import Status
+from jaxcure.kernels.probes import path_leads
 from jaxcure.results.nonparametric import kaplan_meier, turnbull
 from jaxcure.results.prediction.curves import Curves, Rows, blocks
 from jaxcure.results.record import Record
@@ -43,12 +45,11 @@ def _survival(curves: Curves, rows: Rows, row: np.ndarray, time: np.ndarray) -> 
 
 
 def _fitted(curves: Curves, rows: Rows, inside: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """The weighted mean of a group's curves, with each subject at its first row in the group."""
+    """The weighted mean of a group's curves."""
     cohort, members = curves.record.cohort, np.flatnonzero(inside)
     arrays, start = cohort.arrays, 0.0
     if arrays.subject is not None:
-        members = members[np.argsort(arrays.time[members], kind="stable")]
-        members = members[np.unique(arrays.subject[members], return_index=True)[1]]
+        return _along_paths(curves, rows, members, grid)
     weights = cohort.weights[members]
     if arrays.entry is not None:
         # A late entrant also stands for those like it who had the event too soon to enter. The
@@ -61,6 +62,24 @@ def _fitted(curves: Curves, rows: Rows, inside: np.ndarray, grid: np.ndarray) ->
         values = _survival(curves, rows, members[member], times[column])
         totals += np.bincount(column, weights[member] * values, len(times))
     return totals[1:] / (weights.sum() if arrays.entry is None else totals[0])
+
+
+def _along_paths(curves: Curves, rows: Rows, members: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Paths are known only while they are observed, so this is a product over those at risk."""
+    record, arrays, lead = curves.record, curves.record.cohort.arrays, np.empty(len(rows.stratum))
+    assert arrays.entry is not None
+    with jax.enable_x64(True):
+        lead[record.source_rows] = np.asarray(path_leads(record.problem, curves.vector))[
+            : len(lead)
+        ]
+    rows, kept = rows._replace(lead=lead), np.ones(len(grid))
+    for k in range(1, len(grid)):
+        row = members[(arrays.entry[members] < grid[k]) & (grid[k] <= arrays.time[members])]
+        if len(row):
+            times = np.r_[np.maximum(arrays.entry[row], grid[k - 1]), np.full(len(row), grid[k])]
+            before, after = np.split(_survival(curves, rows, np.tile(row, 2), times), 2)
+            kept[k] = np.average(after / before, weights=record.cohort.weights[row])
+    return np.cumprod(kept)
 
 
 def _observed(record: Record, inside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -35,19 +35,28 @@ class CovariatePaths(StepObjective):
     def row_loglik(self, vector: Array) -> Array:
         return self.own_log_jump(vector[self.coefficients :]) + self._without_jump(vector)
 
-    def _without_jump(self, vector: Array) -> Float[Array, " n"]:
-        """Each row given survival to its start. Its covariates also fill any gap before it."""
+    def lead(self, vector: Array) -> Float[Array, " n"]:
+        """What to add to `L` during a row, for the path's integral at that row's covariates alone.
+
+        A row's covariates also fill any gap before it.
+        """
         sample, (coefficients, jumps) = self.sample, jnp.split(vector, [self.coefficients])
         assert sample.subject is not None
-        predictors = self.harmless(sample.predictors(coefficients))
-        baseline, risk = self.accumulate(jumps), jnp.exp(self.structure.log_risk(predictors))
-        start, stop = baseline[sample.entry_slot], baseline[sample.slot]
+        risk = jnp.exp(self.structure.log_risk(self.harmless(sample.predictors(coefficients))))
+        stop = self.accumulate(jumps)[sample.slot]
         continues = (previous(sample.subject + 1) == sample.subject + 1).astype(float)
         reached = continues * previous(stop)
         integral = recurrence(continues, risk * (stop - reached), parallel=self.parallel)
-        # The baseline at which this row's covariates, held from time zero, give the same integral.
-        lead = continues * previous(integral) / risk - reached
-        start, stop = self.harmless((start + lead, stop + lead))
+        return continues * previous(integral) / risk - reached
+
+    def _without_jump(self, vector: Array) -> Float[Array, " n"]:
+        """Each row given survival to its start."""
+        sample, (coefficients, jumps) = self.sample, jnp.split(vector, [self.coefficients])
+        predictors = self.harmless(sample.predictors(coefficients))
+        baseline, lead = self.accumulate(jumps), self.lead(vector)
+        start, stop = self.harmless(
+            (baseline[sample.entry_slot] + lead, baseline[sample.slot] + lead)
+        )
         at_stop = self.structure.loglik(predictors, stop, self.outcome())
         return at_stop - self.structure.loglik(predictors, start, self.outcome(sample.entry))
 

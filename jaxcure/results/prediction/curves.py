@@ -28,6 +28,7 @@ class Rows(NamedTuple):
     predictors: list[np.ndarray]  # centred, one for each part
     loadings: list[np.ndarray]  # their whitened columns, by row
     stratum: np.ndarray
+    lead: np.ndarray | None = None  # on a step baseline, from each row's earlier covariates
 
 
 class Cells(NamedTuple):
@@ -83,6 +84,8 @@ class Curves(abc.ABC):
         stratum = rows.stratum[row]
         predictors = tuple(predictor[row] for predictor in rows.predictors)
         points = Points(predictors, stratum, time, time > self.last_events[stratum])
+        if rows.lead is not None:
+            points = points._replace(lead=rows.lead[row])
         with jax.enable_x64(True):
             found = self._evaluate(jax.tree.map(_padded, points), request)
         found = jax.tree.map(lambda x: np.asarray(x)[: len(row)], found)
@@ -165,7 +168,9 @@ class StepCurves(Curves):
         return np.searchsorted(self._keys, key, side="right") - 1
 
     def _evaluate(self, points: Points, request: Request) -> Evaluated:
-        baseline = self._baseline[self._slot(points)]
+        baseline = self._baseline[self._slot(points)] + (
+            0.0 if points.lead is None else points.lead
+        )
         return kernels.on_steps(self.record.structure, points, baseline, request)
 
     def _join(
