@@ -6,7 +6,16 @@ import platform
 import click
 import jax
 
-from bench import calibration, follow_up, published, scaling, studies, throughput, weibull
+from bench import (
+    calibration,
+    follow_up,
+    published,
+    scaling,
+    studies,
+    throughput,
+    two_phase,
+    weibull,
+)
 
 SECTIONS = {
     "throughput": throughput.main,
@@ -15,6 +24,7 @@ SECTIONS = {
     "calibration": calibration.main,
     "follow-up": follow_up.main,
     "studies": studies.main,
+    "two-phase": two_phase.main,
     "published": published.main,
 }
 

@@ -8,6 +8,10 @@ from jaxcure.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxcure import datasets, scenarios
+    from jaxcure.designs.case_cohort import CaseCohort
+    from jaxcure.designs.cuts import Cuts
+    from jaxcure.designs.fads import FADS
+    from jaxcure.designs.random_sample import RandomSample
     from jaxcure.kernels.estimator import Estimate
     from jaxcure.kernels.loop import Status
     from jaxcure.kernels.sample import Arrays
@@ -25,17 +29,21 @@ if TYPE_CHECKING:
     from jaxcure.studies.scenario import Scenario
 
 __all__ = [
+    "FADS",
     "Arrays",
     "Bootstrap",
     "BoxCox",
+    "CaseCohort",
     "CheckpointError",
     "ConvergenceWarning",
+    "Cuts",
     "DataError",
     "Estimate",
     "Fit",
     "Logarithmic",
     "MixtureCure",
     "PromotionTimeCure",
+    "RandomSample",
     "Scenario",
     "Selection",
     "Spline",
@@ -55,11 +63,15 @@ _HOMES = {
     "Arrays": "kernels.sample",
     "Bootstrap": "results.bootstrap",
     "BoxCox": "kernels.transforms",
+    "CaseCohort": "designs.case_cohort",
+    "Cuts": "designs.cuts",
     "Estimate": "kernels.estimator",
+    "FADS": "designs.fads",
     "Fit": "results.fit",
     "Logarithmic": "kernels.transforms",
     "MixtureCure": "models.mixture",
     "PromotionTimeCure": "models.promotion_time",
+    "RandomSample": "designs.random_sample",
     "Scenario": "studies.scenario",
     "Selection": "selection.grid",
     "Spline": "models.baselines",

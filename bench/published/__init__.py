@@ -16,7 +16,6 @@ import jaxcure as jc
 from bench.tables import print_table
 
 REPLICATES, SEED = 10_000, 1
-PUBLISHED_REPLICATES = 1000
 LEVEL = 0.95
 _HEADINGS = {"bias": "Bias", "sd": "SD", "mean_se": "Mean SE", "coverage": "Coverage"}
 
@@ -28,8 +27,12 @@ class Table(NamedTuple):
     scenario: str
     axes: tuple[str, ...]
     model: str | None = None  # the one of the scenario's models to compare; by default all
+    rows: str | None = None  # a query that picks a block of the published rows
+    replicates: int = REPLICATES
+    published_replicates: int = 1000
 
 
+_CAO = ("tail", "follow_up", "noise")
 TABLES = (
     Table("Zeng, Yin and Ibrahim (2006), Table 1", "zeng-2006-table-1", ("gamma",)),
     Table("Zeng, Yin and Ibrahim (2006), Table 2", "zeng-2006-table-2", ("gamma",)),
@@ -38,10 +41,36 @@ TABLES = (
     Table(
         "Kor (2010), Tables 3A and 3B, zero tail", "kor-2010-table-3", ("censoring",), "zero tail"
     ),
+    *(
+        Table(
+            f"Cao (2024), Table 3.{k}, zero tail",
+            f"cao-2024-table-3-{k}",
+            _CAO,
+            None,
+            "tail == 'zero'",
+            1000,
+        )
+        for k in (1, 2, 3, 4)
+    ),
+    Table(
+        "Cao (2024), Table 3.1, no tail", "cao-2024-table-3-1", _CAO, None, "tail == 'none'", 1000
+    ),
+    *(
+        Table(
+            f"Cao (2024), Table 2.1, N = {n:,}",
+            "cao-2024-table-2-1",
+            ("censoring", "noise"),
+            None,
+            f"n == {n}",
+            500,
+            500,
+        )
+        for n in (3000, 5000)
+    ),
 )
 
 
-def verdict(measure: str, row: pd.Series) -> str:
+def verdict(measure: str, row: pd.Series, published_replicates: int) -> str:
     """The error of a published figure comes from its own row, as if estimates were normal."""
     ours, theirs = row[measure], row[f"{measure}_published"]
     if measure == "coverage":
@@ -49,7 +78,7 @@ def verdict(measure: str, row: pd.Series) -> str:
     else:
         variance, ideal = row["sd_published"] ** 2 / (2 if measure == "sd" else 1), 0.0
     errors = (ours - theirs) / np.sqrt(
-        row[f"{measure}_mcse"] ** 2 + variance / PUBLISHED_REPLICATES
+        row[f"{measure}_mcse"] ** 2 + variance / published_replicates
     )
     if abs(errors) <= 3:
         return "matched"
@@ -58,6 +87,7 @@ def verdict(measure: str, row: pd.Series) -> str:
 
 def regenerate(table: Table) -> dict[str, Any]:
     published = pd.read_csv(Path(__file__).with_name(f"{table.scenario}.csv"), comment="#")
+    published = published.query(table.rows) if table.rows else published
     scenario = jc.scenarios.get(table.scenario)
     with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
         ours = jc.study(
@@ -65,7 +95,7 @@ def regenerate(table: Table) -> dict[str, Any]:
             None if table.model is None else scenario.model[table.model],
             n=published["n"].unique(),
             grid={axis: published[axis].unique() for axis in table.axes},
-            replicates=REPLICATES,
+            replicates=table.replicates,
             seed=SEED,
         ).tidy()
     keys = [name for name in published if name not in (*_HEADINGS, "mean")]
@@ -80,16 +110,22 @@ def regenerate(table: Table) -> dict[str, Any]:
         for measure in (name for name in _HEADINGS if f"{name}_published" in both):
             cell = f"{row[measure]:z.3f} ({row[f'{measure}_published']:z.3f})"
             if measure != "mean_se" and pd.notna(row[f"{measure}_published"]):
-                verdicts[found := verdict(measure, row)] += 1
+                verdicts[found := verdict(measure, row, table.published_replicates)] += 1
                 cell += "" if found == "matched" else f" {found}"
             cells[_HEADINGS[measure]] = cell.replace("nan", "misprinted")
         rows.append({**cells, "Failed": row["failed"]})
-    print(f"### {table.title}\n")
+    print(f"### {table.title}: {table.replicates:,} replicates\n")
     print_table(rows)
+    if len(joint := ours[ours["model"].str.endswith("joint")]):
+        print("Beside them, the joint estimator:\n")
+        figures = {
+            name: joint[measure].map("{:z.3f}".format) for measure, name in _HEADINGS.items()
+        }
+        print_table(joint[keys].assign(**figures, Failed=joint["failed"]).to_dict("records"))
     counts = {name.capitalize(): verdicts[name] for name in ("matched", "better", "MISSED")}
     return {"Table": table.title, "Figures": verdicts.total(), **counts}
 
 
 def main() -> None:
-    print(f"{REPLICATES:,} replicates at each setting. Published figures are in brackets.\n")
+    print("Published figures are in brackets.\n")
     print_table([regenerate(table) for table in TABLES])

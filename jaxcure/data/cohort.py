@@ -39,6 +39,7 @@ class Cohort:
     incomplete: int
     missing_by_column: Mapping[str, int]
     weightless: int
+    positions: np.ndarray  # of its rows in the table
     baseline_names: tuple[str, ...] = ()  # of each stratum's reported parameters
 
     @property
@@ -84,9 +85,11 @@ def assemble(
     data: Table, layout: Layout, weights: str | ArrayLike | None, grouping: Grouping
 ) -> Cohort:
     frame = as_frame(data)
-    covariates = [name for terms in layout.parts.values() for name in terms.columns(frame.columns)]
+    covariates = layout.columns(frame.columns)
     missing = unknown_outcomes(layout.response, frame)
-    missing = missing.assign(**dict(select(frame, [*covariates, *layout.strata]).isna().items()))
+    missing = missing.assign(
+        **dict(select(frame, [*covariates, *layout.strata, *layout.required]).isna().items())
+    )
     if len(frame) == 0:
         raise DataError("The table has no rows.")
 
@@ -129,6 +132,7 @@ def assemble(
         grouping=grouping,
         incomplete=int(incomplete.sum()),
         missing_by_column=counts,
+        positions=np.flatnonzero(used),
         weightless=int((~incomplete & ~used).sum()),
     )
 

@@ -5,7 +5,7 @@ import builtins
 import itertools
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -219,3 +219,26 @@ class Layout:
     parts: Mapping[str, Terms]
     strata: tuple[str, ...]
     background: str | None
+    required: tuple[str, ...] = ()  # further columns, without which a row is dropped
+
+    def columns(self, available: pd.Index) -> list[str]:
+        """Those that the terms read."""
+        return list(
+            dict.fromkeys(x for terms in self.parts.values() for x in terms.columns(available))
+        )
+
+    def without(self, columns: Collection[str], available: pd.Index) -> "Layout":
+        """With no term or offset that reads one of `columns`, and so needs the other columns still."""
+
+        def kept(terms: Terms) -> bool:
+            return not set(terms.columns(available)) & set(columns)
+
+        parts = {
+            part: Terms(
+                tuple(term for term in terms.terms if kept(Terms((term,)))),
+                tuple(offset for offset in terms.offsets if kept(Terms((), (offset,)))),
+            )
+            for part, terms in self.parts.items()
+        }
+        required = tuple(name for name in self.columns(available) if name not in columns)
+        return replace(self, parts=parts, required=self.required + required)

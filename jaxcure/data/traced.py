@@ -6,7 +6,7 @@ arithmetic on arrays, and is held to formulaic's answer on that table.
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any
@@ -105,15 +105,25 @@ class _Part:
         )
         return cls(encoder.part, products, encoder.terms.offsets, len(encoder.names))
 
-    def design(self, names: LayeredMapping, rows: int) -> Float[Array, "n p"]:
+    def design(
+        self,
+        names: LayeredMapping,
+        rows: int,
+        counts: Callable[[_Factor], bool] = lambda _: True,
+        scaled: bool = True,
+    ) -> Float[Array, "n p"]:
+        def values(factor: _Factor) -> list[Array]:
+            found = factor.columns(names, rows)
+            return found if counts(factor) else [jnp.ones(rows)] * len(found)
+
         columns = [
-            reduce(jnp.multiply, choice, jnp.full(rows, scale))
+            reduce(jnp.multiply, choice, jnp.full(rows, scale if scaled else 1.0))
             for scale, factors in self.products
             # The first factor varies fastest, as in formulaic.
-            for choice in itertools.product(*(f.columns(names, rows) for f in reversed(factors)))
+            for choice in itertools.product(*map(values, reversed(factors)))
         ]
         # Outside incidence, a part drops its leading intercept.
-        return jnp.array(columns).reshape(-1, rows)[len(columns) - self.width :].T
+        return jnp.array(columns, float).reshape(-1, rows)[len(columns) - self.width :].T
 
     def offset(self, names: LayeredMapping, rows: int) -> Float[Array, " n"]:
         return sum((_evaluate(offset, names, rows) for offset in self.offsets), jnp.zeros(rows))
@@ -137,7 +147,10 @@ class TracedFormula:
     ) -> "TracedFormula":
         """`pilot` is what the model made of `table`, whose rows are numbered from 0."""
         response = layout.response
-        needed = columns_in(response.event or "0", pilot.rows.columns) + list(layout.strata)
+        needed = columns_in(response.event or "0", pilot.rows.columns) + [
+            *layout.strata,
+            *layout.required,
+        ]
         needed += [name for encoder in pilot.encoders.values() for name in encoder.dtypes]
         needed += [] if weights is None else [weights]
         formula = cls(
@@ -155,8 +168,7 @@ class TracedFormula:
     def __call__(self, columns: Columns) -> tuple[Arrays, Float[Array, " n"]]:
         rows = len(next(iter(columns.values())))
         weights = jnp.ones(rows) if self.weights is None else columns[self.weights].astype(float)
-        for name in self.needed:
-            weights = jnp.where(jnp.isnan(columns[name]), 0.0, weights)
+        weights = jnp.where(all_present(columns, self.needed), weights, 0.0)
         names = _names(columns, weights != 0)
         outcomes, known = _outcomes(self.response, names, rows)
 
@@ -170,18 +182,23 @@ class TracedFormula:
             background=None
             if self.background is None
             else _evaluate(background_expression(self.background, columns), names, rows),
-            stratum=self._stratum(columns) if self.strata.columns else None,
+            stratum=stratum_codes(self.strata, columns) if self.strata.columns else None,
             strata=len(self.strata.levels),
             subject=column(self.grouping.id),
             cluster=column(self.grouping.cluster),
         )
         return arrays, jnp.where(known, weights, 0.0)
 
-    def _stratum(self, columns: Columns) -> Array:
-        """A stratum that the pilot lacked makes the data set invalid."""
-        values = jnp.column_stack([columns[name] for name in self.strata.columns])
-        matches = jnp.all(values[:, None] == jnp.array(self.strata.levels, float), axis=2)
-        return jnp.where(matches.any(axis=1), matches.argmax(axis=1), jnp.nan)
+    def factors(self, columns: Columns, expensive: Collection[str]) -> tuple[Array, Array]:
+        """The latency design as a product: of what reads no `expensive` column, and of what does."""
+        rows, available = len(next(iter(columns.values()))), pd.Index(columns)
+        names, [part] = _names(columns, jnp.ones(rows, bool)), self.parts
+
+        def dear(factor: _Factor) -> bool:
+            return bool(set(columns_in(factor.expression, available)) & set(expensive))
+
+        cheap = part.design(names, rows, lambda factor: not dear(factor))
+        return cheap, part.design(names, rows, dear, scaled=False)
 
     def _check_against(self, table: pd.DataFrame, pilot: Cohort) -> None:
         columns = {name: column.to_numpy() for name, column in table.items()}
@@ -204,6 +221,23 @@ class TracedFormula:
             size = np.abs(right[np.abs(right) < math.inf].astype(float)).max(initial=0.0)
             if not np.allclose(mine, right, rtol=0, atol=1e-9 * size):
                 raise DataError(f"{subject} comes out differently in compiled code. {_REMEDY}")
+
+
+def all_present(columns: Columns, names: Collection[str]) -> Bool[Array, " n"]:
+    present = jnp.ones(len(next(iter(columns.values()))), bool)
+    return reduce(jnp.logical_and, (~jnp.isnan(columns[name]) for name in names), present)
+
+
+def only_rows(arrays: Arrays, kept: Bool[Array, " n"]) -> Arrays:
+    """With zeros in the other rows."""
+    return jax.tree.map(lambda x: jnp.where(kept, x.T, jnp.zeros_like(x.T)).T, arrays)
+
+
+def stratum_codes(strata: Strata, columns: Columns) -> Array:
+    """NaN for a stratum that the pilot lacked, which makes the data set invalid."""
+    values = jnp.column_stack([columns[name] for name in strata.columns])
+    matches = jnp.all(values[:, None] == jnp.array(strata.levels, float), axis=2)
+    return jnp.where(matches.any(axis=1), matches.argmax(axis=1), jnp.nan)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -59,21 +59,28 @@ def solve(problem: Problem, nudge: Float[Array, " p"], *, sandwich: bool) -> Sol
 
 
 def conclude(
-    objective: Objective, start: Array, state: State, linear: Linear, sandwich: bool
+    objective: Objective,
+    start: Array,
+    state: State,
+    linear: Linear,
+    sandwich: bool,
+    maximum: Array | None = None,
 ) -> Solution:
-    """Judge a finished climb, and find its variances."""
+    """Judge a finished climb, and find its variances: at `maximum`, if it was then moved from it."""
+    maximum = state.point if maximum is None else maximum
     verdict, unseen = judge(objective, start, state), _cure_unseen(objective)
     at_zero = unseen & (verdict.status <= Status.UNIDENTIFIED)
     verdict = verdict._replace(
         status=jnp.where(at_zero, jnp.int32(Status.BOUNDARY), verdict.status)
     )
-    inference = infer(objective, state.point, linear, sandwich)
+    inference = infer(objective, maximum, linear, sandwich)
+    inference = inference._replace(vector=objective.vector(state.point))
 
     slopes, known = objective.terms(state.point).slopes, jnp.isfinite(verdict.estimates)
     unknown = jnp.where(jnp.eye(len(known), dtype=bool), jnp.inf, jnp.nan)
     covariance = slopes @ inference.covariance @ slopes.T
     return Solution(
-        point=state.point,
+        point=maximum,
         events=objective.weighting.events,
         steps=state.steps,
         verdict=verdict,
@@ -116,7 +123,7 @@ def estimate(
     form: Form, solver: Solver, arrays: Arrays, weights: Float[Array, " n"], *, sandwich: bool
 ) -> Estimate:
     """Check, sort, whiten and fit. No shape depends on the values, such as the number of events."""
-    sample, weights, valid = prepare(form, arrays, weights)
+    sample, weights, valid, _ = prepare(form, arrays, weights)
     problem = ready(Problem.of(form, solver, sample, weights))
     solution = solve(problem, jnp.zeros_like(sample.reach), sandwich=sandwich)
     status = jnp.where(valid, solution.verdict.status, jnp.int32(Status.INVALID_DATA))
@@ -136,7 +143,7 @@ def _cure_unseen(objective: Objective) -> Array:
     at the last event, the cure fraction is the height of the survival curve there, so it also
     needs somebody to outlast that event.
     """
-    sample, (weights, _, last_event) = objective.sample, objective.weighting
+    sample, (weights, _, last_event, _) = objective.sample, objective.weighting
     if not isinstance(objective.structure, CureStructure) or sample.background is not None:
         return jnp.bool(False)
     witness = ~sample.event & (weights > 0)

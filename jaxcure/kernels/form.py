@@ -12,6 +12,8 @@ class Form(eqx.Module):
     # What the time-scale predictor `b` accelerates: "time" gives `L(t e^b)`, and "hazard" gives
     # `L(t e^b) / e^b`.
     accelerate: str | None = eqx.field(default=None, static=True)
+    # Whether the baseline is held at covariates of zero, and so can absorb nothing.
+    anchored: bool = eqx.field(default=False, static=True)
 
     @property
     def parts(self) -> tuple[str, ...]:
@@ -36,5 +38,5 @@ class Form(eqx.Module):
     def centres(self, part: str) -> bool:
         """Whether the baseline can absorb a constant in a part's predictor."""
         if part == "latency":
-            return self.baseline is None or self.baseline.absorbs_risk
+            return not self.anchored and (self.baseline is None or self.baseline.absorbs_risk)
         return part == "time_scale"

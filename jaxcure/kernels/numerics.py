@@ -93,6 +93,11 @@ def largest(x: Array) -> Array:
     return jnp.max(jnp.abs(x), initial=0.0)
 
 
+def opaque(x: Array) -> Array:
+    """Hide constant entries from XLA, which takes seconds to fold a running sum of them."""
+    return lax.optimization_barrier(x)
+
+
 def row_derivatives(
     total: Callable[..., Array], arguments: tuple[Array, ...]
 ) -> tuple[Array, tuple[Array, ...], dict[tuple[int, int], Array]]:

@@ -16,6 +16,8 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
+from jaxcure.kernels.designs.kernel_law import law_at
+from jaxcure.kernels.designs.selection import Sampling
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.loop import Proposal
 from jaxcure.kernels.sample import Sample
@@ -30,6 +32,7 @@ class Weighting(NamedTuple):
     weights: Float[Array, " n"]
     events: Float[Array, " slots"]
     last_event: Float[Array, " strata"]
+    law: Any = None  # of the expensive covariates, where some rows are unmeasured
 
 
 class Linear(NamedTuple):
@@ -53,10 +56,14 @@ class Terms(NamedTuple):
 def weigh(sample: Sample, weights: Float[Array, " n"], slots: int) -> Weighting:
     event_weights = jnp.where(sample.event, weights, 0.0)
     last_event = sample.largest_by_stratum(jnp.where(event_weights > 0, sample.end, -jnp.inf))
+    marks, law = sample.marks, None
+    if marks is not None:
+        law = law_at(marks, sample.donors, weights)
+        event_weights *= 1.0 if marks.in_srs is None else marks.in_srs
     events = jax.ops.segment_sum(
         event_weights, sample.slot, slots, sample.subject is None, mode="promise_in_bounds"
     )
-    return Weighting(weights, events, last_event)
+    return Weighting(weights, events, last_event, law)
 
 
 class Objective(eqx.Module):
@@ -66,6 +73,7 @@ class Objective(eqx.Module):
     sample: Sample
     weighting: Weighting
     parallel: bool = eqx.field(static=True)
+    sampling: Sampling | None = None  # if the rows are a weighted sample of a cohort
 
     @abc.abstractmethod
     def start(self) -> Array:
@@ -106,6 +114,18 @@ class Objective(eqx.Module):
     def vector(self, point: Array) -> Array:
         return point
 
+    def moved(self, point: Array, change: Float[Array, " size"]) -> Array:
+        """The point whose vector differs by `change`, to first order and within its bounds."""
+        return point + change
+
+    def influence(self, point: Array, directions: Float[Array, "size m"]) -> Float[Array, "n m"]:
+        """The derivatives in each row's weight of the functions with these solved gradients."""
+
+        def along(direction: Array) -> Array:
+            return jax.jvp(self.row_loglik, (self.vector(point),), (direction,))[1]
+
+        return jax.vmap(along, in_axes=1, out_axes=1)(directions)
+
     def scale(self, point: Array) -> Float[Array, " dense"]:
         """The units in which a proposal's flat directions are given."""
         return jnp.ones(self.dense)
@@ -128,7 +148,7 @@ class Objective(eqx.Module):
 
     def outcome(self, time: Float[Array, " n"] | None = None) -> Outcome:
         """What was seen of each row; or, given times, survival to them."""
-        sample, (weights, _, last_event) = self.sample, self.weighting
+        sample, (weights, _, last_event, _) = self.sample, self.weighting
         event = sample.event & (weights > 0) if time is None else jnp.zeros_like(sample.event)
         time = sample.time if time is None else time
         return Outcome(event, time > sample.from_stratum(last_event), time == jnp.inf)

@@ -1,8 +1,11 @@
 """One model on one weighted sample, with the solver that is to fit it."""
 
+from dataclasses import replace
+
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from jaxcure.kernels.designs.selection import Sampling
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.objective import Objective, weigh
 from jaxcure.kernels.sample import Sample
@@ -15,6 +18,7 @@ class Problem(eqx.Module):
     sample: Sample
     weights: Float[Array, " n"]
     slots: int = eqx.field(static=True)
+    sampling: Sampling | None = None
 
     @classmethod
     def of(
@@ -26,4 +30,5 @@ class Problem(eqx.Module):
 
     def objective(self) -> Objective:
         weighting = weigh(self.sample, self.weights, self.slots)
-        return self.solver.objective(self.form, self.sample, weighting)
+        objective = self.solver.objective(self.form, self.sample, weighting)
+        return replace(objective, sampling=self.sampling)

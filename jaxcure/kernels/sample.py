@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 _ROW_FIELDS = (
     *("time", "event", "slot", "columns", "offsets"),
-    *("entry", "entry_slot", "right", "background", "stratum", "subject", "unit"),
+    *("entry", "entry_slot", "right", "background", "stratum", "subject", "unit", "marks"),
 )
 
 
@@ -87,6 +87,8 @@ class Sample(NamedTuple):
     subject: Int[Array, " n"] | None = None
     unit: Int[Array, " n"] | None = None  # what is independent: the cluster, or else the subject
     mesh: PyTree = None  # a smooth baseline's knots or unit of time, for each stratum
+    marks: Any = None  # these two are `designs.kernel_law`'s, where some rows are unmeasured
+    donors: Any = None
 
     @property
     def strata(self) -> int:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxcure.kernels import loop
+from jaxcure.kernels.designs.imputed import Joint, PlugIn
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.loop import RUNNING, State, Status
 from jaxcure.kernels.objective import Objective, Weighting
@@ -41,7 +42,9 @@ class Solver(eqx.Module):
     def objective(self, form: Form, sample: Sample, weighting: Weighting) -> Objective:
         if form.baseline is not None:
             return SmoothObjective(form, sample, weighting, self.parallel)
-        kind = FixedCovariates if sample.subject is None else CovariatePaths
+        kind: type[Objective] = FixedCovariates if sample.subject is None else CovariatePaths
+        if sample.marks is not None:
+            kind = Joint if sample.marks.in_srs is None else PlugIn
         return kind(form, sample, weighting, self.parallel)
 
     def begin(self, objective: Objective, start: Array) -> State:

@@ -34,10 +34,10 @@ class Targets(eqx.Module):
     digest: str = eqx.field(static=True)  # of what they compute now, which may read a global
     times: Float[Any, " m"]
 
-    def estimates(self, objective: Objective, point: Array, verdict: Verdict) -> Array:
+    def estimates(self, objective: Objective, vector: Array, verdict: Verdict) -> Array:
         pieces = [verdict.estimates, self._derive(verdict.estimates)]
         if len(self.times):
-            baseline = objective.baseline_at(objective.vector(point), self.times)
+            baseline = objective.baseline_at(vector, self.times)
             pieces.append(jnp.where(verdict.status == Status.CONVERGED, baseline, jnp.nan))
         return jnp.concatenate(pieces)
 

@@ -1,10 +1,11 @@
 """The checks of data that compiled code can make. It cannot raise, so it reports a status."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcure.kernels.arrange import arrange
 from jaxcure.kernels.form import Form
@@ -12,10 +13,14 @@ from jaxcure.kernels.sample import Arrays, Sample
 from jaxcure.kernels.structures import CureStructure, Mixture
 
 
-def prepare(
-    form: Form, arrays: Arrays, weights: Float[Array, " n"]
-) -> tuple[Sample, Float[Array, " n"], Bool[Array, ""]]:
-    """The sample, its weights, and whether the data are valid. If not, every weight is zero."""
+class Prepared(NamedTuple):
+    sample: Sample
+    weights: Float[Array, " n"]  # all zero unless the data are valid
+    valid: Bool[Array, ""]
+    order: Int[Array, " n"]
+
+
+def prepare(form: Form, arrays: Arrays, weights: Float[Array, " n"]) -> Prepared:
     if arrays.background is not None:  # a censored row needs none
         arrays = replace(arrays, background=jnp.where(arrays.event == 0, 0.0, arrays.background))
     usable = _usable_rows(form, arrays)
@@ -29,7 +34,7 @@ def prepare(
     weights = weights[order]
     if sample.subject is not None:
         valid &= _paths_hold(form, sample, weights)
-    return sample, jnp.where(valid, weights, 0.0), valid
+    return Prepared(sample, jnp.where(valid, weights, 0.0), valid, order)
 
 
 def _usable_rows(form: Form, arrays: Arrays) -> Bool[Array, " n"]:

@@ -23,17 +23,12 @@ class Inference(NamedTuple):
     tables: Tables | None
 
 
-def influence(
-    objective: Objective, point: Array, directions: Float[Array, "size m"]
-) -> Float[Array, "n m"]:
-    """The derivatives in each row's weight of the functions with these solved gradients."""
-    _, change = jax.linearize(objective.row_loglik, objective.vector(point))
-    return jax.vmap(change, in_axes=1, out_axes=1)(directions)
-
-
-def unit_effects(objective: Objective, point: Array, directions: Array) -> Float[Array, "n m"]:
+def unit_effects(objective: Objective, point: Array, directions: Array) -> Float[Array, "units m"]:
     weights, unit = objective.weighting.weights[:, None], objective.sample.unit
-    effects = jnp.where(weights > 0, weights * influence(objective, point, directions), 0.0)
+    influence = jnp.where(weights > 0, objective.influence(point, directions), 0.0)
+    if objective.sampling is not None:
+        return objective.sampling.effects(influence)
+    effects = weights * influence
     return effects if unit is None else jax.ops.segment_sum(effects, unit, len(unit))
 
 

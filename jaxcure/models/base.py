@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,19 +15,19 @@ from numpy.typing import ArrayLike
 
 from jaxcure.data.cohort import Cohort, Grouping, assemble
 from jaxcure.data.formula import Layout, Terms, parse_formula
-from jaxcure.data.table import Table
+from jaxcure.data.table import Table, as_frame
+from jaxcure.designs.base import Design, Reader, SetUp, Weights
 from jaxcure.errors import ConvergenceWarning, DataError
 from jaxcure.kernels import estimator
-from jaxcure.kernels.arrange import arrange
 from jaxcure.kernels.estimator import Estimate
 from jaxcure.kernels.form import Form
-from jaxcure.kernels.problem import Problem
-from jaxcure.kernels.sample import Arrays, pad, padded_size
+from jaxcure.kernels.sample import Arrays
 from jaxcure.kernels.solver import METHODS, Solver
 from jaxcure.kernels.structures import Structure
 from jaxcure.kernels.transforms import ProportionalHazards, ProportionalOdds, Transform
 from jaxcure.models import checks, support
 from jaxcure.models.baselines import Spline, describe_baseline, smooth_baseline
+from jaxcure.models.fit_options import FitOptions
 from jaxcure.models.identification import weak_time_scale
 from jaxcure.options import one_of, whole_number
 from jaxcure.replicates.devices import find_devices
@@ -54,15 +54,6 @@ def resolve_acceleration(time_scale: str | None, accelerate: str | None) -> str 
     if accelerate is not None and time_scale is None:
         raise ValueError("accelerate needs the terms that do so, as time_scale='arm'.")
     return None if time_scale is None else chosen
-
-
-class SetUp(NamedTuple):
-    """A table made ready for the solver, but for a smooth baseline's mesh."""
-
-    cohort: Cohort
-    problem: Problem
-    source_rows: np.ndarray
-    sandwich: bool
 
 
 class Model(eqx.Module):
@@ -110,29 +101,48 @@ class Model(eqx.Module):
         names = (field.name for field in dataclasses.fields(self))
         return {"model": type(self).__name__} | {n: _stored(getattr(self, n)) for n in names}
 
-    def _settings(
-        self,
-        variance: str | None,
-        solver: str,
-        max_steps: int | None,
-        grouping: Grouping,
-        platform: str,
-    ) -> tuple[bool, Solver]:
+    def _settings(self, options: FitOptions, platform: str) -> tuple[bool, Solver]:
         """Whether the variance is the sandwich, and the solver."""
-        if variance is None:
-            variance = "model" if grouping.cluster is None else "sandwich"
+        form, layout, design = self._form(), self._layout(), options.design
+        if not isinstance(design, Design | None):
+            raise ValueError(f"design must be one such as CaseCohort(...); got {design!r}.")
+        needs_sandwich = options.cluster is not None or (
+            design is not None and design._needs_sandwich
+        )
+        variance = options.variance or ("sandwich" if needs_sandwich else "model")
         sandwich = one_of("variance", variance, ["model", "sandwich"]) == "sandwich"
-        steps = None if max_steps is None else whole_number("max_steps", max_steps, least=1)
-        method = Solver.named(one_of("solver", solver, METHODS), steps, platform)
-        support.check_fit(self._form(), self._layout(), grouping, sandwich, solver)
+        if needs_sandwich and not sandwich:
+            raise ValueError(
+                "A cluster or design needs variance='sandwich', which is then the default."
+            )
+        steps = (
+            None
+            if options.max_steps is None
+            else whole_number("max_steps", options.max_steps, least=1)
+        )
+        method = Solver.named(one_of("solver", options.solver, METHODS), steps, platform)
+        support.check_fit(form, layout, options.grouping, options.solver)
+        if design is not None:
+            design._check(form, layout, options.grouping, options.solver)
         return sandwich, method
 
-    def _assemble(self, data: Table, weights: str | ArrayLike | None, grouping: Grouping) -> Cohort:
-        form, layout = self._form(), self._layout()
-        cohort = assemble(data, layout, weights, grouping)
+    def _assemble(
+        self, data: Table, weights: Weights, grouping: Grouping, layout: Layout
+    ) -> Cohort:
+        form, cohort = self._form(), assemble(data, layout, weights, grouping)
         self._check(cohort)
         checks.check_cohort(form, layout, cohort)
         return dataclasses.replace(cohort, baseline_names=getattr(form.baseline, "names", ()))
+
+    def _reader(self, data: Table, options: FitOptions, platform: str) -> Reader:
+        sandwich, solver = self._settings(options, platform)
+        form = self._form() if options.design is None else options.design._suit(self._form())
+        model = form, self._layout(), solver, sandwich, options.grouping
+        return Reader(*model, self._assemble, as_frame(data), options.weights)
+
+    def _set_up(self, data: Table, options: FitOptions, device: str | None) -> SetUp:
+        reader = self._reader(data, options, find_devices(device)[0].platform)
+        return reader.set_up() if options.design is None else options.design._set_up(reader)
 
     def fit(
         self,
@@ -141,6 +151,7 @@ class Model(eqx.Module):
         weights: str | ArrayLike | None = None,
         id: str | None = None,
         cluster: str | None = None,
+        design: Design | None = None,
         variance: str | None = None,
         solver: str = "newton",
         max_steps: int | None = None,
@@ -157,8 +168,9 @@ class Model(eqx.Module):
             id: The column that names the subject of each counting-process row.
             cluster: The column that names groups of correlated rows, for the sandwich variance
                 and the bootstrap.
+            design: A `CaseCohort` or `FADS`, if some covariates were measured on only some rows.
             variance: `"model"` for the observed information, or `"sandwich"`. The default is
-                `"model"`, unless there are clusters.
+                `"model"`, unless there are clusters or a design.
             solver: `"newton"` or `"em"`. Both reach the same maximum.
             max_steps: The default is 200 for Newton and 10,000 for EM.
             starts: How many starting points to climb from, keeping the highest. The default is
@@ -172,9 +184,8 @@ class Model(eqx.Module):
         Warns:
             ConvergenceWarning: There is no finite, isolated maximum, or it was not reached.
         """
-        cohort, problem, source_rows, sandwich = self._set_up(
-            data, weights, id, cluster, variance, solver, max_steps, device
-        )
+        options = FitOptions(weights, id, cluster, design, variance, solver, max_steps)
+        cohort, problem, source_rows, sandwich, two_phase = self._set_up(data, options, device)
         with jax.default_device(find_devices(device)[0]):
             problem = with_mesh(problem, sandwich)
             record = Record(
@@ -185,31 +196,14 @@ class Model(eqx.Module):
                 source_rows=source_rows,
                 sandwich=sandwich,
                 solution=best_of_starts(problem, sandwich, starts),
+                design=two_phase,
             )
+            record = record if design is None else design._finish(record)
             record = dataclasses.replace(record, doubt=weak_time_scale(record))
         if trouble := diagnose(record) or record.doubt:
             # Level 3 is the caller, past equinox's method wrapper.
             warnings.warn(trouble, ConvergenceWarning, stacklevel=3)
         return Fit(record)
-
-    def _set_up(
-        self,
-        data: Table,
-        weights: str | ArrayLike | None = None,
-        id: str | None = None,
-        cluster: str | None = None,
-        variance: str | None = None,
-        solver: str = "newton",
-        max_steps: int | None = None,
-        device: str | None = None,
-    ) -> SetUp:
-        platform, grouping = find_devices(device)[0].platform, Grouping(id, cluster)
-        sandwich, method = self._settings(variance, solver, max_steps, grouping, platform)
-        cohort, form = self._assemble(data, weights, grouping), self._form()
-        sample, order = arrange(form, cohort.arrays, cohort.weights, xp=np)
-        slots = padded_size(int(max(sample.slot.max(), sample.openings[-1])) + 1)
-        problem = Problem.of(form, method, *pad(sample, cohort.weights[order]), slots)
-        return SetUp(cohort, problem, order, sandwich)
 
     def _description(self, cohort: Cohort, mesh: Any) -> Description:
         layout = self._layout()
@@ -226,7 +220,7 @@ class Model(eqx.Module):
 
     def arrays(self, data: Table, *, id: str | None = None, cluster: str | None = None) -> Arrays:
         """The checked arrays that `estimate` takes: the table's complete rows, in their order."""
-        return self._assemble(data, None, Grouping(id, cluster)).arrays
+        return self._assemble(data, None, Grouping(id, cluster), self._layout()).arrays
 
     def estimate(
         self,
@@ -248,9 +242,11 @@ class Model(eqx.Module):
                 "estimate needs double precision. Call it, and any jit around it, inside "
                 "`with jax.enable_x64(True):`."
             )
-        named = (None if x is None else "given" for x in (arrays.subject, arrays.cluster))
-        platform, form = jax.default_backend(), self._form()
-        sandwich, method = self._settings(variance, solver, max_steps, Grouping(*named), platform)
+        subject, cluster = (
+            None if x is None else "given" for x in (arrays.subject, arrays.cluster)
+        )
+        options = FitOptions(None, subject, cluster, None, variance, solver, max_steps)
+        form, (sandwich, method) = self._form(), self._settings(options, jax.default_backend())
         arrays = jax.tree.map(lambda x: jnp.asarray(x, float), arrays)
         weights = jnp.ones_like(arrays.time) if weights is None else jnp.asarray(weights, float)
         checks.check_arrays(form, self._layout(), arrays, weights)

@@ -36,9 +36,7 @@ def check_model(form: Form, layout: Layout) -> None:
         )
 
 
-def check_fit(form: Form, layout: Layout, grouping: Grouping, sandwich: bool, solver: str) -> None:
-    if grouping.cluster is not None and not sandwich:
-        raise ValueError("cluster needs variance='sandwich', which is then the default.")
+def check_fit(form: Form, layout: Layout, grouping: Grouping, solver: str) -> None:
     if grouping.id is not None and layout.response.entry is None:
         raise ValueError(
             "id is for counting-process rows, as Surv(start, stop, event). For correlated rows, "

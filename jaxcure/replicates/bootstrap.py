@@ -1,17 +1,24 @@
 """The bootstrap as a job for the runner: the estimator at random weights."""
 
+from dataclasses import replace
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from jaxcure.kernels import resampling
+from jaxcure.kernels.designs.update import Phases, difference, update_again
+from jaxcure.kernels.estimator import Solution
 from jaxcure.kernels.form import Form
+from jaxcure.kernels.loop import Status
 from jaxcure.kernels.objective import Objective, weigh
+from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.resampling import Resampler
 from jaxcure.kernels.sample import Sample, padded_size
-from jaxcure.kernels.solver import Solver, judge, step_bytes
-from jaxcure.kernels.variance import influence
+from jaxcure.kernels.solver import Solver, Verdict, judge, step_bytes
+from jaxcure.kernels.variance import unit_effects
 from jaxcure.replicates.job import Lane
 
 METHODS = ("multinomial", "exponential")
@@ -26,17 +33,20 @@ class BootstrapJob(eqx.Module):
     form: Form
     solver: Solver
     sample: Sample
-    weights: Float[Array, " n"]
+    weights: Float[Any, " n"]
     point: Float[Array, " size"]
     events: Float[Array, " slots"]
     resampler: Resampler
     key: UInt32[ArrayLike, "2"]
     warm: bool = eqx.field(static=True)
+    phases: Phases | None = None  # with these, `weights` are the whole cohort's
 
     def objective(self, lane: Lane) -> Objective:
         return self.solver.objective(self.form, self.sample, lane.context[0])
 
     def _weigh(self, weights: Array) -> Objective:
+        if self.phases is not None:
+            weights = self.phases.at(weights).sampling.row_weights()
         weighting = weigh(self.sample, weights, len(self.events))
         return self.solver.objective(self.form, self.sample, weighting)
 
@@ -46,16 +56,26 @@ class BootstrapJob(eqx.Module):
     def begin(self, index: Int[Array, ""]) -> Lane:
         objective = self._weigh(self.draw(index))
         start = objective.restart(self.point, self.events) if self.warm else objective.start()
-        context = (objective.weighting, start[: objective.dense])
+        context = (objective.weighting, start[: objective.dense], index)
         return Lane(context, self.solver.begin(objective, start))
 
     def climb(self, lane: Lane, pause_after: int | None) -> Lane:
         state = self.solver.climb(self.objective(lane), lane.state, pause_after)
         return lane._replace(state=state)
 
+    def settle(self, lane: Lane) -> tuple[Verdict, Array, dict[str, Array]]:
+        """The verdict and the point, after any update; and what an update was made from."""
+        objective, state, (_, start, index) = self.objective(lane), lane.state, lane.context
+        parts = {}
+        if self.phases is not None and self.phases.update is not None:
+            found = difference(self.phases.at(self.draw(index)))
+            parts = {"weighted": judge(objective, start, state).estimates, "difference": found}
+            state = update_again(self.phases, objective, state, found)
+        return judge(objective, start, state), state.point, parts
+
     def report(self, lane: Lane) -> dict[str, Array]:
-        verdict = judge(self.objective(lane), lane.context[1], lane.state)
-        return {"estimate": verdict.estimates, "status": verdict.status}
+        verdict, _, parts = self.settle(lane)
+        return {"estimate": verdict.estimates, "status": verdict.status, **parts}
 
     def bytes_per_replicate(self) -> int:
         sample = self.sample
@@ -63,27 +83,56 @@ class BootstrapJob(eqx.Module):
         return step_bytes(self.form, len(self.weights), len(sample.reach), sample.strata, paths)
 
     @jax.jit
-    def influence(self) -> Float[Array, "n p"]:
-        """The derivative of the fitted parameters in each row's weight."""
-        objective = self._weigh(self.weights)
-        whitened = influence(objective, self.point, objective.linearise(self.point).leading)
+    def effects(self) -> Float[Array, "units p"]:
+        """Each unit's weight, times the derivative of the fitted parameters in it."""
+        sampling = None if self.phases is None else self.phases.sampling
+        objective = replace(self._weigh(self.weights), sampling=sampling)
+        whitened = unit_effects(objective, self.point, objective.linearise(self.point).leading)
         return whitened @ objective.terms(self.point).slopes.T
 
 
-def choose_resampler(
-    method: str, sample: Sample, weights: np.ndarray, frequencies: bool
-) -> Resampler:
+def replicates_of(
+    problem: Problem,
+    solution: Solution,
+    phases: Phases | None,
+    method: str,
+    frequencies: bool,
+    seed: int,
+) -> tuple[BootstrapJob, np.ndarray]:
+    """The job, and the order in which it has the rows that it resamples."""
+    sample, weights, unit = problem.sample, np.asarray(problem.weights), problem.sample.unit
+    if phases is None:
+        order = canonical_order(sample, weights)
+        sample, weights = sample.take(order), weights[order]
+    else:
+        weights, unit = phases.sampling.weights, phases.sampling.unit
+        order = np.arange(len(weights))
+    return BootstrapJob(
+        form=problem.form,
+        solver=problem.solver,
+        sample=sample,
+        weights=weights,
+        point=solution.point,
+        events=solution.events,
+        resampler=_choose_resampler(method, unit, weights, frequencies),
+        key=resampling.seed_key(seed),
+        warm=bool(solution.verdict.status == Status.CONVERGED),
+        phases=phases,
+    ), order
+
+
+def _choose_resampler(method: str, unit: Any, weights: np.ndarray, frequencies: bool) -> Resampler:
     """Frequencies are resampled as repeated rows or subjects would be."""
-    if sample.unit is None:
-        return _resampler(method, weights[weights > 0], frequencies)
-    return resampling.ByUnit(_resampler(method, by_unit(sample, weights), frequencies), sample.unit)
+    inner = _resampler(method, by_unit(unit, weights), frequencies)
+    return inner if unit is None else resampling.ByUnit(inner, unit)
 
 
-def by_unit(sample: Sample, weights: np.ndarray) -> np.ndarray:
-    """The weight of each subject or cluster, as `resampling.unit_weights` has it."""
-    assert sample.unit is not None
-    own = np.zeros(sample.unit.max() + 1)
-    np.maximum.at(own, sample.unit, weights)
+def by_unit(unit: Any, weights: np.ndarray) -> np.ndarray:
+    """The weight of each real row, subject or cluster, as `resampling.unit_weights` has it."""
+    if unit is None:
+        return weights[weights > 0]
+    own = np.zeros(unit.max() + 1)
+    np.maximum.at(own, unit, weights)
     return own
 
 

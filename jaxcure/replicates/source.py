@@ -19,7 +19,7 @@ from jaxcure.replicates.digest import digest
 
 ID = "id"
 
-_DATA, _RESAMPLING = range(2)
+_DATA, _RESAMPLING, _SAMPLING = range(3)
 
 
 @dataclass(frozen=True)
@@ -88,6 +88,10 @@ class Source(eqx.Module):
 
     def resampling_key(self, index: ArrayLike) -> PRNGKeyArray:
         return subkey(self.key, self.n, index, _RESAMPLING)
+
+    def sampling_key(self, index: ArrayLike) -> PRNGKeyArray:
+        """For a second phase. It is the same for every model, so equal designs draw alike."""
+        return subkey(self.key, self.n, index, _SAMPLING)
 
     def _column(self, name: str, values: Any, shape: tuple[int, ...]) -> Array:
         kind = values.dtype.kind if isinstance(values, jax.Array | np.ndarray) else None

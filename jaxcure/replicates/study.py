@@ -1,14 +1,16 @@
 """One model on one scenario as a job for the runner: generate, sort, fit and report."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxcure.data.traced import TracedFormula, censored_share
+from jaxcure.data.traced import Columns, TracedFormula, censored_share
 from jaxcure.kernels import resampling
+from jaxcure.kernels.designs.update import Phases, conclude_sampled
 from jaxcure.kernels.estimator import Solution, conclude, ready
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.loop import Status
@@ -16,7 +18,7 @@ from jaxcure.kernels.objective import Objective, Weighting
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.resampling import Resampler
 from jaxcure.kernels.sample import Sample
-from jaxcure.kernels.solver import Solver, judge, step_bytes
+from jaxcure.kernels.solver import Solver, step_bytes
 from jaxcure.kernels.targets import Targets
 from jaxcure.kernels.validity import prepare
 from jaxcure.replicates.bootstrap import BootstrapJob
@@ -39,6 +41,21 @@ class _DataSet(NamedTuple):
     start: Float[Array, " p"]
     valid: Bool[Array, ""]
     censored: Float[Array, ""]
+    phases: Phases | None
+
+
+class Drawn(NamedTuple):
+    problem: Problem
+    valid: Bool[Array, ""]
+    phases: Phases | None = None
+
+
+class TracedDesign(Protocol):
+    """A two-phase design in compiled code. It compares by value."""
+
+    def __call__(
+        self, form: Form, solver: Solver, columns: Columns, key: PRNGKeyArray
+    ) -> Drawn: ...
 
 
 class StudyJob(eqx.Module):
@@ -51,18 +68,26 @@ class StudyJob(eqx.Module):
     targets: Targets
     sandwich: bool = eqx.field(static=True)
     nested: Nested | None = eqx.field(static=True)
+    design: TracedDesign | None = eqx.field(default=None, static=True)
 
     def _objective(self, data: _DataSet) -> Objective:
         return self.solver.objective(self.form, data.sample, data.weighting)
 
     def begin(self, index: Int[Array, ""]) -> Lane:
         columns, formula = self.source(index), self.formula
-        sample, weights, valid = prepare(self.form, *formula(columns))
-        objective = ready(Problem.of(self.form, self.solver, sample, weights)).objective()
+        if self.design is None:
+            sample, weights, valid, _ = prepare(self.form, *formula(columns))
+            problem, phases = Problem.of(self.form, self.solver, sample, weights), None
+        else:
+            key = self.source.sampling_key(index)
+            problem, valid, phases = self.design(self.form, self.solver, columns, key)
+        objective = ready(problem).objective()
         start = objective.start()
         censored = censored_share(formula.response, columns, formula.grouping.id)
         first = start[: objective.dense]
-        data = _DataSet(index, objective.sample, objective.weighting, first, valid, censored)
+        data = _DataSet(
+            index, objective.sample, objective.weighting, first, valid, censored, phases
+        )
         return Lane(data, self.solver.begin(objective, start))
 
     def climb(self, lane: Lane, pause_after: int | None) -> Lane:
@@ -72,9 +97,16 @@ class StudyJob(eqx.Module):
     def report(self, lane: Lane) -> dict[str, Array]:
         data, objective = lane.context, self._objective(lane.context)
         linear = objective.linearise(lane.state.point)
-        fit = conclude(objective, data.start, lane.state, linear, self.sandwich)
+        if data.phases is None:
+            fit = conclude(objective, data.start, lane.state, linear, self.sandwich)
+        else:
+            fit, phases = conclude_sampled(data.phases, objective, data.start, lane.state, linear)
+            objective, data = (
+                replace(objective, sampling=phases.sampling),
+                data._replace(phases=phases),
+            )
         verdict, errors = fit.verdict, self.targets.errors(objective, fit, linear, self.sandwich)
-        estimates = self.targets.estimates(objective, fit.point, verdict)
+        estimates = self.targets.estimates(objective, fit.inference.vector, verdict)
         report = {
             "estimate": estimates,
             "std_error": jnp.where(jnp.isfinite(estimates), errors, jnp.inf),
@@ -89,7 +121,8 @@ class StudyJob(eqx.Module):
         return 2 * step  # each lane also holds its own data, and works out its variances
 
     def _bootstrap(self, data: _DataSet, fit: Solution, nested: Nested) -> dict[str, Array]:
-        weights = data.weighting.weights
+        weights = data.weighting.weights if data.phases is None else data.phases.sampling.weights
+        unit = data.sample.unit if data.phases is None else data.phases.sampling.unit
         inner = BootstrapJob(
             form=self.form,
             solver=self.solver,
@@ -98,16 +131,16 @@ class StudyJob(eqx.Module):
             weights=jnp.where(fit.verdict.status == Status.CONVERGED, weights, 0.0),
             point=fit.point,
             events=fit.events,
-            resampler=self._resampler(nested.method, data.sample.unit, weights),
+            resampler=self._resampler(nested.method, unit, weights),
             key=jax.random.key_data(self.source.resampling_key(data.replicate)),
             warm=True,
+            phases=data.phases,
         )
 
         def refit(index: Array) -> Array:
             lane = inner.climb(inner.begin(index), None)
-            objective = inner.objective(lane)
-            verdict = judge(objective, lane.context[1], lane.state)
-            return self.targets.estimates(objective, lane.state.point, verdict)
+            objective, (verdict, point, _) = inner.objective(lane), inner.settle(lane)
+            return self.targets.estimates(objective, objective.vector(point), verdict)
 
         draws = jax.lax.map(refit, jnp.arange(nested.replicates, dtype=jnp.int32))
         return summarise_draws(draws, nested.level)

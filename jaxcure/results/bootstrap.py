@@ -7,17 +7,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcure.kernels.loop import Status
-from jaxcure.kernels.resampling import seed_key
 from jaxcure.options import one_of, whole_number
 from jaxcure.replicates import runner
-from jaxcure.replicates.bootstrap import (
-    METHODS,
-    BootstrapJob,
-    by_unit,
-    canonical_order,
-    choose_resampler,
-)
+from jaxcure.replicates.bootstrap import METHODS, BootstrapJob, by_unit, replicates_of
 from jaxcure.replicates.checkpoint import Checkpoint, Folder, choose_seed
 from jaxcure.replicates.identity import Identity, fingerprint, fit_options
 from jaxcure.replicates.machine import Placement
@@ -65,19 +57,10 @@ class Bootstrap(Summarised):
         self.seed = choose_seed(seed, checkpoint)
         self.method = one_of("method", method, METHODS)
         self._record = record
-        order = canonical_order(record.sample, record.weights)
-        self._source_rows = record.source_rows[order[: len(record.source_rows)]]
-        self._job = BootstrapJob(
-            form=record.form,
-            solver=record.solver,
-            sample=record.sample.take(order),
-            weights=record.weights[order],
-            point=record.solution.point,
-            events=record.solution.events,
-            resampler=choose_resampler(method, record.sample, record.weights, not record.sandwich),
-            key=seed_key(self.seed),
-            warm=record.status == Status.CONVERGED,
+        self._job, order = replicates_of(
+            record.problem, record.solution, record.phases, method, not record.sandwich, self.seed
         )
+        self._source_rows = record.source_rows[order[: len(record.source_rows)]]
         saved = None if checkpoint is None else Checkpoint(checkpoint, self._identity())
         [reports] = runner.run(
             [self._job], replicates, placement, client=client, checkpoint=saved, progress=progress
@@ -86,7 +69,8 @@ class Bootstrap(Summarised):
         self.status = STATUS_NAMES[self._codes]
 
     def _identity(self) -> Identity:
-        record, arrays = self._record, self._record.cohort.arrays
+        record, cohort = self._record, self._record.resampled
+        arrays = cohort.arrays
         settings = {
             "kind": "bootstrap",
             "seed": self.seed,
@@ -96,14 +80,17 @@ class Bootstrap(Summarised):
             "the number of rows": len(self._source_rows),
             "the fit's convergence": self._job.warm,
         }
-        columns = {"time": arrays.time, "event": arrays.event, "weights": record.cohort.weights}
+        columns = {"time": arrays.time, "event": arrays.event, "weights": cohort.weights}
         optional = ("entry", "right", "background", "stratum", "subject", "cluster")
         columns |= {k: column for k in optional if (column := getattr(arrays, k)) is not None}
-        for part, encoder in record.cohort.encoders.items():
+        for part, encoder in cohort.encoders.items():
             columns[f"{part} offset"] = arrays.offset[part]
             names = [f"{part} term {name!r}" for name in encoder.names]
             columns |= dict(zip(names, arrays.design[part].T, strict=True))
         prints = {name: fingerprint(column[self._source_rows]) for name, column in columns.items()}
+        if record.design is not None:
+            settings["the design"] = record.design.specification
+            prints["the second phase"] = fingerprint(record.solution.verdict.reached)
         if self._job.warm:  # replicates climb from the fit's maximum, and there may be several
             prints["the fit's log-likelihood"] = fingerprint(record.solution.inference.loglik)
         return Identity(settings, prints)
@@ -116,7 +103,7 @@ class Bootstrap(Summarised):
             drawn = np.asarray(jax.jit(BootstrapJob.draw)(self._job, replicate))
         weights = np.empty(len(self._source_rows))
         weights[self._source_rows] = drawn[: len(weights)]
-        return pd.Series(weights, self._record.cohort.rows.index, name="weight")
+        return pd.Series(weights, self._record.resampled.rows.index, name="weight")
 
     def tidy(self, *, interval: str = "percentile", level: float = 0.95) -> pd.DataFrame:
         """The table of `Fit.tidy` with bootstrap standard errors and intervals.
@@ -161,15 +148,11 @@ class Bootstrap(Summarised):
 
     @cached_property
     def _skew(self) -> np.ndarray:
-        rows = len(self._source_rows)
+        job = self._job
+        unit = job.sample.unit if job.phases is None else job.phases.sampling.unit
+        weights = by_unit(unit, job.weights)
         with jax.enable_x64(True):
-            influence = np.asarray(self._job.influence())[:rows]
-        sample, weights = self._job.sample, np.asarray(self._job.weights[:rows])
-        if sample.unit is not None:
-            own = by_unit(sample, np.asarray(self._job.weights))
-            totals = np.zeros((len(own), influence.shape[1]))
-            np.add.at(totals, sample.unit[:rows], weights[:, None] * influence)
-            influence, weights = totals / own[:, None], own
+            influence = np.asarray(job.effects())[: len(weights)] / weights[:, None]
         return intervals.acceleration(influence, weights, not self._record.sandwich)
 
     def _alert(self) -> str:

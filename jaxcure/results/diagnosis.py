@@ -41,6 +41,8 @@ def diagnose(record: Record) -> str:
     status, labels = record.status, record.cohort.labels
     if status == Status.CONVERGED:
         return ""
+    if record.design is not None and record.design.trouble:
+        return record.design.trouble
     names = np.array([f"{part} term {term!r}" for part, term in labels.to_numpy()], dtype=object)
     if status > Status.UNIDENTIFIED:
         return _unfinished(record, names)

@@ -70,7 +70,7 @@ class Fit(Summarised):
     @property
     def bic(self) -> float:
         """`-2 loglik + k log n`, with `n` the number of subjects."""
-        subjects = self._record.cohort.subjects(self._record.sandwich)
+        subjects = self._record.resampled.subjects(self._record.sandwich)
         return -2 * self.loglik + self._record.parameters * math.log(subjects)
 
     @property
@@ -237,19 +237,28 @@ class Fit(Summarised):
         facts = {
             **record.description.facts,
             **_row_facts(record),
+            **(record.design.facts if record.design else {}),
             "Log-likelihood": f"{self.loglik:.3f} (AIC {self.aic:.3f})",
             "Status": f"{self.status} after {self.steps:,} {method} steps",
             "Variance": f"{variance}, with {100 * level:g}% Wald intervals",
         }
         notes = [record.description.signs, *cautions(record)]
         table = self.tidy(level=level)
+        if record.design and (weighted := record.design.weighted) and self.converged:
+            errors = np.sqrt(np.diagonal(weighted.covariance))
+            table = table.drop(columns="statistic").assign(
+                ipw=weighted.verdict.reached,
+                ipw_std_error=errors,
+                efficiency=(errors / table["std_error"]) ** 2,
+            )
+            notes.append("Efficiency is the variance of the ipw estimate over that of the update.")
         return Summary(
             record.description.title, diagnose(record) or record.doubt, facts, table, notes
         )
 
 
 def _row_facts(record: Record) -> dict[str, str]:
-    cohort = record.cohort
+    cohort = record.resampled
     events = int(cohort.arrays.event.sum())
     facts = {"Rows": f"{len(cohort.rows):,} ({events:,} events)"}
     arrays, (id_column, cluster_column) = cohort.arrays, cohort.grouping

@@ -35,7 +35,11 @@ class _LostError(Exception):
 def require_likelihood(record: Record, what: str) -> None:
     """Likelihood ratios hold for independent subjects whose weights are frequencies."""
     cohort = record.cohort
-    if cohort.arrays.cluster is not None or (record.sandwich and np.any(cohort.weights != 1)):
+    if (
+        record.design
+        or cohort.arrays.cluster is not None
+        or (record.sandwich and np.any(cohort.weights != 1))
+    ):
         raise ValueError(
             f"{what} does not hold under clusters or sampling weights. Use the Wald intervals of "
             "tidy(), or the bootstrap."

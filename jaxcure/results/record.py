@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxcure.data.cohort import Cohort
+from jaxcure.kernels.designs.update import Phases
 from jaxcure.kernels.estimator import Solution
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.loop import Status
@@ -29,6 +30,19 @@ class Description:
 
 
 @dataclass(frozen=True)
+class TwoPhase:
+    """What a design adds to a fit, whose own cohort is then phase two with inverse weights."""
+
+    whole: Cohort  # without the expensive terms
+    specification: str
+    facts: Mapping[str, str]
+    phases: Phases | None = None
+    weighted: Solution | None = None  # before the update, if there was one
+    trouble: str = ""  # why the design made the fit fail
+    likelihood: bool = True  # whether `loglik` ranks models
+
+
+@dataclass(frozen=True)
 class Record:
     """The arrays are NumPy's. `sample` and `weights` are in the solver's order, and padded."""
 
@@ -40,6 +54,16 @@ class Record:
     sandwich: bool
     solution: Solution
     doubt: str = ""  # a warning about a fit that converged
+    design: TwoPhase | None = None
+
+    @property
+    def phases(self) -> Phases | None:
+        return None if self.design is None else self.design.phases
+
+    @property
+    def resampled(self) -> Cohort:
+        """The cohort that `source_rows` and a bootstrap's weights refer to."""
+        return self.cohort if self.design is None else self.design.whole
 
     @property
     def structure(self) -> Structure:
@@ -84,7 +108,7 @@ class Record:
 
     @property
     def event_times(self) -> np.ndarray:
-        return np.unique(self.cohort.end[self.cohort.arrays.event])
+        return np.unique(np.asarray(self.sample.end)[self.sample.event & (self.weights > 0)])
 
     @property
     def follow_up(self) -> float:

@@ -48,7 +48,7 @@ def _cell(column: str, value: object) -> str:
         return str(value)
     if column == "p_value":
         return "<0.0001" if value < 1e-4 else f"{value:.4f}"
-    if column == "statistic":
+    if column in ("statistic", "efficiency"):
         return f"{value:.2f}"
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.2e}"
 

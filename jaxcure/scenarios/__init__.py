@@ -3,13 +3,14 @@
 from typing import Any
 
 from jaxcure.options import one_of
-from jaxcure.scenarios import kor, liu, zeng
+from jaxcure.scenarios import cao, kor, liu, zeng
 from jaxcure.studies.scenario import Scenario
 
 __all__ = ["NAMES", "get"]
 
 _BY_NAME = {
-    scenario.name: scenario for scenario in (*zeng.SCENARIOS, *kor.SCENARIOS, *liu.SCENARIOS)
+    scenario.name: scenario
+    for scenario in (*zeng.SCENARIOS, *kor.SCENARIOS, *liu.SCENARIOS, *cao.SCENARIOS)
 }
 NAMES = tuple(_BY_NAME)
 

@@ -53,7 +53,7 @@ def compare(*fits: Fit | Mapping[str, Fit] | list[Fit]) -> pd.DataFrame:
         np.array([getattr(record, name) for record in records.values()])
         for name in ("status", "parameters", "loglik")
     )
-    subjects = reference.cohort.subjects(reference.sandwich)
+    subjects = reference.resampled.subjects(reference.sandwich)
     return criteria(pd.DataFrame({"model": list(records)}), status, size, loglik, subjects)
 
 
@@ -67,6 +67,8 @@ def criteria(
 
 
 def _why_incomparable(a: Record, b: Record) -> str:
+    if any(x.design and not x.design.likelihood for x in (a, b)):
+        return "the pseudo-likelihood of a FADS design does not rank models"
     if (a.form.baseline is None) != (b.form.baseline is None):
         return (
             "one has a step baseline and the other a smooth one, whose likelihoods differ in kind"

@@ -11,6 +11,7 @@ from jaxcure.data.table import Table
 from jaxcure.kernels.transforms import EitherFamily, Transform
 from jaxcure.models.base import Model, resolve_transform
 from jaxcure.models.baselines import Spline
+from jaxcure.models.fit_options import FitOptions
 from jaxcure.options import one_of, whole_number
 from jaxcure.replicates.grid import climb_grid
 from jaxcure.replicates.starts import with_mesh
@@ -91,9 +92,13 @@ def select(
     labels = pd.DataFrame({"transform": [str(cell.transform) for cell in cells]})
     counts = None if knots is None else np.array([getattr(x.baseline, "knots", 0) for x in cells])
 
-    settings = {name: value for name, value in options.items() if name != "starts"}
+    settings = FitOptions(**{k: v for k, v in options.items() if k not in ("starts", "device")})
     # Every cell has room for the most knots, so that one compiled program fits them all.
-    setup = cells[0 if counts is None else counts.argmax()]._set_up(data, **settings)
+    setup = cells[0 if counts is None else counts.argmax()]._set_up(
+        data, settings, options.get("device")
+    )
+    if setup.design is not None and not setup.design.likelihood:
+        raise ValueError("The pseudo-likelihood of a FADS design does not rank models.")
     problem = setup.problem
     if counts is None:
         problem = with_mesh(problem, setup.sandwich)
@@ -108,7 +113,7 @@ def select(
         cells=len(cells),
         device=options.get("device"),
     )
-    subjects = setup.cohort.subjects(setup.sandwich)
+    subjects = (setup.design.whole if setup.design else setup.cohort).subjects(setup.sandwich)
     table = criteria(labels, found["status"], found["parameters"], found["loglik"], subjects)
     best = int(np.lexsort((table[criterion], table["status"] != "converged"))[0])
     choice = Choice(best, cells[best], cells[best].fit(data, **options))

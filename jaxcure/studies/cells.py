@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.messages import quoted
-from jaxcure.data.traced import TracedFormula
+from jaxcure.designs.base import Reader
 from jaxcure.errors import DataError
 from jaxcure.kernels.resampling import seed_key
 from jaxcure.kernels.targets import Derived, Targets, by_name
@@ -46,12 +46,15 @@ def pilot_table(source: Source) -> pd.DataFrame:
     return table
 
 
-def _pilot_cohort(source: Source, pilot: pd.DataFrame, entry: Entry) -> Cohort:
-    if entry.id in pilot:  # every data set in the pilot numbers its subjects afresh
-        codes = pd.factorize(pilot[entry.id])[0]
+def _reader(source: Source, pilot: pd.DataFrame, entry: Entry) -> Reader:
+    if (
+        name := entry.options.id
+    ) in pilot:  # every data set in the pilot numbers its subjects afresh
+        codes = pd.factorize(pilot[name])[0]
         apart = codes + len(pilot) * (pilot.index // source.rows)
-        pilot = pilot.assign(**{str(entry.id): np.where(codes < 0, np.nan, apart)})
-    return entry.model._assemble(pilot, entry.weights, entry.grouping)
+        pilot = pilot.assign(**{str(name): np.where(codes < 0, np.nan, apart)})
+    # The runner suits the solver to the device that it finds.
+    return entry.model._reader(pilot, entry.options, "cpu")
 
 
 def _labels(cohort: Cohort) -> Labels:
@@ -61,13 +64,9 @@ def _labels(cohort: Cohort) -> Labels:
 def prepare_cell(
     setting: Setting, pilot: pd.DataFrame, entry: Entry, nested: Nested | None
 ) -> Prepared:
-    # The runner suits the solver to the device that it finds.
-    model = entry.model
-    sandwich, solver = model._settings(
-        entry.variance, entry.solver, entry.max_steps, entry.grouping, "cpu"
-    )
-    cohort = _pilot_cohort(setting.source, pilot, entry)
-    formula = TracedFormula.learn(model._layout(), pilot, cohort, entry.weights)
+    (model, options), reader = entry, _reader(setting.source, pilot, entry)
+    (formula, cohort), sandwich, solver = reader.traced(), reader.sandwich, reader.solver
+    design = None if options.design is None else options.design._trace(reader, setting.source.rows)
     labels = _labels(cohort)
 
     truth = setting.truth
@@ -85,12 +84,13 @@ def prepare_cell(
     functions = tuple(setting.derived[name] for name in derived)
     program = digest(lambda x: [function(by_name(labels, x)) for function in functions], values)
     targets = Targets(labels, functions, program, np.array(list(curve), dtype=float))
-    job = StudyJob(setting.source, formula, model._form(), solver, targets, sandwich, nested)
+    job = StudyJob(setting.source, formula, reader.form, solver, targets, sandwich, nested, design)
     specification = {
         **model._specification(),
         **fit_options(solver, sandwich),
-        "weights": entry.weights,
-        **entry.grouping._asdict(),
+        "weights": options.weights,
+        **options.grouping._asdict(),
+        "design": None if options.design is None else repr(options.design),
         "terms": [f"{part} {term}" for part, term in labels],
         "derived quantities": list(derived),
         "baseline times": list(curve),
@@ -126,7 +126,7 @@ def _applicable(
 
 def check_names(setting: Setting, pilot: pd.DataFrame, entries: list[Entry]) -> None:
     """A true value or quantity that no model can use is a misspelling."""
-    known = [_labels(_pilot_cohort(setting.source, pilot, entry)) for entry in entries]
+    known = [_labels(_reader(setting.source, pilot, entry).cohort()) for entry in entries]
     every = list(dict.fromkeys(label for labels in known for label in labels))
     for part, terms in setting.truth.items():
         for term in terms:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 from jaxcure.data.cohort import Grouping
 from jaxcure.data.messages import quoted
 from jaxcure.models.base import Model
+from jaxcure.models.fit_options import FitOptions
 from jaxcure.studies.parameters import resolve
 
 _Choice: TypeAlias = Model | tuple[Model, Mapping[str, Any]]
@@ -21,19 +22,10 @@ Models: TypeAlias = (
 
 class Entry(NamedTuple):
     model: Model
-    weights: str | None = None
-    id: str | None = None
-    cluster: str | None = None
-    variance: str | None = None
-    solver: str = "newton"
-    max_steps: int | None = None
-
-    @property
-    def grouping(self) -> Grouping:
-        return Grouping(self.id, self.cluster)
+    options: FitOptions
 
 
-FIT_OPTIONS = Entry._fields[1:]
+FIT_OPTIONS = FitOptions._fields
 
 
 def name_entries(models: Models, parameters: Mapping[str, Any]) -> dict[str, Entry]:
@@ -66,11 +58,11 @@ def _entry(item: Any) -> Entry:
         )
     if unknown := [name for name in options if name not in FIT_OPTIONS]:
         raise ValueError(
-            f"In a study a fit takes the options {quoted(FIT_OPTIONS)}; got {quoted(unknown)}."
+            f"In a study a fit takes the options {', '.join(FIT_OPTIONS)}; got {quoted(unknown)}."
         )
     for name in ("weights", *Grouping._fields):
         if not isinstance(options.get(name), str | None):
             raise ValueError(
                 f"In a study, {name} must be the name of one of the scenario's columns."
             )
-    return Entry(model, **options)
+    return Entry(model, FitOptions(**options))

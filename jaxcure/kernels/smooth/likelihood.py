@@ -171,6 +171,9 @@ class SmoothObjective(Objective):
             return masses / masses.sum(axis=1, keepdims=True)
         return parameters * (events + prior) / (exposure + prior)
 
+    def moved(self, point: Array, change: Array) -> Array:
+        return jnp.maximum(point + change, self._lowest if self.baseline.linear else -jnp.inf)
+
     def scale(self, point: Array) -> Array:
         """A spline coefficient moves in proportion to the cumulative hazard where it acts."""
         if not self.baseline.linear:

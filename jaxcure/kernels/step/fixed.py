@@ -36,7 +36,7 @@ class Factored(NamedTuple):
     cross_loads: Float[Array, "slots p"]
 
 
-class _RowSums(NamedTuple):
+class RowSums(NamedTuple):
     """The value, the gradient and the negative Hessian, those in `L` collected by slot."""
 
     value: Float[Array, ""]
@@ -88,7 +88,7 @@ class FixedCovariates(StepObjective):
     def eliminate(self, point: Array, expected: bool) -> Elimination:
         coefficients, jumps, log_jumps = self.unpack(point)
         row_function = self.structure.expected_loglik if expected else self.structure.loglik
-        sums = self._sum_rows(coefficients, self.accumulate(jumps), row_function)
+        sums = self.sum_rows(coefficients, self.accumulate(jumps), row_function)
         model = self.jump_model(jumps, self.accumulate(sums.slope, reverse=True))
         sweep, damped = self._factor(model.variance, sums.curvature)
 
@@ -124,7 +124,7 @@ class FixedCovariates(StepObjective):
         blank = jnp.zeros_like(variance)
         return with_damping(attempt, Sweep(blank, blank, blank, jnp.bool(False), self.parallel))
 
-    def _sum_rows(self, coefficients: Array, baseline: Array, function: RowFunction) -> _RowSums:
+    def sum_rows(self, coefficients: Array, baseline: Array, function: RowFunction) -> RowSums:
         add = partial(
             FixedCovariates._add_rows,
             coefficients=coefficients,
@@ -133,14 +133,14 @@ class FixedCovariates(StepObjective):
         )
         zeros, p, slots = jnp.zeros, self.coefficients, self.slots
         cross = [zeros((slots, len(columns))) for columns in self.sample.columns]
-        sums = _RowSums(zeros(()), zeros(p), zeros((p, p)), zeros(slots), cross, zeros(slots))
+        sums = RowSums(zeros(()), zeros(p), zeros((p, p)), zeros(slots), cross, zeros(slots))
         for _, rows in self._signed_rows():
             sums = rows.over_blocks(add, sums, _BLOCK)
         return sums
 
     def _add_rows(
-        self, sums: _RowSums, coefficients: Array, baseline: Array, row_function: RowFunction
-    ) -> _RowSums:
+        self, sums: RowSums, coefficients: Array, baseline: Array, row_function: RowFunction
+    ) -> RowSums:
         """Differentiate each row in its few scalar arguments, then apply the chain rule."""
         weights, outcome, columns = self.weighting.weights, self.outcome(), self.sample.columns
 
@@ -156,7 +156,7 @@ class FixedCovariates(StepObjective):
             (a, b): (columns[a] * hessian[a, b]) @ columns[b].T for a in parts for b in parts[a:]
         }
         square = [[blocks[a, b] if a <= b else blocks[b, a].T for b in parts] for a in parts]
-        return _RowSums(
+        return RowSums(
             value=sums.value + value,
             score=sums.score + jnp.concatenate([columns[a] @ first[a] for a in parts]),
             information=sums.information + jnp.block(square),

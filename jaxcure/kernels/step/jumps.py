@@ -121,6 +121,10 @@ class StepObjective(Objective):
     def vector(self, point: Array) -> Array:
         return jnp.concatenate(self.unpack(point)[:2])
 
+    def moved(self, point: Array, change: Array) -> Array:
+        jumps = self.unpack(point)[1]
+        return point + change.at[self.coefficients :].divide(jnp.where(jumps > 0, jumps, jnp.inf))
+
     def own_log_jump(self, jumps: Float[Array, " slots"]) -> Float[Array, " n"]:
         return jnp.log(jnp.where(self.outcome().event, jumps[self.sample.slot], 1.0))
 
@@ -134,7 +138,7 @@ class StepObjective(Objective):
 
     def start(self) -> Array:
         """From the Nelson-Aalen estimate."""
-        sample, (weights, events, _) = self.sample, self.weighting
+        sample, (weights, events, *_) = self.sample, self.weighting
         leaving = jnp.zeros_like(events).at[sample.slot].add(weights)
         if sample.entry_slot is not None:
             leaving = leaving.at[sample.entry_slot].add(-weights)
@@ -154,7 +158,9 @@ class StepObjective(Objective):
     def restart(self, point: Array, events: Array) -> Array:
         # To first order a jump is proportional to its events.
         ours = self.weighting.events
-        return point.at[self.coefficients :].add(jnp.log(jnp.where(ours > 0, ours / events, 1.0)))
+        return point.at[self.coefficients :].add(
+            jnp.log(jnp.where(ours > 0, ours / jnp.where(ours > 0, events, 1.0), 1.0))
+        )
 
     def jump_model(self, jumps: Array, row_slope: Float[Array, " slots"]) -> JumpModel:
         """`row_slope` is the derivative of the sum over the rows in each jump."""

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxcure.kernels.numerics import opaque
 from jaxcure.kernels.step.jumps import Elimination, StepObjective, with_damping
 from jaxcure.kernels.step.sweep import previous, recurrence
 
@@ -68,7 +69,7 @@ class CovariatePaths(StepObjective):
         rows = jax.value_and_grad(lambda vector: weights @ self._without_jump(vector))
         (value, gradient), change = jax.linearize(rows, vector)
         curve = jax.vmap(lambda direction: -change(direction)[1], in_axes=1, out_axes=1)
-        information, cross = jnp.split(curve(jnp.eye(len(vector), p)), [p])
+        information, cross = jnp.split(curve(opaque(jnp.eye(len(vector), p))), [p])
         model = self.jump_model(jumps, gradient[p:])
 
         def solve(right: Columns, shrinkage: Array | float) -> tuple[Columns, Array]:

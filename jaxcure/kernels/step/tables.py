@@ -25,7 +25,10 @@ class _RowScores(NamedTuple):
 
 def can_tabulate(objective: Objective, sandwich: bool) -> TypeGuard[FixedCovariates]:
     """The sandwich's recurrences need each independent unit to lie in one slot."""
-    in_one_slot = objective.sample.unit is None and objective.sample.entry is None
+    sample = objective.sample
+    in_one_slot = all(
+        x is None for x in (sample.unit, sample.entry, sample.marks, objective.sampling)
+    )
     return isinstance(objective, FixedCovariates) and (in_one_slot or not sandwich)
 
 

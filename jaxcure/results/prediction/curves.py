@@ -142,7 +142,8 @@ class StepCurves(Curves):
 
     def __init__(self, record: Record) -> None:
         super().__init__(record)
-        cohort, self._times = record.cohort, record.event_times
+        cohort = record.resampled  # every event has a slot, whether or not it was measured
+        self._times = np.unique(cohort.end[cohort.arrays.event])
         event, strata = cohort.arrays.event, np.arange(record.sample.strata)
         keys = self._key(cohort.stratum[event], cohort.end[event])
         self._keys = np.union1d(keys, self._key(strata, np.full(len(strata), -1.0)))
@@ -209,7 +210,7 @@ class StepCurves(Curves):
         return np.union1d(0.0, self._times)
 
     def default_times(self) -> np.ndarray:
-        return self._times
+        return self.record.event_times
 
 
 class SmoothCurves(Curves):

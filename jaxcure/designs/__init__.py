@@ -1,0 +1,1 @@
+"""Two-phase designs: drawing the second phase, and reading it from a table."""

@@ -1,0 +1,194 @@
+"""What a model asks of a design, and the reading of a table that all designs share."""
+
+import abc
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxcure.data.cohort import Cohort, Grouping
+from jaxcure.data.formula import Layout
+from jaxcure.data.messages import quoted, refuse_rows
+from jaxcure.data.table import numbers, select
+from jaxcure.data.traced import TracedFormula
+from jaxcure.errors import DataError
+from jaxcure.kernels.arrange import arrange
+from jaxcure.kernels.form import Form
+from jaxcure.kernels.problem import Problem
+from jaxcure.kernels.resampling import seed_key, subkey
+from jaxcure.kernels.sample import Arrays, Sample, pad, padded_size
+from jaxcure.kernels.solver import Solver
+from jaxcure.options import whole_number
+from jaxcure.replicates.study import TracedDesign
+from jaxcure.results.record import Record, TwoPhase
+
+Weights = str | ArrayLike | None
+
+
+class SetUp(NamedTuple):
+    """A table made ready for the solver, but for a smooth baseline's mesh."""
+
+    cohort: Cohort
+    problem: Problem
+    source_rows: np.ndarray
+    sandwich: bool
+    design: TwoPhase | None = None
+
+
+@dataclass(frozen=True)
+class Reader:
+    """A model with the options of its fit, and the table that it is to read."""
+
+    form: Form
+    layout: Layout
+    solver: Solver
+    sandwich: bool
+    grouping: Grouping
+    assemble: Callable[[pd.DataFrame, Weights, Grouping, Layout], Cohort]
+    frame: pd.DataFrame
+    weights: Weights
+
+    def cohort(self) -> Cohort:
+        return self.assemble(self.frame, self.weights, self.grouping, self.layout)
+
+    def problem(self, sample: Sample, weights: np.ndarray, slots: Sample | None = None) -> Problem:
+        """Padded, with enough slots for `slots`, which is by default the sample."""
+        full = sample if slots is None else slots
+        count = padded_size(int(max(full.slot.max(), full.openings[-1])) + 1)
+        return Problem.of(self.form, self.solver, *pad(sample, weights), count)
+
+    def set_up(self) -> SetUp:
+        """Without a design."""
+        cohort = self.cohort()
+        sample, order = arrange(self.form, cohort.arrays, cohort.weights, xp=np)
+        return SetUp(cohort, self.problem(sample, cohort.weights[order]), order, self.sandwich)
+
+    def traced(self) -> tuple[TracedFormula, Cohort]:
+        """The table is then a study's pilot, and the weights a column's name."""
+        cohort, weights = self.cohort(), self.weights if isinstance(self.weights, str) else None
+        return TracedFormula.learn(self.layout, self.frame, cohort, weights), cohort
+
+    def without(self, expensive: Collection[str], also: Collection[str] = ()) -> "Reader":
+        """Of all that phase one has. A row that lacks a column in `also` is dropped too."""
+        for name in expensive:
+            if name not in self.layout.columns(self.frame.columns) or name in self.layout.strata:
+                raise DataError(
+                    f"The design calls {name!r} expensive, but it is "
+                    f"{'a stratum' if name in self.layout.strata else 'in no term of the model'}."
+                )
+        layout = self.layout.without(expensive, self.frame.columns)
+        return replace(self, layout=replace(layout, required=(*layout.required, *also)))
+
+    def phase_two(self, whole: Cohort, weights: np.ndarray) -> Cohort:
+        """The rows of `whole` that have some of these weights."""
+        rows = self.frame.iloc[whole.positions]
+        cohort = self.assemble(rows, weights, self.grouping, self.layout)
+        if lost := [name for name in whole.strata.names if name not in cohort.strata.names]:
+            raise DataError(f"Nobody was measured in the stratum {quoted(lost)}. Merge it.")
+        return cohort
+
+
+class Design(abc.ABC):
+    """Immutable, and compared by value."""
+
+    # Whether only the variance from influence functions holds.
+    _needs_sandwich: ClassVar[bool] = True
+
+    def _check(self, form: Form, layout: Layout, grouping: Grouping, solver: str) -> None:
+        """Refuse a model that the design cannot analyse."""
+        if grouping.id is not None:
+            raise ValueError("A two-phase design takes one row for each subject, and so no id.")
+
+    def _suit(self, form: Form) -> Form:
+        return form
+
+    @abc.abstractmethod
+    def _set_up(self, reader: Reader) -> SetUp: ...
+
+    def _finish(self, record: Record) -> Record:
+        return record
+
+    @abc.abstractmethod
+    def _trace(self, reader: Reader, n: int) -> TracedDesign:
+        """For a study, whose pilot has data sets of `n` rows one below the other."""
+
+
+def auxiliaries(auxiliary: Any, several: bool) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    """Each expensive column, with its cheap stand-ins."""
+    example = "{'expensive': 'cheap'}, with None where there is no cheap column"
+    try:
+        pairs = tuple(
+            (name, (cheap,) if isinstance(cheap, str) else tuple(cheap or ()))
+            for name, cheap in dict(auxiliary or {}).items()
+        )
+    except (TypeError, ValueError):
+        raise ValueError(f"auxiliary must be a dict, as {example}; got {auxiliary!r}.") from None
+    for name, cheap in pairs:
+        if not all(isinstance(x, str) for x in (name, *cheap)) or (len(cheap) > 1 and not several):
+            raise ValueError(f"auxiliary must pair names of columns, as {example}.")
+        if dear := [x for x in cheap if x in dict(pairs)]:
+            raise ValueError(f"The auxiliary {quoted(dear)} cannot itself be expensive.")
+    return pairs
+
+
+def column_name(option: str, value: Any, optional: bool = True) -> Any:
+    if not (isinstance(value, str) or (optional and value is None)):
+        raise ValueError(f"{option} must be the name of a column; got {value!r}.")
+    return value
+
+
+def indicator(rows: pd.DataFrame, column: str, role: str) -> np.ndarray:
+    subject, remedy = f"The {role} {column!r}", "Give 1 or 0 in every row."
+    values = numbers(select(rows, [column])[column], rows.index, subject, remedy)
+    refuse_rows(
+        (values != 0) & (values != 1), rows.index, f"{subject} is not 0 or 1", remedy, values
+    )
+    return values == 1
+
+
+def require_measured(
+    rows: pd.DataFrame, expensive: Collection[str], due: np.ndarray, why: str
+) -> np.ndarray:
+    """Which rows have every expensive value. Those that are `due` must."""
+    missing = select(rows, expensive).isna()
+    for name, lacking in missing.items():
+        refuse_rows(
+            lacking & due, rows.index, f"The expensive {name!r} is missing in phase two,", why
+        )
+    return ~missing.any(axis=1).to_numpy()
+
+
+def spread(whole: Cohort, measured: Cohort) -> Arrays:
+    """The cohort's outcomes with the model's designs, which are zero outside phase two."""
+
+    def over_all(values: np.ndarray) -> np.ndarray:
+        full = np.zeros((len(whole.rows), *values.shape[1:]))
+        full[measured.positions] = values
+        return full
+
+    design, offset = jax.tree.map(over_all, (measured.arrays.design, measured.arrays.offset))
+    return replace(whole.arrays, design=design, offset=offset)
+
+
+def by_content(*columns: Any) -> np.ndarray:
+    """An order of the rows that ignores the table's, so that a seed's replicates do too."""
+    content = np.column_stack([np.asarray(x, float) for x in jax.tree.leaves(columns)])
+    return np.lexsort(content.astype(np.float32).T)
+
+
+def key_of(seed: int) -> Any:
+    return subkey(seed_key(whole_number("seed", seed, least=0, bits=63)))
+
+
+def with_phase_two(
+    frame: pd.DataFrame, added: Mapping[str, Any], expensive: Collection[str], measured: Any
+) -> pd.DataFrame:
+    """A copy with the design's columns, and any expensive ones blank outside phase two."""
+    if taken := [name for name in added if name in frame]:
+        raise DataError(f"The table already has a column {quoted(taken)}. Drop or rename it.")
+    blanked = {name: frame[name].where(np.asarray(measured)) for name in expensive if name in frame}
+    return frame.assign(**blanked, **{name: np.asarray(x, int) for name, x in added.items()})

@@ -1,0 +1,314 @@
+"""The generalised case-cohort design (Cao 2024, chapter 3), and any other with known chances."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcure.data.cohort import Cohort
+from jaxcure.data.groups import Strata
+from jaxcure.data.messages import listing, quoted, refuse_rows
+from jaxcure.data.table import Table, as_frame, numbers, select
+from jaxcure.designs import base
+from jaxcure.designs.base import Design, Reader, SetUp
+from jaxcure.designs.finish import finish_case_cohort
+from jaxcure.designs.traced_case_cohort import TracedCaseCohort
+from jaxcure.errors import DataError
+from jaxcure.kernels.arrange import arrange
+from jaxcure.kernels.designs.draws import draw_case_cohort
+from jaxcure.kernels.designs.selection import Marks, Sampling, Selection
+from jaxcure.kernels.designs.update import Phases
+from jaxcure.kernels.sample import padded_size
+from jaxcure.options import one_of, whole_number
+from jaxcure.results.record import Record, TwoPhase
+
+Rate = float | Mapping[Any, float] | None
+
+# In binomial standard deviations: a count further from its stated rate is a mistake.
+_IMPLAUSIBLE = 6.0
+
+
+@dataclass(frozen=True, init=False)
+class CaseCohort(Design):
+    """Phase two is a random subcohort, and all or some of the other cases.
+
+    Args:
+        subcohort: The column that marks the subcohort.
+        auxiliary: Each expensive column, with a cheap one that stands in for it, or `None`. By
+            default the expensive columns are those that no non-case outside the subcohort has.
+        q1: The probability of being in the subcohort; by default estimated.
+        q2: That of measuring a case outside it; by default estimated from who has the values.
+        estimator: `"update"`, which also draws on the whole cohort, or `"ipw"`.
+        strata: A column within whose values `q1` and `q2` hold. Each may then be a dict.
+        probability: For any other design, the column of each measured row's chance of having been
+            measured. Phase two is then the rows that have the expensive values.
+        bootstrap: How many weighted bootstraps give the update and its variance, as in Cao (2024).
+            By default influence functions do.
+        seed: For those.
+    """
+
+    subcohort: str | None
+    auxiliary: tuple[tuple[str, tuple[str, ...]], ...]
+    q1: Any
+    q2: Any
+    estimator: str
+    strata: str | None
+    probability: str | None
+    bootstrap: int | None
+    seed: int
+
+    def __init__(
+        self,
+        subcohort: str | None = None,
+        auxiliary: Mapping[str, str | None] | None = None,
+        *,
+        q1: Rate = None,
+        q2: Rate = None,
+        estimator: str = "update",
+        strata: str | None = None,
+        probability: str | None = None,
+        bootstrap: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        if probability is not None and any(x is not None for x in (subcohort, q1, q2, strata)):
+            raise ValueError("probability replaces subcohort, q1, q2 and strata. Give it alone.")
+        if probability is not None and not auxiliary:
+            raise ValueError("With probability, name the expensive columns: auxiliary={'x': None}.")
+        if bootstrap is not None and estimator != "update":
+            raise ValueError("bootstrap is for the update. For ipw, use fit.bootstrap().")
+        settings = {
+            "subcohort": base.column_name("subcohort", subcohort, optional=probability is not None),
+            "auxiliary": base.auxiliaries(auxiliary, several=False),
+            "q1": _checked_rate("q1", q1, strata),
+            "q2": _checked_rate("q2", q2, strata),
+            "estimator": one_of("estimator", estimator, ["update", "ipw"]),
+            "strata": base.column_name("strata", strata),
+            "probability": base.column_name("probability", probability),
+            "bootstrap": None if bootstrap is None else whole_number("bootstrap", bootstrap, 50),
+            "seed": whole_number("seed", seed, least=0, bits=63),
+        }
+        self.__dict__.update(settings)
+
+    def draw(self, data: Table, *, seed: int, event: str = "event") -> pd.DataFrame:
+        """Draw phase two by independent coins, at `q1` and `q2`.
+
+        Returns:
+            The table with the columns `subcohort` and `measured`, and with any expensive column
+            blank outside phase two.
+        """
+        frame = as_frame(data)
+        self._require_rates()
+        strata, case = self._strata(frame), base.indicator(frame, event, "event")
+        rates = self._rates(strata)[:, strata.encode(frame)]
+        with jax.enable_x64(True):
+            subcohort, measured = draw_case_cohort(base.key_of(seed), case, rates)
+        added = {str(self.subcohort): subcohort, "measured": measured}
+        return base.with_phase_two(frame, added, dict(self.auxiliary), measured)
+
+    def _require_rates(self) -> None:
+        if self.q1 is None or self.q2 is None:
+            raise ValueError("To draw phase two, the design needs both q1 and q2.")
+
+    def _strata(self, rows: pd.DataFrame) -> Strata:
+        if self.strata is None:
+            return Strata.learn((), rows)
+        missing = select(rows, [self.strata])[self.strata].isna()
+        refuse_rows(missing, rows.index, f"The stratum {self.strata!r} is missing", "Fill it in.")
+        return Strata.learn((self.strata,), rows)
+
+    def _rates(self, strata: Strata) -> np.ndarray:
+        rates = np.full((2, len(strata.levels)), np.nan)
+        for row, (name, rate) in zip(rates, {"q1": self.q1, "q2": self.q2}.items(), strict=True):
+            if not isinstance(rate, tuple):
+                row[:] = np.nan if rate is None else rate
+            elif lacking := [level for (level,) in strata.levels if level not in dict(rate)]:
+                raise DataError(f"{name} has no value for the stratum {quoted(lacking)}.")
+            else:
+                row[:] = [dict(rate)[level] for (level,) in strata.levels]
+        return rates
+
+    def _expensive(self, reader: Reader) -> list[str]:
+        if self.auxiliary:
+            return list(dict(self.auxiliary))
+        columns = reader.layout.columns(reader.frame.columns)
+        layout = replace(reader.layout.without(columns, reader.frame.columns), required=())
+        everyone = replace(reader, layout=layout).cohort()
+        inside = base.indicator(everyone.rows, str(self.subcohort), "subcohort")
+        left_out = select(everyone.rows[~inside & ~everyone.arrays.event], columns)
+        return [name for name in columns if len(left_out) and left_out[name].isna().all()]
+
+    def _swaps(self) -> dict[str, str]:
+        """Only the update has a working model."""
+        return {k: cheap[0] for k, cheap in self.auxiliary if cheap and self.estimator == "update"}
+
+    def _working(self, reader: Reader, expensive: list[str]) -> Reader:
+        """The model with each auxiliary in its expensive column's place, or else without it."""
+        swaps, frame = self._swaps(), reader.frame
+        select(frame, [*expensive, *swaps.values()])
+        reader.without(expensive)
+        frame = frame.assign(**{name: frame[cheap] for name, cheap in swaps.items()})
+        return replace(reader, frame=frame).without([x for x in expensive if x not in swaps])
+
+    def _set_up(self, reader: Reader) -> SetUp:
+        expensive = self._expensive(reader)
+        try:
+            whole = self._working(reader, expensive).cohort()
+        except DataError as error:
+            if not (swaps := self._swaps()) or "is no column" in str(error):
+                raise
+            raise DataError(
+                f"With {quoted(swaps.values())} for {quoted(swaps)}: {error}"
+            ) from error
+        selection, facts = self._selection(whole, reader.frame.iloc[whole.positions], expensive)
+        with jax.enable_x64(True):
+            inverse = np.asarray(jax.jit(Selection.inverse)(selection, whole.weights))
+        cohort = reader.phase_two(whole, inverse)
+
+        # Both samples keep the one order, since the sort by time is stable.
+        arrays = base.spread(whole, cohort)
+        first = base.by_content(arrays, whole.arrays.design, whole.weights, inverse)
+        ours, theirs = (jax.tree.map(lambda x: x[first], x) for x in (arrays, whole.arrays))
+        working, second = arrange(reader.form, theirs, whole.weights[first], xp=np)
+        sample, order = arrange(reader.form, ours, inverse[first], xp=np)[0], first[second]
+        on_cohort, place = (
+            reader.problem(working, whole.weights[order]),
+            np.flatnonzero(inverse[order]),
+        )
+        problem = reader.problem(sample.take(place), inverse[order][place], slots=working)
+
+        rows = len(on_cohort.weights)
+        marks = jax.tree.map(lambda x: np.resize(x[order], rows), selection.marks)
+        place = np.pad(place, (0, padded_size(len(place)) - len(place)), constant_values=rows)
+        sampling = Sampling(
+            Selection(marks, selection.rates), on_cohort.weights, on_cohort.sample.unit, place
+        )
+        phases = Phases(sampling, on_cohort if self.estimator == "update" else None)
+        return SetUp(cohort, problem, order, True, TwoPhase(whole, repr(self), facts, phases))
+
+    def _selection(
+        self, whole: Cohort, rows: pd.DataFrame, expensive: list[str]
+    ) -> tuple[Selection, dict[str, str]]:
+        case, strata = whole.arrays.event, self._strata(rows)
+        stratum, rates = strata.encode(rows), self._rates(strata)
+        if self.probability is not None:
+            measured, probability = self._given_chances(rows, expensive)
+            selection = Selection(Marks(measured, case, measured, stratum, probability), rates)
+            design = f"probabilities from {self.probability}"
+        else:
+            subcohort = base.indicator(rows, str(self.subcohort), "subcohort")
+            why = "Fill it in, or correct the subcohort; if only some cases were measured, set q2."
+            present = base.require_measured(
+                rows, expensive, subcohort | case & (rates[1, stratum] == 1), why
+            )
+            measured = subcohort | (case & present)
+            selection = Selection(Marks(measured, case, subcohort, stratum, None), rates)
+            design = _checked_rates(selection, whole.weights, strata)
+        swaps = ", ".join(f"{cheap} for {name}" for name, cheap in self._swaps().items())
+        working = f", with {swaps or 'no auxiliary'}" * (self.estimator == "update")
+        return selection, {
+            "Design": f"case-cohort; {design}",
+            "Phase two": f"{measured.sum():,} rows ({(measured & case).sum():,} events)"
+            + f", measured for {', '.join(expensive)}" * bool(expensive),
+            "Estimator": self.estimator
+            + working
+            + f", from {self.bootstrap} bootstraps" * bool(self.bootstrap),
+        }
+
+    def _given_chances(
+        self, rows: pd.DataFrame, expensive: list[str]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        some = select(rows, expensive).notna().any(axis=1).to_numpy()
+        measured = base.require_measured(rows, expensive, some, "The row has the other values.")
+        subject, remedy = (
+            f"The probability {self.probability!r}",
+            "Each must be above 0, and 1 at most.",
+        )
+        chances = numbers(
+            select(rows, [str(self.probability)]).iloc[:, 0], rows.index, subject, remedy
+        )
+        wrong = ~((chances > 0) & (chances <= 1)) & (measured | ~np.isnan(chances))
+        refuse_rows(wrong, rows.index, f"{subject} is not in (0, 1]", remedy, chances)
+        base.require_measured(rows, expensive, chances == 1, "Its probability is 1.")
+        return measured, np.nan_to_num(chances, nan=1.0)
+
+    def _finish(self, record: Record) -> Record:
+        return finish_case_cohort(record, self.bootstrap, self.seed)
+
+    def _trace(self, reader: Reader, n: int) -> TracedCaseCohort:
+        if self.bootstrap is not None:
+            raise ValueError("In a study, leave out the design's bootstrap and give the study's.")
+        draws = self.probability is None and self.subcohort not in reader.frame
+        if draws:
+            self._require_rates()
+            if not self.auxiliary:
+                raise ValueError("To draw phase two, name the expensive columns in auxiliary.")
+        expensive, strata = self._expensive(reader), self._strata(reader.frame)
+        select(reader.frame, [self.probability] if self.probability else [])
+        return TracedCaseCohort(
+            formula=reader.traced()[0],
+            working=self._working(reader, expensive).traced()[0],
+            swaps=tuple(self._swaps().items()),
+            expensive=tuple(expensive),
+            subcohort=None if draws else self.subcohort,
+            probability=self.probability,
+            strata=strata,
+            rates=tuple(
+                tuple(None if np.isnan(x) else x for x in row)
+                for row in self._rates(strata).tolist()
+            ),
+            updates=self.estimator == "update",
+        )
+
+
+def _checked_rate(name: str, rate: Any, strata: str | None) -> Any:
+    """A dict becomes pairs, so that a design can be hashed."""
+    if rate is None:
+        return None
+    by_stratum = isinstance(rate, Mapping | tuple)
+    if by_stratum and strata is None:
+        raise ValueError(f"A dict for {name} needs strata, the column of its keys.")
+    for value in dict(rate).values() if by_stratum else [rate]:
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 < value <= 1:
+            raise DataError(f"{name} is a probability, so it must be in (0, 1]; got {value!r}.")
+    return tuple((k, float(v)) for k, v in dict(rate).items()) if by_stratum else float(rate)
+
+
+def _checked_rates(selection: Selection, weights: np.ndarray, strata: Strata) -> str:
+    """Refuse rates that the counts belie, and put them in words."""
+    measured, case, subcohort, stratum, _ = selection.marks
+    with jax.enable_x64(True):
+        rates = np.asarray(jax.jit(Selection.rates_at)(selection, weights))
+
+    def count(rows: np.ndarray) -> np.ndarray:
+        return np.bincount(stratum, rows, len(strata.levels))
+
+    def where(bad: np.ndarray) -> str:
+        return f" in the stratum {listing(np.array(strata.names)[bad])}" * bool(strata.columns)
+
+    for who, members in (("non-case", ~case), ("case", case)):
+        if (bad := (count(members) > 0) & (count(members & measured) == 0)).any():
+            raise DataError(
+                f"No {who} was measured{where(bad)}, so none can stand for the others. Merge strata, or check the subcohort."
+            )
+    words = []
+    groups = {"q1": (np.ones_like(case), subcohort), "q2": (case & ~subcohort, measured)}
+    for (name, (among, chosen)), rate, given in zip(
+        groups.items(), rates, selection.rates, strict=True
+    ):
+        total, found = count(among), count(among & chosen)
+        margin = _IMPLAUSIBLE * np.sqrt(total * rate * (1 - rate)) + 3
+        if (bad := ~np.isnan(given) & (np.abs(found - total * rate) > margin)).any():
+            raise DataError(
+                f"{name} is {rate[bad][0]:g}{where(bad)}, but {found[bad][0]:,.0f} of {total[bad][0]:,.0f} "
+                "were chosen. Correct it, or leave it out to have it estimated. An expensive column must be "
+                "blank for the cases that were not measured."
+            )
+        values = dict.fromkeys(f"{x:.3g}" for x in (rate.min(), rate.max()))
+        words.append(
+            f"{name} {' to '.join(values)} ({'estimated' if np.isnan(given).any() else 'known'})"
+        )
+    return ", ".join(words) + f", by {''.join(strata.columns)}" * bool(strata.columns)

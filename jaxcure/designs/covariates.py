@@ -1,0 +1,72 @@
+"""The expensive columns of a design as products, and the auxiliaries as numbers."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxcure.data.cohort import Cohort
+from jaxcure.data.formula import Terms
+from jaxcure.data.messages import refuse_rows
+from jaxcure.data.table import plain, select
+from jaxcure.errors import DataError
+from jaxcure.kernels.designs.assembly import Expensive
+
+# A numeric auxiliary with no more distinct values than this is matched exactly.
+MOST_DISCRETE_VALUES = 10
+
+
+def expensive_columns(measured: Cohort, expensive: Collection[str]) -> list[int]:
+    """Their positions in the latency design."""
+    encoder, available = measured.encoders["latency"], measured.rows.columns
+    if set(Terms((), encoder.terms.offsets).columns(available)) & set(expensive):
+        raise DataError("Under FADS an offset cannot hold an expensive column.")
+    return [
+        position - 1  # past the intercept
+        for term, positions in encoder.spec.term_indices.items()
+        if set(Terms((term,)).columns(available)) & set(expensive)
+        for position in positions
+    ]
+
+
+def factorise(measured: Cohort, rows: pd.DataFrame, expensive: Collection[str]) -> Expensive:
+    """So a column can be worked out for any row with any donor's values, from one number for each.
+
+    The factors are found by lending the values of one measured row to all the others.
+    """
+    encoder, design = measured.encoders["latency"], measured.arrays.design["latency"]
+    picked, known = expensive_columns(measured, expensive), measured.rows
+    positions = np.arange(len(rows)) if rows is known else measured.positions
+    cheap, dear = np.zeros((2, len(rows), len(picked)))
+    for k, column in enumerate(picked):
+        lender = np.abs(design[:, column]).argmax()
+        lent = {name: known[name].array[[lender] * len(rows)] for name in expensive}
+        cheap[:, k] = encoder.encode(rows.assign(**lent)).design[:, column]
+        borrowers = known.iloc[[lender] * len(known)].assign(
+            **{x: known[x].array for x in expensive}
+        )
+        dear[positions, k] = encoder.encode(borrowers).design[:, column] / design[lender, column]
+        product, slack = (cheap * dear)[positions, k], 1e-9 * abs(design[lender, column])
+        if not np.allclose(product, design[:, column], rtol=0, atol=slack):
+            raise DataError(
+                f"The term {encoder.names[column]!r} mixes expensive and cheap columns. Under FADS "
+                "they can only multiply, as in x:z."
+            )
+    return Expensive(np.eye(design.shape[1])[picked], cheap, dear)
+
+
+def places(rows: pd.DataFrame, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The auxiliaries, and which of them are discrete."""
+    place, discrete = np.zeros((len(rows), len(names))), np.ones(len(names), bool)
+    for k, (name, column) in enumerate(plain(select(rows, names)).items()):
+        place[:, k], levels = pd.factorize(column, sort=True)
+        if pd.api.types.is_numeric_dtype(column) and len(levels) > MOST_DISCRETE_VALUES:
+            place[:, k], discrete[k] = column, False
+            refuse_rows(
+                np.isinf(column), rows.index, f"The auxiliary {name!r} is infinite", "Blank it."
+            )
+        elif len(levels) > len(rows) / 5:
+            raise DataError(
+                f"The auxiliary {name!r} has {len(levels):,} values and is not numeric."
+            )
+    return place, discrete

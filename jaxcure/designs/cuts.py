@@ -1,0 +1,75 @@
+"""Sampling strata from cut points."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcure.data.messages import refuse_rows
+from jaxcure.data.table import Table, as_frame, numbers, select
+from jaxcure.designs.base import indicator
+from jaxcure.kernels.designs.draws import cut_into_strata
+
+
+@dataclass(frozen=True, init=False)
+class Cuts:
+    """Where to cut the cases' times and an auxiliary into strata. Each piece includes its top.
+
+    Args:
+        time: Increasing cut points.
+        auxiliary: The same; without them the design is failure-time dependent only (FDS).
+        quantiles: Whether the points are probabilities, to be taken as quantiles among the cases.
+    """
+
+    time: tuple[float, ...]
+    auxiliary: tuple[float, ...]
+    quantiles: bool
+
+    def __init__(
+        self, time: Iterable[float], auxiliary: Iterable[float] = (), *, quantiles: bool = False
+    ) -> None:
+        low, high = (0, 1) if quantiles else (-math.inf, math.inf)
+        for name, given in (("time", time), ("auxiliary", auxiliary)):
+            points = tuple(given) if isinstance(given, Iterable) else (given,)
+            numeric = all(isinstance(x, Real) for x in points)
+            if not numeric or not all(a < b for a, b in itertools.pairwise((low, *points, high))):
+                kind = "probabilities" if quantiles else "numbers"
+                raise ValueError(f"The cuts of {name} must be increasing {kind}; got {given!r}.")
+            self.__dict__[name] = tuple(map(float, points))
+        self.__dict__["quantiles"] = bool(quantiles)
+
+    def strata(
+        self, data: Table, *, time: str = "time", event: str = "event", auxiliary: str | None = None
+    ) -> pd.Series:
+        """0 for a censored row. Cases count from 1, by time and then by auxiliary."""
+        frame = as_frame(data)
+        if self.auxiliary and auxiliary is None:
+            raise ValueError("These cuts need the name of the auxiliary column.")
+        case, columns = indicator(frame, event, "event"), []
+        for name in [time, str(auxiliary)][: 1 + bool(self.auxiliary)]:
+            subject, remedy = f"The column {name!r}", "Every case needs a number, for its stratum."
+            columns.append(numbers(select(frame, [name])[name], frame.index, subject, remedy))
+            refuse_rows(case & np.isnan(columns[-1]), frame.index, f"{subject} is missing", remedy)
+        with jax.enable_x64(True):
+            return pd.Series(np.asarray(self._codes(case, *columns)), frame.index, name="stratum")
+
+    def _codes(self, case: Any, *columns: Any) -> Any:
+        return cut_into_strata(
+            case, columns, [self.time, self.auxiliary][: len(columns)], self.quantiles
+        )
+
+    @property
+    def _count(self) -> int:
+        """Of the strata, that of the censored included."""
+        return 1 + (len(self.time) + 1) * (len(self.auxiliary) + 1)
+
+    @property
+    def _corners(self) -> set[int]:
+        width = len(self.auxiliary) + 1
+        return {1 + row * width + k for row in (0, len(self.time)) for k in (0, width - 1)}

@@ -1,0 +1,262 @@
+"""Failure-time and auxiliary dependent sampling (Cao 2024, chapter 2)."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcure.data.cohort import Cohort, Grouping
+from jaxcure.data.formula import Layout
+from jaxcure.data.messages import quoted, refuse_rows
+from jaxcure.data.table import Table, as_frame, select
+from jaxcure.designs import base
+from jaxcure.designs.base import Design, Reader, SetUp
+from jaxcure.designs.covariates import expensive_columns, factorise, places
+from jaxcure.designs.cuts import Cuts
+from jaxcure.designs.traced_fads import TracedFADS
+from jaxcure.errors import DataError
+from jaxcure.kernels.arrange import arrange
+from jaxcure.kernels.designs.assembly import Kernel, filled, with_donors
+from jaxcure.kernels.designs.draws import draw_supplemented
+from jaxcure.kernels.form import Form
+from jaxcure.kernels.loop import Status
+from jaxcure.kernels.sample import padded_size
+from jaxcure.kernels.structures import NoCure
+from jaxcure.options import one_of, whole_number
+from jaxcure.results.record import Record, TwoPhase
+
+_MOST_STRATA = 100
+_SRS_FAILED = (
+    "The model has no finite fit on the random sample alone, so the plugin estimator has no "
+    "baseline. Use estimator='joint', or fewer terms."
+)
+
+
+@dataclass(frozen=True, init=False)
+class FADS(Design):
+    """Phase two is a simple random sample, and supplements from strata of the other cases.
+
+    Args:
+        srs: The column that marks the random sample.
+        auxiliary: Each expensive column, with the cheap one, or list of them, that predicts it.
+            The expensive values must be independent of the model's other covariates given these.
+        strata: The column of the cases' sampling strata. The censored form one more.
+        estimator: `"joint"`, or `"plugin"`, which takes the baseline from the random sample.
+        bandwidth: A multiple of the usual bandwidths.
+        cuts: To draw phase two, the `Cuts` of the time and of the first auxiliary.
+        sizes: To draw it, the size of the random sample and of the supplement from each corner
+            stratum; or in place of the second, a dict of sizes by stratum.
+    """
+
+    srs: str
+    auxiliary: tuple[tuple[str, tuple[str, ...]], ...]
+    strata: str
+    estimator: str
+    bandwidth: float
+    cuts: Cuts | None
+    sizes: Any
+
+    def __init__(
+        self,
+        srs: str,
+        auxiliary: Mapping[str, str | Sequence[str] | None],
+        strata: str,
+        *,
+        estimator: str = "joint",
+        bandwidth: float = 1.0,
+        cuts: Cuts | None = None,
+        sizes: tuple[int, int | Mapping[int, int]] | None = None,
+    ) -> None:
+        if not auxiliary:
+            raise ValueError("FADS needs the expensive columns, as auxiliary={'dear': 'cheap'}.")
+        if not isinstance(bandwidth, Real) or not 0 < bandwidth < math.inf:
+            raise ValueError(f"bandwidth is a positive multiple, such as 2; got {bandwidth!r}.")
+        self.__dict__.update(
+            srs=base.column_name("srs", srs, optional=False),
+            auxiliary=base.auxiliaries(auxiliary, several=True),
+            strata=base.column_name("strata", strata, optional=False),
+            estimator=one_of("estimator", estimator, ["joint", "plugin"]),
+            bandwidth=float(bandwidth),
+            cuts=cuts,
+            sizes=None if sizes is None and cuts is None else _checked_sizes(cuts, sizes),
+        )
+        if cuts is not None and cuts.auxiliary and not self._cheap:
+            raise ValueError("The cuts divide an auxiliary, but there is none.")
+
+    @property
+    def _cheap(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for _, names in self.auxiliary for name in names))
+
+    def _supplements(self) -> tuple[int, ...]:
+        if self.cuts is None:
+            raise ValueError("To draw phase two, the design needs cuts and sizes.")
+        return tuple(dict(self.sizes[1]).get(stratum, 0) for stratum in range(self.cuts._count))
+
+    def draw(
+        self, data: Table, *, seed: int, time: str = "time", event: str = "event"
+    ) -> pd.DataFrame:
+        """Draw phase two without replacement. A stratum with too few cases gives them all.
+
+        Returns:
+            The table with the columns `srs`, `strata` and `measured`, and with any expensive
+            column blank outside phase two.
+        """
+        frame, sizes = as_frame(data), self._supplements()
+        assert self.cuts is not None
+        first = next(iter(self._cheap), None)
+        group = self.cuts.strata(frame, time=time, event=event, auxiliary=first).to_numpy()
+        with jax.enable_x64(True):
+            srs, measured = draw_supplemented(
+                base.key_of(seed), jax.numpy.array(group), self.sizes[0], jax.numpy.array(sizes)
+            )
+        added = {self.srs: srs, self.strata: group, "measured": measured}
+        return base.with_phase_two(frame, added, dict(self.auxiliary), measured)
+
+    def _check(self, form: Form, layout: Layout, grouping: Grouping, solver: str) -> None:
+        super()._check(form, layout, grouping, solver)
+        plain = layout.response.entry is None and not layout.strata and solver == "newton"
+        if not (isinstance(form.structure, NoCure) and form.baseline is None and plain):
+            raise ValueError(
+                "FADS is for Transformation with the step baseline and Newton, without entry times "
+                "or strata(). For other models, give CaseCohort each row's probability."
+            )
+
+    def _suit(self, form: Form) -> Form:
+        return replace(form, anchored=self.estimator == "plugin")
+
+    def _set_up(self, reader: Reader) -> SetUp:
+        expensive = list(dict(self.auxiliary))
+        whole = reader.without(expensive, self._cheap).cohort()
+        rows, weights = whole.rows, whole.weights
+        srs = base.indicator(rows, self.srs, "random sample")
+        some = select(rows, expensive).notna().any(axis=1).to_numpy()
+        why = "It is in the random sample, or has the other expensive values."
+        measured = base.require_measured(rows, expensive, srs | some, why)
+        group, groups = self._groups(whole, srs, measured)
+        totals, counted = (np.bincount(group, weights * x, groups) for x in (1, measured))
+        cohort = reader.phase_two(whole, measured * weights * totals[group] / counted[group])
+
+        columns, plugin = factorise(cohort, rows, expensive), self.estimator == "plugin"
+        cheap = rows.assign(
+            **{name: cohort.rows[name].array[[0] * len(rows)] for name in expensive}
+        )
+        design, offset = cohort.encoders["latency"].encode(cheap)
+        arrays = replace(whole.arrays, design={"latency": design}, offset={"latency": offset})
+        arrays, fill = filled(np, arrays, columns, measured, weights)
+        place, discrete = places(rows, self._cheap)
+        kernel = Kernel(measured, group, place, srs if plugin else None, discrete, self.bandwidth)
+
+        first = base.by_content(arrays, weights, place, group, measured, srs)
+        arrays = jax.tree.map(lambda x: x[first], arrays)
+        sample, second = arrange(reader.form, arrays, weights[first], xp=np)
+        order, sizes = first[second], (groups, padded_size(int(measured.sum())))
+        sample = with_donors(sample, order, weights[order], columns, fill, kernel, sizes, np)
+        kinds = [
+            f"{x} ({'discrete' if k else 'smoothed'})"
+            for x, k in zip(self._cheap, discrete, strict=True)
+        ]
+        facts = {
+            "Design": f"FADS, in {groups} strata",
+            "Phase two": f"{measured.sum():,} rows ({srs.sum():,} in the random sample), measured for {', '.join(expensive)}",
+            "Estimator": f"{self.estimator} pseudo-likelihood, given {', '.join(kinds) or 'no auxiliary'}",
+        }
+        two_phase = TwoPhase(whole, repr(self), facts, likelihood=False)
+        return SetUp(cohort, reader.problem(sample, weights[order]), order, True, two_phase)
+
+    def _groups(
+        self, whole: Cohort, srs: np.ndarray, measured: np.ndarray
+    ) -> tuple[np.ndarray, int]:
+        rows, case = whole.rows, whole.arrays.event
+        labels = select(rows, [self.strata])[self.strata]
+        refuse_rows(
+            case & labels.isna(),
+            rows.index,
+            f"The stratum {self.strata!r} of a case is missing",
+            "Fill it in.",
+        )
+        codes, levels = pd.factorize(labels[case], sort=True)
+        if len(levels) > _MOST_STRATA:
+            raise DataError(
+                f"{self.strata!r} has {len(levels):,} strata, and the limit is {_MOST_STRATA}. Build them with Cuts."
+            )
+        group, names = (
+            np.zeros(len(rows), int),
+            np.array([*levels, "of the censored"], dtype=object),
+        )
+        group[case], group[~case] = codes, len(levels)
+        groups = int(group.max()) + 1
+        if (empty := np.bincount(group, measured, groups) == 0).any():
+            raise DataError(
+                f"Nobody was measured in the stratum {quoted(names[:groups][empty])}. Merge it with a neighbour."
+            )
+        if not (srs & case).any() and self.estimator == "plugin":
+            raise DataError(
+                "The random sample has no events, so the plugin estimator has no baseline."
+            )
+        others = ~case & ~srs
+        refuse_rows(
+            others & measured & ~measured[others].all(),
+            rows.index,
+            "A censored row outside the random sample was measured",
+            "Supplements come from the cases. Blank those values, or give CaseCohort each row's probability.",
+        )
+        return group, groups
+
+    def _finish(self, record: Record) -> Record:
+        lost = record.status != Status.CONVERGED and np.isnan(record.solution.point).any()
+        if record.design is None or not lost or self.estimator != "plugin":
+            return record
+        return replace(record, design=replace(record.design, trouble=_SRS_FAILED))
+
+    def _trace(self, reader: Reader, n: int) -> TracedFADS:
+        expensive, pilot, draws = (
+            tuple(dict(self.auxiliary)),
+            reader.frame,
+            self.srs not in reader.frame,
+        )
+        formula, cohort = reader.traced()
+        factorise(cohort, cohort.rows, expensive)  # for its refusals
+        if draws:
+            supplements, levels = self._supplements(), ()
+            room = min(self.sizes[0] + sum(supplements), n)
+        else:
+            supplements, levels = (
+                (),
+                tuple(sorted(select(pilot, [self.strata])[self.strata].dropna().unique().tolist())),
+            )
+            most = pilot[list(expensive)].notna().all(axis=1).groupby(pilot.index // n).sum().max()
+            room = min(int(most + 8 * math.sqrt(most)), n)
+        return TracedFADS(
+            formula=formula,
+            phase_one=reader.without(expensive, self._cheap).traced()[0],
+            expensive=expensive,
+            picked=tuple(expensive_columns(cohort, expensive)),
+            cheap=self._cheap,
+            discrete=tuple(places(pilot.dropna(subset=self._cheap), self._cheap)[1].tolist()),
+            marks=None if draws else (self.srs, self.strata),
+            levels=levels,
+            cuts=self.cuts,
+            sizes=(self.sizes[0], *supplements) if draws else (),
+            room=room,
+            plugin=self.estimator == "plugin",
+            bandwidth=self.bandwidth,
+        )
+
+
+def _checked_sizes(cuts: Any, sizes: Any) -> tuple[int, tuple[tuple[int, int], ...]]:
+    if not isinstance(cuts, Cuts) or not isinstance(sizes, Sequence) or len(sizes) != 2:
+        raise ValueError("Give cuts and sizes together, as cuts=Cuts([1, 3]), sizes=(400, 25).")
+    each = (
+        dict(sizes[1])
+        if isinstance(sizes[1], Mapping | tuple)
+        else dict.fromkeys(cuts._corners, sizes[1])
+    )
+    if unknown := [stratum for stratum in each if stratum not in range(1, cuts._count)]:
+        raise ValueError(f"The cases' strata are 1 to {cuts._count - 1}; got {quoted(unknown)}.")
+    pairs = ((int(k), whole_number("A supplement", size, least=0)) for k, size in each.items())
+    return whole_number("The random sample", sizes[0], least=1), tuple(sorted(pairs))

@@ -1,0 +1,71 @@
+"""A case-cohort design in a study's compiled code."""
+
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxcure.data.groups import Strata
+from jaxcure.data.traced import Columns, TracedFormula, all_present, only_rows, stratum_codes
+from jaxcure.kernels.designs.draws import draw_case_cohort
+from jaxcure.kernels.designs.selection import Marks, Sampling, Selection
+from jaxcure.kernels.designs.update import Phases
+from jaxcure.kernels.estimator import ready
+from jaxcure.kernels.form import Form
+from jaxcure.kernels.problem import Problem
+from jaxcure.kernels.solver import Solver
+from jaxcure.kernels.validity import prepare
+from jaxcure.replicates.study import Drawn
+
+
+@dataclass(frozen=True)
+class TracedCaseCohort:
+    formula: TracedFormula
+    working: TracedFormula
+    swaps: tuple[tuple[str, str], ...]
+    expensive: tuple[str, ...]
+    subcohort: str | None  # without it or `probability`, phase two is drawn here
+    probability: str | None
+    strata: Strata
+    rates: tuple[tuple[float | None, ...], ...]
+    updates: bool
+
+    def __call__(self, form: Form, solver: Solver, columns: Columns, key: PRNGKeyArray) -> Drawn:
+        cheap, weights = self.working({**columns, **{k: columns[v] for k, v in self.swaps}})
+        cheap = only_rows(cheap, weights != 0)
+        selection, valid = self._selection(columns, cheap.event == 1, weights, key)
+        whole = prepare(form, cheap, weights)
+        known = only_rows(self.formula(columns)[0], selection.marks.measured & (weights != 0))
+        # With the same outcomes, both samples sort alike.
+        arrays = replace(cheap, design=known.design, offset=known.offset)
+        sample, inverse, measured_valid, _ = prepare(form, arrays, selection.inverse(weights))
+        valid &= whole.valid & measured_valid & selection.holds(weights)
+
+        marks = jax.tree.map(lambda x: x[whole.order], selection.marks)
+        place = jnp.arange(len(weights))
+        sampling = Sampling(
+            replace(selection, marks=marks), whole.weights, whole.sample.unit, place
+        )
+        working = ready(Problem.of(form, solver, *whole[:2])) if self.updates else None
+        return Drawn(
+            Problem.of(form, solver, sample, inverse * valid), valid, Phases(sampling, working)
+        )
+
+    def _selection(
+        self, columns: Columns, case: Array, weights: Array, key: PRNGKeyArray
+    ) -> tuple[Selection, Array]:
+        """And whether the columns agree with the design."""
+        rates = jnp.array([[jnp.nan if x is None else x for x in row] for row in self.rates])
+        code = stratum_codes(self.strata, columns) if self.strata.columns else jnp.zeros(len(case))
+        stratum, present = jnp.nan_to_num(code).astype(int), all_present(columns, self.expensive)
+        probability = None if self.probability is None else columns[self.probability].astype(float)
+        if probability is not None:
+            subcohort = measured = present
+        elif self.subcohort is None:
+            subcohort, measured = draw_case_cohort(key, case, rates[:, stratum])
+        else:
+            subcohort = columns[self.subcohort] == 1
+            measured = subcohort | case & (present | (rates[1, stratum] == 1))
+        agree = jnp.all((weights == 0) | (present | ~measured) & ~jnp.isnan(code))
+        return Selection(Marks(measured, case, subcohort, stratum, probability), rates), agree

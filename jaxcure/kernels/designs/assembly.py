@@ -1,0 +1,93 @@
+"""From a cohort's arrays and the facts of its second phase to what the solver reads.
+
+The same code runs in NumPy, for a single fit, and in JAX, inside a compiled simulation.
+"""
+
+from dataclasses import replace
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
+
+from jaxcure.kernels.designs.kernel_law import Donors, Marks, bandwidths
+from jaxcure.kernels.sample import Arrays, Sample
+
+
+class Expensive(NamedTuple):
+    """The design columns that need phase two, each the product of a cheap and an expensive factor."""
+
+    pick: Float[Any, "e p"]
+    cheap: Float[Any, "N e"]
+    expensive: Float[Any, "N e"]  # anything in unmeasured rows
+
+
+class Kernel(NamedTuple):
+    """What an unmeasured row's donors are chosen by."""
+
+    measured: Bool[Any, " N"]
+    group: Int[Any, " N"]
+    place: Float[Any, "N d"]
+    in_srs: Bool[Any, " N"] | None
+    discrete: Bool[Any, " d"]
+    bandwidth: Any  # a multiple of the usual one
+
+
+def filled(
+    xp: ModuleType, arrays: Arrays, columns: Expensive, measured: Any, weights: Any
+) -> tuple[Arrays, Any]:
+    """With the measured rows' means where the others lack a value, so that they can be whitened."""
+    known = (measured & (weights > 0))[:, None]
+    values = xp.where(known, columns.cheap * columns.expensive, 0.0)
+    fill = weights @ values / (weights @ known)
+    design = xp.where(
+        columns.pick.any(axis=0),
+        xp.where(known, values, fill) @ columns.pick,
+        arrays.design["latency"],
+    )
+    return replace(arrays, design={"latency": design}), fill
+
+
+def with_donors(
+    sample: Sample,
+    order: Any,
+    weights: Any,
+    columns: Expensive,
+    fill: Any,
+    kernel: Kernel,
+    sizes: tuple[int, int],
+    xp: ModuleType = jnp,
+) -> Sample:
+    """`weights` are in the sample's order, and `sizes` are the room for groups and for donors."""
+    groups, room = sizes
+    present = weights > 0
+    measured = kernel.measured[order] & present
+    cheap, expensive, place = (
+        xp.where(rows[:, None], x[order], 0.0)
+        for x, rows in (
+            (columns.cheap, present),
+            (columns.expensive, measured),
+            (kernel.place, present),
+        )
+    )
+    marks = Marks(
+        measured=measured,
+        group=xp.where(present, kernel.group[order], 0).astype(xp.int32),
+        rank=xp.where(measured, xp.cumsum(measured) - 1, room).astype(xp.int32),
+        place=place.T,
+        cheap=cheap.T,
+        in_srs=jax.tree.map(lambda x: x[order], kernel.in_srs),
+    )
+    chosen = xp.resize(xp.argsort(~measured, stable=True), room)
+    widths = bandwidths(xp, marks, weights, kernel.discrete, groups, kernel.bandwidth)
+    donors = Donors(
+        expensive[chosen],
+        place[chosen].T,
+        marks.group[chosen],
+        kernel.discrete,
+        *widths,
+        columns.pick,
+        fill,
+    )
+    return sample._replace(marks=marks, donors=donors)

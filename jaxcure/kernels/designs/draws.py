@@ -1,0 +1,50 @@
+"""Draw a second phase, and build its strata."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+
+def draw_case_cohort(
+    key: PRNGKeyArray, case: Bool[Array, " n"], rates: Float[Array, "2 n"]
+) -> tuple[Bool[Array, " n"], Bool[Array, " n"]]:
+    """By independent coins: who is in the subcohort, and who is measured."""
+    subcohort, extra = jax.random.uniform(key, rates.shape) < rates
+    return subcohort, subcohort | (case & extra)
+
+
+def draw_within(
+    key: PRNGKeyArray, group: Int[Array, " n"], sizes: Int[Array, " groups"]
+) -> Bool[Array, " n"]:
+    """So many from each group without replacement, or all of one that is smaller."""
+    order = jnp.lexsort((jax.random.uniform(key, group.shape), group))
+    ranked = group[order]
+    rank = jnp.arange(len(group)) - jnp.searchsorted(ranked, ranked)
+    return jnp.zeros(len(group), bool).at[order].set(rank < sizes[ranked])
+
+
+def draw_supplemented(
+    key: PRNGKeyArray, group: Int[Array, " n"], srs: int, sizes: Int[Array, " groups"]
+) -> tuple[Bool[Array, " n"], Bool[Array, " n"]]:
+    """Who is in the random sample, and who is measured. Group 0, the censored, adds nobody."""
+    first, second = jax.random.split(key)
+    in_srs = draw_within(first, jnp.zeros_like(group), jnp.array([srs]))
+    return in_srs, in_srs | draw_within(second, jnp.where(in_srs, 0, group), sizes.at[0].set(0))
+
+
+def cut_into_strata(
+    case: Bool[Array, " n"],
+    columns: Sequence[Float[Array, " n"]],
+    cuts: Sequence[Sequence[float]],
+    quantiles: bool,
+) -> Int[Array, " n"]:
+    """0 for the censored. Cases count from 1, with the last column varying fastest."""
+    code = jnp.zeros(len(case), int)
+    for column, points in zip(columns, cuts, strict=True):
+        edges = jnp.array(points, float)
+        if quantiles and points:
+            edges = jnp.nanquantile(jnp.where(case, column, jnp.nan), edges)
+        code = code * (len(points) + 1) + jnp.sum(column[:, None] > edges, axis=1)
+    return jnp.where(case, code + 1, 0)

@@ -1,0 +1,116 @@
+"""The law of the expensive covariates given the auxiliaries (Cao 2024, section 2.2.2).
+
+Each unmeasured row spreads itself over the measured ones, its *donors*: first over the sampling
+strata by their kernel shares near its auxiliaries, then within each by a kernel. The table of
+pairs is never held; a row's line of it is worked out when it is needed.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+# A log weight that is nothing, and yet safe in a product.
+_NOTHING = -1e4
+# What a discrete mismatch costs, so that other donors count only where none matches.
+_MISMATCH = 200.0
+_BLOCK = 32
+
+
+class Marks(NamedTuple):
+    """Rows lie along the last axis."""
+
+    measured: Bool[Any, " n"]
+    group: Int[Any, " n"]  # the sampling stratum
+    rank: Int[Any, " n"]  # among the donors; past their end for the unmeasured
+    place: Float[Any, "d n"]  # the auxiliaries
+    cheap: Float[Any, "e n"]  # the row's own factor in each design column that is expensive
+    in_srs: Bool[Any, " n"] | None  # if the baseline is to come from the random sample alone
+
+
+class Donors(NamedTuple):
+    expensive: Float[Any, "m e"]  # their factor in each of those columns
+    place: Float[Any, "d m"]
+    group: Int[Any, " m"]
+    discrete: Bool[Any, " d"]
+    donor_widths: Float[Any, "d groups"]
+    share_widths: Float[Any, "d groups"]
+    pick: Float[Any, "e p"]  # those columns among all
+    fill: Float[Any, " e"]  # what an unmeasured row holds in them
+
+
+class Law(NamedTuple):
+    """The parts of each pair's log weight that depend on the rows' weights."""
+
+    log_scale: Float[Array, "n groups"]
+    log_weights: Float[Array, " m"]
+
+
+def by_row(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    """In blocks, with nothing kept for the way back, so that derivatives too take bounded memory."""
+    return lax.map(jax.checkpoint(function), rows, batch_size=_BLOCK)
+
+
+def bandwidths(
+    xp: ModuleType, marks: Marks, weights: Any, discrete: Any, groups: int, factor: Any
+) -> tuple[Any, Any]:
+    """Half the SD in each stratum, times `count^(-1 / (d + 2))` for the donors and for all rows."""
+    inside = (marks.group == xp.arange(groups)[:, None]) & (weights > 0)
+
+    def deviation(members: Any) -> Any:
+        shares = members / xp.maximum(members.sum(axis=1, keepdims=True), 1)
+        centred = marks.place[:, None] - (marks.place @ shares.T)[..., None]
+        return xp.sqrt(xp.sum(shares * centred**2, axis=2))
+
+    own, overall = deviation(inside), deviation(inside.any(axis=0)[None])
+    spread = xp.where(own > 1e-9 * overall, own, xp.where(overall > 0, overall, 1.0))
+    power = -1 / (xp.sum(~discrete) + 2)
+    counts = (xp.maximum(rows.sum(axis=1), 1) for rows in (inside & marks.measured, inside))
+    narrow, wide = (factor * spread / 2 * count**power for count in counts)
+    return xp.where(discrete[:, None], 1.0, narrow), xp.where(discrete[:, None], 1.0, wide)
+
+
+def _log_kernel(here: Array, there: Array, widths: Array, discrete: Array) -> Array:
+    total = jnp.zeros(there.shape[1])
+    for mine, theirs, width, exact in zip(here, there, widths, discrete, strict=True):
+        gap = theirs - mine
+        total -= jnp.where(exact, _MISMATCH * (gap != 0), (gap * (1 / width)) ** 2 / 2)
+    return total
+
+
+def _safe_log(x: Array) -> Array:
+    return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1.0)), _NOTHING)
+
+
+def law_at(marks: Marks, donors: Donors, weights: Float[Array, " n"]) -> Law:
+    marks, donors = jax.tree.map(jnp.asarray, (marks, donors))
+    groups = jnp.arange(donors.donor_widths.shape[1])
+    own = jnp.zeros(len(donors.group)).at[marks.rank].add(weights, mode="drop")
+    present = (donors.group == groups[:, None]) & (own > 0)
+    widths, donor_widths = donors.share_widths[:, marks.group], donors.donor_widths[:, donors.group]
+    densities = (weights / jnp.prod(widths, axis=0))[:, None] * (marks.group[:, None] == groups)
+
+    def log_scale(place: Array) -> Array:
+        shares = jnp.exp(_log_kernel(place, marks.place, widths, donors.discrete)) @ densities
+        # A stratum without donors gives its share to the others.
+        shares = jnp.where(present.any(axis=1), shares + 1e-200, 0.0)
+        logs = _log_kernel(place, donors.place, donor_widths, donors.discrete)
+        # Far from a stratum all its kernels underflow, so they are taken from the nearest.
+        nearest = jnp.max(jnp.where(present, logs, -jnp.inf), axis=1)
+        nearest = jnp.where(present.any(axis=1), nearest, 0.0)
+        totals = (present * own) @ jnp.exp(jnp.minimum(logs - nearest[donors.group], 0.0))
+        scale = _safe_log(shares) - jnp.log(shares.sum()) - nearest - _safe_log(totals)
+        return jnp.where(present.any(axis=1), scale, _NOTHING)
+
+    return Law(by_row(log_scale, marks.place.T), jnp.where(own > 0, _safe_log(own), -jnp.inf))
+
+
+def log_weights(donors: Donors, law: Law, place: Array, log_scale: Array) -> Float[Array, " m"]:
+    """One row's over the donors."""
+    logs = _log_kernel(place, donors.place, donors.donor_widths[:, donors.group], donors.discrete)
+    membership = donors.group == jnp.arange(len(log_scale))[:, None]
+    return logs + log_scale @ membership.astype(float) + law.log_weights

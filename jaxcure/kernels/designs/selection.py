@@ -1,0 +1,88 @@
+"""Who was measured and with what probability, and so the inverse probability weights."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+
+class Marks(NamedTuple):
+    """One entry for each row of the cohort."""
+
+    measured: Bool[Any, " N"]
+    case: Bool[Any, " N"]
+    subcohort: Bool[Any, " N"]
+    stratum: Int[Any, " N"]
+    probability: Float[Any, " N"] | None  # where it is given outright
+
+
+class Selection(eqx.Module):
+    marks: Marks
+    # For each stratum: of the subcohort, and of a case outside it. NaN is to be estimated.
+    rates: Float[Any, "2 strata"]
+
+    def rates_at(self, weights: Float[Array, " N"]) -> Float[Array, "2 strata"]:
+        measured, case, subcohort, stratum, _ = self.marks
+        outside = case & ~subcohort
+
+        def share(among: Array | bool, chosen: Array) -> Array:
+            total, part = (
+                jax.ops.segment_sum(weights * rows, stratum, self.rates.shape[1])
+                for rows in (among, among & chosen)
+            )
+            return jnp.where(total > 0, part / jnp.where(total > 0, total, 1.0), 1.0)
+
+        estimated = jnp.array([share(True, subcohort), share(outside, measured)])
+        return jnp.where(jnp.isnan(self.rates), estimated, self.rates)
+
+    def probabilities(self, weights: Float[Array, " N"]) -> Float[Array, " N"]:
+        if self.marks.probability is not None:
+            return jnp.where(self.marks.measured, self.marks.probability, 1.0)
+        first, second = self.rates_at(weights)[:, self.marks.stratum]
+        return first + self.marks.case * (1 - first) * second
+
+    def holds(self, weights: Float[Array, " N"]) -> Bool[Array, ""]:
+        """Whether everybody had a chance."""
+        probability = self.probabilities(weights)
+        return jnp.all((weights == 0) | (probability > 0) & (probability <= 1 + 1e-12))
+
+    def inverse(self, weights: Float[Array, " N"]) -> Float[Array, " N"]:
+        """A function of the weights throughout, so its derivative allows for estimated rates."""
+        probability = self.probabilities(weights)
+        counted = self.marks.measured & (probability > 0)
+        return jnp.where(counted, weights / jnp.where(counted, probability, 1.0), 0.0)
+
+
+class Sampling(eqx.Module):
+    """How a weighted fit's rows stand for the cohort."""
+
+    selection: Selection
+    weights: Float[Any, " N"]  # the cohort's own
+    unit: Int[Any, " N"] | None
+    place: Int[Any, " n"]  # of each fitted row in the cohort; past its end for padding
+    # Orthonormal columns, spanning the part of any estimate's error that an update removes.
+    explained: Float[Any, "N q"] | None = None
+
+    def row_weights(self) -> Float[Array, " n"]:
+        inverse = self.selection.inverse(self.weights) * self.selection.holds(self.weights)
+        return inverse.at[self.place].get(mode="fill", fill_value=0.0)
+
+    def by_unit(self, influence: Float[Array, "N m"]) -> Float[Array, "N m"]:
+        weights = self.weights[:, None]
+        effects = jnp.where(weights > 0, weights * influence, 0.0)
+        return (
+            effects if self.unit is None else jax.ops.segment_sum(effects, self.unit, len(effects))
+        )
+
+    def effects(self, influence: Float[Array, "n m"]) -> Float[Array, "N m"]:
+        """From derivatives in the fitted rows' weights to the effect of each of the cohort's units."""
+        _, pull = jax.vjp(lambda weights: self._at(weights).row_weights(), self.weights)
+        effects = self.by_unit(jax.vmap(pull, 1, 1)(influence)[0])
+        if self.explained is None:
+            return effects
+        return effects - self.explained @ (self.explained.T @ effects)
+
+    def _at(self, weights: Array) -> "Sampling":
+        return eqx.tree_at(lambda sampling: sampling.weights, self, weights)
