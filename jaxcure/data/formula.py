@@ -228,7 +228,7 @@ class Layout:
         )
 
     def without(self, columns: Collection[str], available: pd.Index) -> "Layout":
-        """With no term or offset that reads one of `columns`, and so needs the other columns still."""
+        """With no term or offset that reads one of `columns`. It still needs all the others."""
 
         def kept(terms: Terms) -> bool:
             return not set(terms.columns(available)) & set(columns)

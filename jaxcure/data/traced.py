@@ -147,10 +147,8 @@ class TracedFormula:
     ) -> "TracedFormula":
         """`pilot` is what the model made of `table`, whose rows are numbered from 0."""
         response = layout.response
-        needed = columns_in(response.event or "0", pilot.rows.columns) + [
-            *layout.strata,
-            *layout.required,
-        ]
+        needed = columns_in(response.event or "0", pilot.rows.columns)
+        needed += [*layout.strata, *layout.required]
         needed += [name for encoder in pilot.encoders.values() for name in encoder.dtypes]
         needed += [] if weights is None else [weights]
         formula = cls(
@@ -190,7 +188,7 @@ class TracedFormula:
         return arrays, jnp.where(known, weights, 0.0)
 
     def factors(self, columns: Columns, expensive: Collection[str]) -> tuple[Array, Array]:
-        """The latency design as a product: of what reads no `expensive` column, and of what does."""
+        """The latency design's two factors: what reads no `expensive` column, and what does."""
         rows, available = len(next(iter(columns.values()))), pd.Index(columns)
         names, [part] = _names(columns, jnp.ones(rows, bool)), self.parts
 

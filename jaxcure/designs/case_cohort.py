@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -105,7 +106,9 @@ class CaseCohort(Design):
         strata, case = self._strata(frame), base.indicator(frame, event, "event")
         rates = self._rates(strata)[:, strata.encode(frame)]
         with jax.enable_x64(True):
-            subcohort, measured = draw_case_cohort(base.key_of(seed), case, rates)
+            subcohort, measured = draw_case_cohort(
+                base.key_of(seed), *map(jnp.asarray, (case, rates))
+            )
         added = {str(self.subcohort): subcohort, "measured": measured}
         return base.with_phase_two(frame, added, dict(self.auxiliary), measured)
 
@@ -272,7 +275,7 @@ def _checked_rate(name: str, rate: Any, strata: str | None) -> Any:
     if by_stratum and strata is None:
         raise ValueError(f"A dict for {name} needs strata, the column of its keys.")
     for value in dict(rate).values() if by_stratum else [rate]:
-        if isinstance(value, bool) or not isinstance(value, Real) or not 0 < value <= 1:
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) <= 1:
             raise DataError(f"{name} is a probability, so it must be in (0, 1]; got {value!r}.")
     return tuple((k, float(v)) for k, v in dict(rate).items()) if by_stratum else float(rate)
 
@@ -292,7 +295,8 @@ def _checked_rates(selection: Selection, weights: np.ndarray, strata: Strata) ->
     for who, members in (("non-case", ~case), ("case", case)):
         if (bad := (count(members) > 0) & (count(members & measured) == 0)).any():
             raise DataError(
-                f"No {who} was measured{where(bad)}, so none can stand for the others. Merge strata, or check the subcohort."
+                f"No {who} was measured{where(bad)}, so none can stand for the others. "
+                "Merge strata, or check the subcohort."
             )
     words = []
     groups = {"q1": (np.ones_like(case), subcohort), "q2": (case & ~subcohort, measured)}
@@ -303,9 +307,9 @@ def _checked_rates(selection: Selection, weights: np.ndarray, strata: Strata) ->
         margin = _IMPLAUSIBLE * np.sqrt(total * rate * (1 - rate)) + 3
         if (bad := ~np.isnan(given) & (np.abs(found - total * rate) > margin)).any():
             raise DataError(
-                f"{name} is {rate[bad][0]:g}{where(bad)}, but {found[bad][0]:,.0f} of {total[bad][0]:,.0f} "
-                "were chosen. Correct it, or leave it out to have it estimated. An expensive column must be "
-                "blank for the cases that were not measured."
+                f"{name} is {rate[bad][0]:g}{where(bad)}, but {found[bad][0]:,.0f} of "
+                f"{total[bad][0]:,.0f} were chosen. Correct it, or leave it out to have it "
+                "estimated. An expensive column must be blank for the cases not measured."
             )
         values = dict.fromkeys(f"{x:.3g}" for x in (rate.min(), rate.max()))
         words.append(

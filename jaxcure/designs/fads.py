@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -112,7 +113,7 @@ class FADS(Design):
         group = self.cuts.strata(frame, time=time, event=event, auxiliary=first).to_numpy()
         with jax.enable_x64(True):
             srs, measured = draw_supplemented(
-                base.key_of(seed), jax.numpy.array(group), self.sizes[0], jax.numpy.array(sizes)
+                base.key_of(seed), jnp.array(group), self.sizes[0], jnp.array(sizes)
             )
         added = {self.srs: srs, self.strata: group, "measured": measured}
         return base.with_phase_two(frame, added, dict(self.auxiliary), measured)
@@ -162,8 +163,10 @@ class FADS(Design):
         ]
         facts = {
             "Design": f"FADS, in {groups} strata",
-            "Phase two": f"{measured.sum():,} rows ({srs.sum():,} in the random sample), measured for {', '.join(expensive)}",
-            "Estimator": f"{self.estimator} pseudo-likelihood, given {', '.join(kinds) or 'no auxiliary'}",
+            "Phase two": f"{measured.sum():,} rows ({srs.sum():,} in the random sample), "
+            f"measured for {', '.join(expensive)}",
+            "Estimator": f"{self.estimator} pseudo-likelihood, given "
+            f"{', '.join(kinds) or 'no auxiliary'}",
         }
         two_phase = TwoPhase(whole, repr(self), facts, likelihood=False)
         return SetUp(cohort, reader.problem(sample, weights[order]), order, True, two_phase)
@@ -182,7 +185,8 @@ class FADS(Design):
         codes, levels = pd.factorize(labels[case], sort=True)
         if len(levels) > _MOST_STRATA:
             raise DataError(
-                f"{self.strata!r} has {len(levels):,} strata, and the limit is {_MOST_STRATA}. Build them with Cuts."
+                f"{self.strata!r} has {len(levels):,} strata, and the limit is {_MOST_STRATA}. "
+                "Build them with Cuts."
             )
         group, names = (
             np.zeros(len(rows), int),
@@ -192,7 +196,8 @@ class FADS(Design):
         groups = int(group.max()) + 1
         if (empty := np.bincount(group, measured, groups) == 0).any():
             raise DataError(
-                f"Nobody was measured in the stratum {quoted(names[:groups][empty])}. Merge it with a neighbour."
+                f"Nobody was measured in the stratum {quoted(names[:groups][empty])}. "
+                "Merge it with a neighbour."
             )
         if not (srs & case).any() and self.estimator == "plugin":
             raise DataError(
@@ -203,7 +208,8 @@ class FADS(Design):
             others & measured & ~measured[others].all(),
             rows.index,
             "A censored row outside the random sample was measured",
-            "Supplements come from the cases. Blank those values, or give CaseCohort each row's probability.",
+            "Supplements come from the cases. Blank those values, or give CaseCohort "
+            "each row's probability.",
         )
         return group, groups
 
@@ -251,7 +257,7 @@ class FADS(Design):
 def _checked_sizes(cuts: Any, sizes: Any) -> tuple[int, tuple[tuple[int, int], ...]]:
     if not isinstance(cuts, Cuts) or not isinstance(sizes, Sequence) or len(sizes) != 2:
         raise ValueError("Give cuts and sizes together, as cuts=Cuts([1, 3]), sizes=(400, 25).")
-    each = (
+    each: dict[int, Any] = (
         dict(sizes[1])
         if isinstance(sizes[1], Mapping | tuple)
         else dict.fromkeys(cuts._corners, sizes[1])

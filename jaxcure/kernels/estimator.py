@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +43,7 @@ class Solution(NamedTuple):
     verdict: Verdict
     cure_unseen: Bool[Array, ""]
     inference: Inference
-    covariance: Float[Array, "p p"]  # on the user's scale
+    covariance: Float[Any, "p p"]  # on the user's scale
     slopes: Float[Array, "p dense"]  # of the reported parameters in the point
     flat: Float[Array, "dense dense"]  # the projection on flat directions, in units of `scale`
     scale: Float[Array, " dense"]
@@ -66,7 +66,7 @@ def conclude(
     sandwich: bool,
     maximum: Array | None = None,
 ) -> Solution:
-    """Judge a finished climb, and find its variances: at `maximum`, if it was then moved from it."""
+    """Judge a finished climb, and find its variances: at `maximum`, if it has since moved."""
     maximum = state.point if maximum is None else maximum
     verdict, unseen = judge(objective, start, state), _cure_unseen(objective)
     at_zero = unseen & (verdict.status <= Status.UNIDENTIFIED)

@@ -16,7 +16,7 @@ from jaxcure.kernels.sample import Arrays, Sample
 
 
 class Expensive(NamedTuple):
-    """The design columns that need phase two, each the product of a cheap and an expensive factor."""
+    """The design columns that need phase two, each a cheap factor times an expensive one."""
 
     pick: Float[Any, "e p"]
     cheap: Float[Any, "N e"]

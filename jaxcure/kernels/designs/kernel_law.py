@@ -51,7 +51,7 @@ class Law(NamedTuple):
 
 
 def by_row(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
-    """In blocks, with nothing kept for the way back, so that derivatives too take bounded memory."""
+    """In blocks, keeping nothing for the way back, so that derivatives too take little memory."""
     return lax.map(jax.checkpoint(function), rows, batch_size=_BLOCK)
 
 

@@ -77,7 +77,7 @@ class Sampling(eqx.Module):
         )
 
     def effects(self, influence: Float[Array, "n m"]) -> Float[Array, "N m"]:
-        """From derivatives in the fitted rows' weights to the effect of each of the cohort's units."""
+        """From derivatives in the fitted rows' weights to the effects of the cohort's units."""
         _, pull = jax.vjp(lambda weights: self._at(weights).row_weights(), self.weights)
         effects = self.by_unit(jax.vmap(pull, 1, 1)(influence)[0])
         if self.explained is None:

@@ -1,8 +1,8 @@
 """The update estimator of Cao (2024, section 3.3.2).
 
 A working model that needs no expensive covariate is fitted to the weighted sample and to the whole
-cohort. Their difference has mean zero, so the part of the weighted estimate's error that it predicts
-can be taken off. Here that is done for the baseline too.
+cohort. Their difference has mean zero, so the part of the weighted estimate's error that it
+predicts can be taken off. Here that is done for the baseline too.
 """
 
 from dataclasses import replace
