@@ -69,6 +69,7 @@ def test_the_likelihood_ratio_test_needs_nested_models():
 @pytest.mark.filterwarnings("ignore::jaxcure.ConvergenceWarning")
 def test_special_cases_are_tested_at_the_general_models_knots():
     general = jc.MixtureCure(f"{EXACT} dose", "arm", time_scale="dose", baseline="spline")
+    assert general.tail == "none"
     fit = general.fit(ROWS)
     assert "Use the bootstrap" in str(fit)
     *knots, boundary = fit._record.sample.mesh.edges[0, 1:]

@@ -48,6 +48,7 @@ CASES = {
             f"{EXACT} ~ age",
             "arm",
             time_scale="dose",
+            tail="zero",
             baseline=jc.Spline(degree=3, knots=[1], boundary=11),
             transform="po",
         ),

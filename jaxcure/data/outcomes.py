@@ -13,6 +13,8 @@ from jaxcure.data.table import numbers, plain, select
 from jaxcure.errors import DataError
 from jaxcure.kernels.sample import Arrays
 
+# An interval this narrow, beside its ends, is an exact time with a rounding error.
+_ROUNDING = 1e-10
 _TIMES = "Times must be numbers, zero or more."
 
 
@@ -42,6 +44,7 @@ def close_ends(left: Any, right: Any, entry: Any, xp: ModuleType) -> Arrays:
     """Intervals with their open ends filled in. An open left end is the entry, or zero."""
     left = xp.where(xp.isnan(left) | (left == -xp.inf), 0.0, left)
     right = xp.where(xp.isnan(right), xp.inf, right)
+    right = xp.where((right > left) & (right * (1 - _ROUNDING) < left), left, right)
     left = left if entry is None else xp.where(left == 0, entry, left)
     return Arrays(left, right < xp.inf, {}, entry=entry, right=right)
 

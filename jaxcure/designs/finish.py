@@ -30,7 +30,7 @@ def finish_case_cohort(record: Record, bootstrap: int | None, seed: int) -> Reco
             record, design=replace(design, facts=facts, phases=replace(phases, working=None))
         )
     if phases.working is not None:
-        phases = replace(phases, working=with_mesh(phases.working, True))
+        phases = replace(phases, working=with_mesh(phases.working))
     with jax.enable_x64(True):
         found = update.finish(record.problem, phases, record.solution.point)
     weighted, solution, phases = jax.device_get(found)

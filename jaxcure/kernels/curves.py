@@ -11,7 +11,7 @@ from jaxcure.kernels.form import Form
 from jaxcure.kernels.sample import Sample
 from jaxcure.kernels.smooth.baseline import Hazard
 from jaxcure.kernels.smooth.subjects import Subjects
-from jaxcure.kernels.structures import CureStructure, Outcome, Predictors, Structure
+from jaxcure.kernels.structures import CureStructure, Mixture, Outcome, Predictors, Structure
 
 
 class Request(NamedTuple):
@@ -49,18 +49,22 @@ def _value(
     if kind == "cure_given_survival":
         return with_cure.log_odds_of_cure(predictors, baseline, alive)
     uncured = kind.startswith("uncured")
-    log_curve = with_cure.log_uncured_survival if uncured else structure.log_survival
-    log_survival = log_curve(predictors, baseline, alive)
     if kind.endswith("hazard"):
-        dying = Outcome(~alive.event, alive.event, alive.event)
-        log_density = structure.loglik(predictors, baseline, dying) + at.log_rate
+        log_risk = structure.log_risk(predictors)
+        log_hazard = (
+            log_risk + structure.transform.log_slope(baseline * jnp.exp(log_risk)) + at.log_rate
+        )
+        # That is the hazard of a mixture's uncured, and of the whole population in other models.
+        if uncured == isinstance(structure, Mixture):
+            return jnp.where(uncured & structure.known_cured(alive), jnp.inf, log_hazard)
+        log_share = jax.nn.log_sigmoid(-with_cure.log_odds_of_cure(predictors, baseline, alive))
         if uncured:
-            log_hazard = log_density - with_cure.log_uncured(predictors[0]) - log_survival
-            return jnp.where(log_survival == -jnp.inf, jnp.inf, log_hazard)
-        return jnp.where(structure.known_cured(alive), -jnp.inf, log_density - log_survival)
-    if request.natural:
-        return jnp.exp(log_survival)
-    return jnp.log(jnp.where((baseline > 0) | alive.endless, jnp.maximum(-log_survival, 0.0), 0.0))
+            return jnp.where(log_share == -jnp.inf, jnp.inf, log_hazard - log_share)
+        return log_hazard + log_share
+    log_curve = with_cure.log_uncured_survival if uncured else structure.log_survival
+    begun = (baseline > 0) | structure.known_cured(alive)
+    hazard = jnp.where(begun, jnp.maximum(-log_curve(predictors, baseline, alive), 0.0), 0.0)
+    return jnp.exp(-hazard) if request.natural else jnp.log(hazard)
 
 
 @partial(jax.jit, static_argnames="kind")

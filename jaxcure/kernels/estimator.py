@@ -12,7 +12,8 @@ from jaxcure.kernels.form import Form
 from jaxcure.kernels.loop import State, Status
 from jaxcure.kernels.objective import Linear, Objective
 from jaxcure.kernels.problem import Problem
-from jaxcure.kernels.sample import Arrays, Sample
+from jaxcure.kernels.sample import Arrays
+from jaxcure.kernels.smooth.families import CentredLogNormal
 from jaxcure.kernels.smooth.likelihood import SmoothObjective
 from jaxcure.kernels.solver import Solver, Verdict, judge
 from jaxcure.kernels.structures import CureStructure
@@ -50,10 +51,10 @@ class Solution(NamedTuple):
 
 
 @partial(jax.jit, static_argnames="sandwich")
-def solve(problem: Problem, nudge: Float[Array, " p"], *, sandwich: bool) -> Solution:
-    """Climb from the usual start, with its whitened coefficients moved by `nudge`."""
+def solve(problem: Problem, nudge: Float[Array, " p+1"], *, sandwich: bool) -> Solution:
+    """Climb from the usual start, moved by `nudge`."""
     objective, solver = problem.objective(), problem.solver
-    start = objective.start().at[: len(nudge)].add(nudge)
+    start = objective.nudged(objective.start(), nudge)
     state = solver.climb(objective, solver.begin(objective, start))
     return conclude(objective, start, state, objective.linearise(state.point), sandwich)
 
@@ -94,28 +95,35 @@ def conclude(
 
 
 @jax.jit
-def place_mesh(problem: Problem, pilot: Array | None = None) -> PyTree:
-    """A smooth baseline's mesh, on the time scale of the `pilot` coefficients if there are any."""
-    return cast(SmoothObjective, problem.objective()).mesh(pilot)
+def furnish(problem: Problem) -> tuple[PyTree, Array | None]:
+    """A smooth baseline's mesh, and the pilot on whose time scale it lies."""
+    pilot = _pilot(problem) if problem.form.moves_its_knots else None
+    return cast(SmoothObjective, problem.objective()).mesh(pilot), pilot
 
 
-def usable_pilot(sample: Sample, point: Array, status: Array) -> Float[Array, " p"]:
-    return jnp.where(status == Status.CONVERGED, point[: len(sample.reach)], 0.0)
+def _pilot(problem: Problem) -> Float[Array, " p"]:
+    """The latency and time-scale coefficients under a log-normal baseline; zero if there are none.
+
+    A spline would not do: with its knots in the wrong place it has false maxima.
+    """
+    form, sample = replace(problem.form, baseline=CentredLogNormal()), problem.sample
+    objective = ready(replace(problem, form=form)).objective()
+    start, solver = objective.start(), problem.solver
+    state = solver.climb(objective, solver.begin(objective, start))
+    estimates = sample.split(judge(objective, start, state).estimates)
+    wanted = jnp.all(jnp.isfinite(jnp.concatenate(estimates[-2:])))
+    pieces = zip(form.parts, sample.split(state.point), strict=True)
+    return jnp.concatenate(
+        [jnp.where(wanted & (part != "incidence"), x, 0.0) for part, x in pieces]
+    )
 
 
 def ready(problem: Problem) -> Problem:
     """With the mesh that its baseline needs."""
     if problem.form.baseline is None:
         return problem
-    sample, solver = problem.sample, problem.solver
-    first = replace(problem, sample=sample._replace(mesh=place_mesh(problem)))
-    if not problem.form.moves_its_knots:
-        return first
-    objective = first.objective()
-    start = objective.start()
-    state = solver.climb(objective, solver.begin(objective, start))
-    pilot = usable_pilot(sample, state.point, judge(objective, start, state).status)
-    return replace(problem, sample=sample._replace(mesh=place_mesh(problem, pilot)))
+    mesh, pilot = furnish(problem)
+    return replace(problem, sample=problem.sample._replace(mesh=mesh, pilot=pilot))
 
 
 @partial(jax.jit, static_argnames="sandwich")
@@ -125,7 +133,7 @@ def estimate(
     """Check, sort, whiten and fit. No shape depends on the values, such as the number of events."""
     sample, weights, valid, _ = prepare(form, arrays, weights)
     problem = ready(Problem.of(form, solver, sample, weights))
-    solution = solve(problem, jnp.zeros_like(sample.reach), sandwich=sandwich)
+    solution = solve(problem, jnp.zeros(len(sample.reach) + 1), sandwich=sandwich)
     status = jnp.where(valid, solution.verdict.status, jnp.int32(Status.INVALID_DATA))
     return Estimate(
         coefficients=solution.verdict.estimates,

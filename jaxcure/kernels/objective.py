@@ -56,6 +56,8 @@ class Terms(NamedTuple):
 def weigh(sample: Sample, weights: Float[Array, " n"], slots: int) -> Weighting:
     event_weights = jnp.where(sample.event, weights, 0.0)
     last_event = sample.largest_by_stratum(jnp.where(event_weights > 0, sample.end, -jnp.inf))
+    # In a stratum without events, no length of follow-up shows cure.
+    last_event = jnp.where(last_event > -jnp.inf, last_event, jnp.finfo(float).max)
     marks, law = sample.marks, None
     if marks is not None:
         law = law_at(marks, sample.donors, weights)
@@ -113,6 +115,10 @@ class Objective(eqx.Module):
 
     def vector(self, point: Array) -> Array:
         return point
+
+    def nudged(self, point: Array, nudge: Float[Array, " p+1"]) -> Array:
+        """Another start. The last entry is the log of a factor on a spline's last coefficient."""
+        return point.at[: self.coefficients].add(nudge[:-1])
 
     def moved(self, point: Array, change: Float[Array, " size"]) -> Array:
         """The point whose vector differs by `change`, to first order and within its bounds."""

@@ -87,6 +87,7 @@ class Sample(NamedTuple):
     subject: Int[Array, " n"] | None = None
     unit: Int[Array, " n"] | None = None  # what is independent: the cluster, or else the subject
     mesh: PyTree = None  # a smooth baseline's knots or unit of time, for each stratum
+    pilot: Any = None  # coefficients, on whose time scale a spline's knots were placed
     marks: Any = None  # these two are `designs.kernel_law`'s, where some rows are unmeasured
     donors: Any = None
 

@@ -84,7 +84,8 @@ class Model(eqx.Module):
 
     def _form(self) -> Form:
         accelerate = getattr(self, "accelerate", None)
-        return Form(self._structure(), smooth_baseline(self.baseline, bool(accelerate)), accelerate)
+        baseline = smooth_baseline(self.baseline, bool(accelerate), self.background is not None)
+        return Form(self._structure(), baseline, accelerate)
 
     def _layout(self) -> Layout:
         (response, terms), parts = parse_formula(self.formula), dict(self._terms())
@@ -187,7 +188,7 @@ class Model(eqx.Module):
         options = FitOptions(weights, id, cluster, design, variance, solver, max_steps)
         cohort, problem, source_rows, sandwich, two_phase = self._set_up(data, options, device)
         with jax.default_device(find_devices(device)[0]):
-            problem = with_mesh(problem, sandwich)
+            problem = with_mesh(problem)
             record = Record(
                 description=self._description(cohort, problem.sample.mesh),
                 specification=self._specification(),

@@ -98,13 +98,13 @@ def is_flexible(baseline: str | Spline) -> bool:
     return baseline not in FAMILIES
 
 
-def smooth_baseline(baseline: str | Spline, moving: bool) -> Baseline | None:
+def smooth_baseline(baseline: str | Spline, moving: bool, background: bool) -> Baseline | None:
     if not isinstance(baseline, Spline):
         return FAMILIES.get(baseline)
     count, knots = baseline._count, baseline.knots
     fixed = None if isinstance(knots, int) else np.array(knots, dtype=float)
     margin = _MOVING_MARGIN if moving else 1.0
-    return Sieve(baseline.degree, count, count, fixed, baseline.boundary, margin)
+    return Sieve(baseline.degree, count, count, fixed, baseline.boundary, margin, background)
 
 
 def describe_baseline(baseline: str | Spline, mesh: Any) -> str:

@@ -25,6 +25,11 @@ def check_cohort(form: Form, layout: Layout, cohort: Cohort) -> None:
     arrays = cohort.arrays
     if form.baseline is not None:
         _check_smooth(form, form.baseline, layout, cohort)
+    elif isinstance(form.structure, CureStructure) and np.isinf(last := cohort.last_events).any():
+        raise DataError(
+            f"The stratum {listing(np.array(cohort.strata.names)[np.isinf(last)])} has no events, "
+            "so nothing there tells the cured from the others. Merge it with another."
+        )
     if arrays.subject is not None:
         _check_subjects(form, cohort)
     elif arrays.entry is not None:
@@ -56,7 +61,8 @@ def _check_smooth(form: Form, baseline: Baseline, layout: Layout, cohort: Cohort
     if form.accelerate and baseline.degree < 2:
         remedy = "With time_scale that needs a Spline of degree=2 or more."
         refuse_rows(arrays.event & (cohort.end == arrays.time), index, "The time is exact", remedy)
-    if baseline.boundary is not None and form.sums_to_one and last.max() > baseline.boundary:
+    ends = form.sums_to_one and arrays.background is None
+    if baseline.boundary is not None and ends and last.max() > baseline.boundary:
         raise DataError(
             f"A promotion-time baseline ends at the spline's boundary, {baseline.boundary:g}, but "
             f"the last event is at {last.max():g}. Choose a boundary no earlier than that."

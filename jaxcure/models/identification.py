@@ -24,8 +24,10 @@ def weak_time_scale(record: Record) -> str:
     if not shared or record.status != Status.CONVERGED:
         return ""
     form, weights = replace(record.form, baseline=Weibull()), record.weights
-    problem = replace(record.problem, form=form, sample=record.sample._replace(mesh=None))
-    power_law = best_of_starts(with_mesh(problem, False), False, 1)
+    problem = replace(
+        record.problem, form=form, sample=record.sample._replace(mesh=None, pilot=None)
+    )
+    power_law = best_of_starts(with_mesh(problem), False, 1)
     if power_law.verdict.status > Status.UNIDENTIFIED:
         return ""
     gain = record.loglik - float(power_law.inference.loglik)

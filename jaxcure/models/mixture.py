@@ -28,7 +28,8 @@ class MixtureCure(Model):
         link: `"logit"`, `"probit"` or `"cloglog"`.
         tail: `"zero"` counts a row censored strictly after the last event as cured, and `"none"`
             does not. The default is `"zero"` for a step or spline baseline, which would otherwise
-            leave the cure fraction barely identified, and `"none"` for a family or a background.
+            leave the cure fraction barely identified. It is `"none"` for a family, a time scale or
+            a background.
         time_scale: Terms `v` that make the baseline `L(t exp(v'c))`. It must be smooth.
         accelerate: `"time"`, the default; or `"hazard"`, which makes that
             `L(t exp(v'c)) / exp(v'c)`, as in the accelerated hazards model.
@@ -63,7 +64,9 @@ class MixtureCure(Model):
         self.transform = resolve_transform(transform)
         self.baseline = resolve_baseline(baseline, formula)
         self.link = one_of("link", link, _LINKS)
-        usual = "zero" if is_flexible(self.baseline) and background is None else "none"
+        # Past the last event a slow clock may still be running, and the cured still die.
+        ends = is_flexible(self.baseline) and background is None and time_scale is None
+        usual = "zero" if ends else "none"
         self.tail = one_of("tail", usual if tail is None else tail, ["zero", "none"])
         self.time_scale = time_scale
         self.accelerate = resolve_acceleration(time_scale, accelerate)

@@ -1,6 +1,7 @@
 """The promotion-time cure model."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 
 import equinox as eqx
@@ -69,6 +70,11 @@ class PromotionTimeCure(Model):
                 f"A {self.baseline} baseline never ends, so it takes no cure_threshold. Give a "
                 "subject who is known to be cured an infinite time."
             )
+        if cure_threshold is not None and isinstance(self.baseline, Spline):
+            if background is not None and self.baseline.boundary is None:
+                self.baseline = replace(self.baseline, boundary=cure_threshold)
+            if (self.baseline.boundary or 0) > cure_threshold:
+                raise ValueError("The spline's boundary cannot be later than cure_threshold.")
 
     def _structure(self) -> PromotionTime:
         return PromotionTime(self.transform, _LINKS[self.link])
@@ -77,7 +83,7 @@ class PromotionTimeCure(Model):
         return {"incidence": parse_formula(self.formula)[1]}
 
     def _check(self, cohort: Cohort) -> None:
-        if self.cure_threshold is None:
+        if self.cure_threshold is None or self.background is not None:  # the cured die too
             return
         time, event = cohort.end, cohort.arrays.event
         response = parse_formula(self.formula)[0]

@@ -114,16 +114,16 @@ def replicates_of(
         weights=weights,
         point=solution.point,
         events=solution.events,
-        resampler=_choose_resampler(method, unit, weights, frequencies),
+        resampler=_for_units(method, unit, weights, frequencies),
         key=resampling.seed_key(seed),
         warm=bool(solution.verdict.status == Status.CONVERGED),
         phases=phases,
     ), order
 
 
-def _choose_resampler(method: str, unit: Any, weights: np.ndarray, frequencies: bool) -> Resampler:
+def _for_units(method: str, unit: Any, weights: np.ndarray, frequencies: bool) -> Resampler:
     """Frequencies are resampled as repeated rows or subjects would be."""
-    inner = _resampler(method, by_unit(unit, weights), frequencies)
+    inner = choose_resampler(method, by_unit(unit, weights), frequencies)
     return inner if unit is None else resampling.ByUnit(inner, unit)
 
 
@@ -136,7 +136,7 @@ def by_unit(unit: Any, weights: np.ndarray) -> np.ndarray:
     return own
 
 
-def _resampler(method: str, weights: np.ndarray, frequencies: bool) -> Resampler:
+def choose_resampler(method: str, weights: np.ndarray, frequencies: bool) -> Resampler:
     by_row = not frequencies or bool(np.all(weights == 1))
     if method == "exponential":
         return resampling.PerturbRows() if by_row else resampling.PerturbSubjects()

@@ -26,7 +26,7 @@ class GridJob(eqx.Module):
     problem: Problem
     transforms: Float[ArrayLike, "cells 2"]  # as `EitherFamily` has them
     knots: Int[ArrayLike, " cells"] | None  # without them the sample's mesh is kept
-    nudges: Float[ArrayLike, "starts p"]
+    nudges: Float[ArrayLike, "starts p+1"]
 
     def _form(self, index: Array) -> Form:
         form, cell = self.problem.form, index // jnp.shape(self.nudges)[0]
@@ -44,7 +44,7 @@ class GridJob(eqx.Module):
     def begin(self, index: Int[Array, ""]) -> Lane:
         problem, moves = replace(self.problem, form=self._form(index)), jnp.asarray(self.nudges)
         objective = (problem if self.knots is None else ready(problem)).objective()
-        start = objective.start().at[: objective.coefficients].add(moves[index % len(moves)])
+        start = objective.nudged(objective.start(), moves[index % len(moves)])
         context = (index, objective.sample.mesh, start[: objective.dense])
         return Lane(context, problem.solver.begin(objective, start))
 

@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxcure.kernels.estimator import Solution, place_mesh, solve, usable_pilot
+from jaxcure.kernels.estimator import Solution, ready, solve
 from jaxcure.kernels.problem import Problem
 from jaxcure.options import whole_number
 
@@ -16,6 +15,8 @@ _DEFAULT_STARTS = 10
 _LARGEST_DESIGN = 250_000
 # The typical distance of a further start from the first, on the scale of a predictor.
 _DISTANCE = 3.0
+# Every other start ends a spline steeply: a mixture often has a maximum with no uncured left.
+_STEEP_END = 5.0
 # Per event. Climbs to one boundary stop at slightly different heights.
 _REAL_GAIN = 1e-7
 
@@ -27,7 +28,8 @@ def nudges(problem: Problem, starts: int | None) -> np.ndarray:
         small = np.count_nonzero(problem.weights) * size <= _LARGEST_DESIGN
         starts = _DEFAULT_STARTS if problem.form.needs_more_starts and small else 1
     further = np.random.default_rng(0).normal(size=(whole_number("starts", starts, 1) - 1, size))
-    return np.vstack([np.zeros(size), further * _DISTANCE / np.sqrt(max(size, 1))])
+    moves = np.vstack([np.zeros(size), further * _DISTANCE / np.sqrt(max(size, 1))])
+    return np.c_[moves, np.arange(len(moves)) % 2 * _STEEP_END]
 
 
 def highest(logliks: Sequence[float], events: float) -> int:
@@ -47,17 +49,9 @@ def best_of_starts(problem: Problem, sandwich: bool, starts: int | None) -> Solu
     return found[highest([float(x.inference.loglik) for x in found], float(found[0].events.sum()))]
 
 
-def with_mesh(problem: Problem, sandwich: bool) -> Problem:
-    """As `estimator.ready` does, but with the compiled program that the fit will use again."""
-    if problem.form.baseline is None:
-        return problem
-
-    def furnished(pilot: Any) -> Problem:
-        mesh = jax.device_get(place_mesh(problem, pilot))
-        return replace(problem, sample=problem.sample._replace(mesh=mesh))
-
+def with_mesh(problem: Problem) -> Problem:
+    """`estimator.ready`, on the host."""
     with jax.enable_x64(True):
-        if not problem.form.moves_its_knots:
-            return furnished(None)
-        first = best_of_starts(furnished(None), sandwich, 1)
-        return furnished(usable_pilot(problem.sample, first.point, first.verdict.status))
+        sample = ready(problem).sample
+    mesh, pilot = jax.device_get((sample.mesh, sample.pilot))
+    return replace(problem, sample=problem.sample._replace(mesh=mesh, pilot=pilot))

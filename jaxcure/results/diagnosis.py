@@ -4,7 +4,8 @@ import numpy as np
 
 from jaxcure.data.messages import listing
 from jaxcure.kernels.loop import Status
-from jaxcure.kernels.structures import CureStructure, Mixture
+from jaxcure.kernels.structures import CureStructure, Mixture, NoCure
+from jaxcure.kernels.transforms import ProportionalHazards
 from jaxcure.results.record import Record
 
 STATUS_NAMES = np.array([status.name.lower() for status in Status], dtype=object)
@@ -115,6 +116,8 @@ def cautions(record: Record) -> list[str]:
             "With a spline, Wald intervals run short for a covariate that is in both latency and "
             "time scale. Use the bootstrap, or a parametric baseline."
         )
+    if unseen := _unseen_start(record):
+        notes.append(unseen)
     if gaps := _subjects_with_gaps(record):
         notes.append(
             f"{gaps:,} subjects are unobserved before or between their rows. They are not at risk "
@@ -131,6 +134,18 @@ def cautions(record: Record) -> list[str]:
             "sampling weights, use variance='sandwich'."
         )
     return notes
+
+
+def _unseen_start(record: Record) -> str:
+    """Only the Cox model can do without the baseline before the first entry."""
+    entry, structure = record.resampled.arrays.entry, record.structure
+    cox = isinstance(structure, NoCure) and isinstance(structure.transform, ProportionalHazards)
+    if entry is None or entry.min() == 0 or cox:
+        return ""
+    return (
+        f"Nobody was observed before time {entry.min():g}, so the model's form alone says what "
+        "happened until then. If that is long, measure time from there."
+    )
 
 
 def _subjects_with_gaps(record: Record) -> int:
@@ -150,6 +165,8 @@ def _unfinished(record: Record, names: np.ndarray) -> str:
         remedy = "look for an extreme covariate, offset, weight or transformation parameter"
         ending = f"The fit did not converge: after {steps:,} steps none raises the likelihood"
     moving = [names[i] for i in np.argsort(-drift) if drift[i] > 0.1 * drift.max()]
+    if unseen := _unseen_start(record):
+        return f"{ending}. {unseen} Otherwise {remedy}."
     if record.shared_covariates:
         return (
             f"{ending}. The effects of a covariate in both latency and time scale may be barely "

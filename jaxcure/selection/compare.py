@@ -10,11 +10,11 @@ import pandas as pd
 from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
+from jaxcure.data.cohort import Cohort
 from jaxcure.errors import ConvergenceWarning
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.smooth import families
 from jaxcure.kernels.smooth.spline import Sieve
-from jaxcure.kernels.structures import PromotionTime
 from jaxcure.kernels.transforms import EitherFamily
 from jaxcure.replicates.starts import best_of_starts
 from jaxcure.results.diagnosis import STATUS_NAMES, diagnose
@@ -46,6 +46,7 @@ def compare(*fits: Fit | Mapping[str, Fit] | list[Fit]) -> pd.DataFrame:
         raise ValueError("compare takes fits, as from model.fit(data), or a dict of them by name.")
     records = {name: fit._record for name, fit in named.items()}
     (first, reference), *others = records.items()
+    require_unit_weights(reference.resampled, any(x.sandwich for x in records.values()))
     for name, record in others:
         if reason := _why_incomparable(reference, record):
             raise ValueError(f"Fits {first!r} and {name!r} cannot be compared: {reason}.")
@@ -55,6 +56,13 @@ def compare(*fits: Fit | Mapping[str, Fit] | list[Fit]) -> pd.DataFrame:
     )
     subjects = reference.resampled.subjects(reference.sandwich)
     return criteria(pd.DataFrame({"model": list(records)}), status, size, loglik, subjects)
+
+
+def require_unit_weights(cohort: Cohort, sandwich: bool) -> None:
+    if sandwich and not np.isclose(cohort.weights[cohort.first_rows].mean(), 1):
+        raise ValueError(
+            "AIC and BIC would depend on the unit of the sampling weights. Scale their mean to 1."
+        )
 
 
 def criteria(
@@ -118,12 +126,14 @@ def lr_test(smaller: Fit, larger: Fit) -> pd.DataFrame:
     Raises:
         ValueError: A fit did not converge, or the models are not comparable or not nested.
     """
-    compare({"smaller": smaller, "larger": larger})
+    if not (isinstance(smaller, Fit) and isinstance(larger, Fit)):
+        raise ValueError("lr_test takes two fits, as from model.fit(data).")
     null, full = smaller._record, larger._record
     for name, record in (("smaller", null), ("larger", full)):
         require_likelihood(record, "A likelihood-ratio test")
         if record.status != Status.CONVERGED:
             raise ValueError(f"The {name} model has no maximum to test. {diagnose(record)}")
+    compare({"smaller": smaller, "larger": larger})
     if reason := _why_not_nested(null, full):
         raise ValueError(f"The first model is not within the second: {reason}. Use compare().")
     if full.form.moves_its_knots and null.sample.strata == full.sample.strata:
@@ -147,14 +157,16 @@ def _why_not_nested(null: Record, full: Record) -> str:
     if type(a) is not type(b) or any(
         getattr(a, name, None) != getattr(b, name, None) for name in ("link", "zero_tail")
     ):
-        return "their cure structures, links or tails differ"
+        return "their cure structures, links or tails differ (the default tail varies)"
     if a.transform != b.transform and EitherFamily.of(a.transform) != EitherFamily.of(b.transform):
         return "their transformations differ"
     if not _baseline_within(null, full):
         return "its baseline is not a special case of the other's"
     if not null.cohort.rows.index.equals(full.cohort.rows.index):
         return "their tables have different rows, or a different order"
-    (inner, inner_offset), (outer, outer_offset) = _effects(null), _effects(full)
+    (inner, inner_offset), (outer, outer_offset) = (
+        _effects(x, null.form.centres("latency")) for x in (null, full)
+    )
     inner = np.c_[inner, inner_offset - outer_offset]
     residuals = inner - outer @ np.linalg.lstsq(outer, inner)[0]
     if np.any(np.abs(residuals).max(axis=0) > 1e-7 * np.maximum(np.abs(inner).max(axis=0), 1)):
@@ -176,20 +188,21 @@ def _baseline_within(null: Record, full: Record) -> bool:
     return bool(a.degree == b.degree and shared and np.allclose(ours[:, -1], theirs[:, -1]))
 
 
-def _effects(record: Record) -> tuple[np.ndarray, np.ndarray]:
+def _effects(record: Record, absorbs_risk: bool) -> tuple[np.ndarray, np.ndarray]:
     """Each coefficient's effect on every row's incidence, risk and speed, and the offsets'."""
     rows, place = len(record.source_rows), np.argsort(record.source_rows)
     design = {part: np.zeros((rows, 0)) for part in ("incidence", "latency", "time_scale")}
     offset = dict.fromkeys(design, np.zeros(rows))
     for k, part in enumerate(record.form.parts):
-        design[part] = np.asarray(record.sample.columns[k])[:, place].T
-        offset[part] = np.asarray(record.sample.offsets[k])[place]
-    if not isinstance(record.structure, PromotionTime):  # a constant belongs to the baseline
-        for part in ("latency", "time_scale"):
-            design[part] = design[part] - design[part].mean(axis=0)
-            offset[part] = offset[part] - offset[part].mean()
+        basis, columns = record.sample.bases[k], record.sample.columns[k]
+        design[part] = np.asarray(columns[:, place].T - basis.shift)
+        offset[part] = np.asarray(record.sample.offsets[k][place] - basis.offset_shift)
     effects = block_diag(*design.values())
     if record.form.accelerate == "hazard":
         effects[rows : 2 * rows] -= effects[2 * rows :]
         offset["latency"] = offset["latency"] - offset["time_scale"]
-    return effects, np.concatenate(list(offset.values()))
+    effects = np.c_[effects, np.concatenate(list(offset.values()))].reshape(3, rows, -1)
+    absorbed = slice(1 if absorbs_risk else 2, None)  # a constant there belongs to the baseline
+    effects[absorbed] -= effects[absorbed].mean(axis=1, keepdims=True)
+    effects = effects.reshape(3 * rows, -1)
+    return effects[:, :-1], effects[:, -1]

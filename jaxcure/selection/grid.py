@@ -17,7 +17,7 @@ from jaxcure.replicates.grid import climb_grid
 from jaxcure.replicates.starts import with_mesh
 from jaxcure.results.fit import Fit
 from jaxcure.results.tables import Summarised, Summary
-from jaxcure.selection.compare import criteria
+from jaxcure.selection.compare import criteria, require_unit_weights
 from jaxcure.selection.plot import plot_criterion
 
 if TYPE_CHECKING:
@@ -99,9 +99,10 @@ def select(
     )
     if setup.design is not None and not setup.design.likelihood:
         raise ValueError("The pseudo-likelihood of a FADS design does not rank models.")
-    problem = setup.problem
+    problem, cohort = setup.problem, setup.design.whole if setup.design else setup.cohort
+    require_unit_weights(cohort, setup.sandwich)
     if counts is None:
-        problem = with_mesh(problem, setup.sandwich)
+        problem = with_mesh(problem)
     else:
         labels["knots"] = counts
     pairs = np.array([(x.r, x.rho) for x in (EitherFamily.of(cell.transform) for cell in cells)])
@@ -113,7 +114,7 @@ def select(
         cells=len(cells),
         device=options.get("device"),
     )
-    subjects = (setup.design.whole if setup.design else setup.cohort).subjects(setup.sandwich)
+    subjects = cohort.subjects(setup.sandwich)
     table = criteria(labels, found["status"], found["parameters"], found["loglik"], subjects)
     best = int(np.lexsort((table[criterion], table["status"] != "converged"))[0])
     choice = Choice(best, cells[best], cells[best].fit(data, **options))

@@ -137,6 +137,12 @@ class LogNormal(LogLocationScale):
         return jnp.full_like(shape, jnp.inf)
 
 
+class CentredLogNormal(LogNormal):
+    """That of a subject with the mean covariates, whatever their origin."""
+
+    absorbs_risk: ClassVar[bool] = True
+
+
 class GeneralisedGamma(LogLocationScale):
     """Prentice's (1974) form: log-normal at `q = 0`, Weibull at 1, and gamma at `q = sigma`."""
 

@@ -122,14 +122,20 @@ class SmoothObjective(Objective):
             times = jnp.concatenate([times, jnp.where(event, sample.time, 0.0)])
             weights = jnp.tile(weights, 2)
         if pilot is not None:
-            times *= jnp.resize(jnp.exp(self.harmless(sample.predictors(pilot))[-1]), times.shape)
+            times *= jnp.resize(self._speed(pilot), times.shape)
         return jax.vmap(lambda weights: self.baseline.mesh(Events(times, weights)))(weights)
+
+    def _speed(self, coefficients: Array) -> Float[Array, " n"]:
+        return jnp.exp(self.harmless(self.sample.predictors(coefficients))[-1])
 
     def start(self) -> Array:
         """From a constant hazard, with each event in the middle of its interval."""
         sample, event, members = self.sample, self.outcome().event, self._membership
         time = jnp.where(event, (sample.time + sample.end) / 2, sample.time)
         entry = jnp.zeros_like(time) if sample.entry is None else sample.entry
+        pilot = jnp.zeros(self.coefficients) if sample.pilot is None else sample.pilot
+        if sample.pilot is not None:
+            time, entry = (x * self._speed(pilot) for x in (time, entry))
         # A stratum without events borrows a trace of the others'.
         members = members + 1e-3 * self.weighting.weights * (members @ event == 0)[:, None]
         events, uncured = members @ event, jnp.ones(())
@@ -147,7 +153,7 @@ class SmoothObjective(Objective):
         if self.baseline.linear:
             parameters = self._refined(parameters, time, entry, susceptible)
         levels = [*self.structure.level(uncured), jnp.zeros(())][: len(sample.columns)]
-        return jnp.concatenate([self.at_levels(levels), parameters.ravel()])
+        return jnp.concatenate([self.at_levels(levels) + pilot, parameters.ravel()])
 
     def _refined(self, parameters: Array, time: Array, entry: Array, susceptible: Array) -> Array:
         """Each spline function's share of the events, over its share of the time at risk."""
@@ -170,6 +176,14 @@ class SmoothObjective(Objective):
             masses = (events + prior) * (parameters > 0)
             return masses / masses.sum(axis=1, keepdims=True)
         return parameters * (events + prior) / (exposure + prior)
+
+    def nudged(self, point: Array, nudge: Array) -> Array:
+        point = super().nudged(point, nudge)
+        if not self.baseline.linear or self.form.sums_to_one:
+            return point
+        used = self.baseline.used(self.sample.mesh, self.sample.strata)
+        last = jnp.arange(1, self.baseline.size + 1) == used.sum(axis=1, keepdims=True)
+        return point * jnp.exp(self._join(0.0, last * nudge[-1]))
 
     def moved(self, point: Array, change: Array) -> Array:
         return jnp.maximum(point + change, self._lowest if self.baseline.linear else -jnp.inf)

@@ -44,6 +44,8 @@ class Sieve(Baseline):
     knots: Float[ArrayLike, " capacity"] | None  # by default at quantiles of the events
     boundary: ArrayLike | None
     margin: float = eqx.field(default=1.0, static=True)  # the default boundary over the last event
+    # Evenly on a log scale from the first quantile, where late deaths are mostly from other causes.
+    geometric: bool = eqx.field(default=False, static=True)
 
     linear: ClassVar[bool] = True
 
@@ -57,6 +59,9 @@ class Sieve(Baseline):
         boundary = boundary if self.boundary is None else jnp.asarray(self.boundary, float)
         ranks = jnp.arange(1, self.capacity + 1)
         knots = quantiles(events, ranks / (self.count + 1)) if self.knots is None else self.knots
+        if self.geometric and self.knots is None and self.capacity:
+            first = jnp.minimum(knots[0], boundary / (self.count + 1))
+            knots = first * (boundary / first) ** ((ranks - 1) / jnp.maximum(self.count, 1))
         # A knot on the boundary adds a piece of no width, and a function that is zero throughout.
         knots = jnp.where(ranks <= self.count, jnp.minimum(knots, boundary), boundary)
         return _tabulate(jnp.concatenate([jnp.zeros(1), knots, boundary[None]]), self.degree)

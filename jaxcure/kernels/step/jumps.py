@@ -197,7 +197,10 @@ class StepObjective(Objective):
         coefficient_step = curvature.inverse(curvature.safe_values(reach, radius)) @ system.score
 
         jumps = jnp.where(self.weighting.events > 0, jumps, 1.0)
-        log_jump_step = system.follow(coefficient_step) / jumps + system.model.bend
+        jump_step, (jump_score, _, bend, _) = system.follow(coefficient_step), system.model
+        # The loop shortens a step along a line, so the bend must not turn it downhill.
+        slope = system.raw_score @ coefficient_step + jump_score @ jump_step
+        log_jump_step = jump_step / jumps + bend * ((jump_score * jumps) @ bend > -slope / 2)
         distance = jnp.maximum(largest(reach * coefficient_step), largest(log_jump_step))
         step = jnp.concatenate([coefficient_step, log_jump_step])
         score = system.raw_score if free is None else free @ system.raw_score
