@@ -11,7 +11,7 @@ import jaxcure as jc
 from bench.tables import print_table
 
 ROWS, REPLICATES, SEED = 500, 1000, 1
-NESTED = 100
+NESTED = 50
 # Table 3.1 of Liu (2019) at n = 500 and 32% censoring, in the order of our table.
 LIU_SD = [0.090, 0.164, 0.225, 0.084]
 INCIDENCE = {"Intercept": 0.7, "arm": -0.7, "age": 0.4}
@@ -151,7 +151,7 @@ def main() -> None:
             nested = NESTED if name.endswith("hazards, spline") else None
             study = jc.study(scenario, n=ROWS, replicates=REPLICATES, seed=SEED, bootstrap=nested)
             rows.append(_row(name, study.tidy(interval="wald")))
-            for interval in ("normal", "percentile") * bool(nested):
-                rows.append(_row(f"The same, {interval} bootstrap", study.tidy(interval=interval)))
+            if nested:
+                rows.append(_row("The same, by the bootstrap's SE", study.tidy(interval="normal")))
         print_table(rows)
         _liu()

@@ -8,7 +8,7 @@ import jaxcure as jc
 from bench.measure import in_a_new_process, peak_megabytes, seconds
 from bench.tables import print_table
 
-SEED, BOOTSTRAPS = 1, 1000
+SEED, BOOTSTRAPS = 1, 500
 COX = jc.Transformation("Surv(time, event) ~ x + z")
 
 

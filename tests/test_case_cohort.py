@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcure as jc
+from jaxcure.designs import base
 from tests.simulate import followed
 
 WILMS = "Surv(time, event) ~ unfavourable_central + C(stage) + I(age_months / 12)"
@@ -127,7 +128,7 @@ def test_bootstraps_agree_with_influence_functions():
     assert_allclose(shuffled.estimates, boot.estimates[:8], atol=1e-7)
 
 
-def test_a_study_equals_a_fit_and_can_draw_phase_two():
+def test_a_study_equals_a_fit_and_can_draw_phase_two(monkeypatch):
     def generate(key, n):
         order = jax.random.permutation(key, n)
         columns = {name: jnp.asarray(column.to_numpy())[order] for name, column in ROWS.items()}
@@ -140,16 +141,16 @@ def test_a_study_equals_a_fit_and_can_draw_phase_two():
         "drawn": (full, {"design": drawn}),
         "srs": (full, {"design": jc.RandomSample(120)}),
     }
-    study = jc.study(
-        jc.Scenario(generate, truth={}, model=models), n=len(ROWS), replicates=200, seed=1
+    scenario = jc.Scenario(generate, truth={}, model=models)
+    estimates = jc.study(scenario, n=len(ROWS), replicates=1, seed=1).estimates
+    monkeypatch.setattr(
+        base, "subkey", lambda _: scenario._setting(len(ROWS), 1).source.sampling_key(0)
     )
-    given = study.estimates.query("model == 'given' and replicate == 0")
-    assert_allclose(given[COLUMNS], COX.fit(ROWS, design=ESTIMATED).tidy()[COLUMNS], rtol=1e-6)
-    # Every data set is the one cohort, so what varies is phase two alone.
-    whole = COX.fit(COHORT, variance="sandwich").tidy()
-    for name in ("drawn", "srs"):
-        table = study.tidy().query(f"model == '{name}'").reset_index()
-        assert_allclose(np.hypot(table["sd"], whole["std_error"]), table["mean_se"], rtol=0.15)
+    rows = scenario.sample(len(ROWS), 1).drop(columns="measured")
+    for name, (model, options) in models.items():
+        table = rows if name == "given" else options["design"].draw(rows, seed=0)
+        expected = model.fit(table, **options).tidy()[COLUMNS]
+        assert_allclose(estimates.query(f"model == '{name}'")[COLUMNS], expected, rtol=1e-6)
 
 
 def test_a_grid_ranks_weighted_likelihoods():

@@ -302,11 +302,12 @@ def host_calls_on_cuda(function, *arguments):
     return on_host + [target for target in targets if re.search("callback|python|lapack", target)]
 
 
-def test_batched_estimators_lower_for_cuda_without_the_host(case, data):
-    def batch(job, indices):
-        lanes = batches.begin_lanes(job, indices)
-        return batches.report_lanes(job, lanes._replace(state=batches.climb_lanes(job, lanes)))
+def batch(job, indices):
+    lanes = batches.begin_lanes(job, indices)
+    return batches.report_lanes(job, lanes._replace(state=batches.climb_lanes(job, lanes)))
 
+
+def test_batched_estimators_lower_for_cuda_without_the_host(case, data):
     nested = Nested(5, "multinomial", 0.95)
     [study], _, _ = plan_study(scenario_for(case), None, [120], {}, 1, nested)
     for job in (case.fit(data).bootstrap(2, seed=1, method="exponential")._job, study):
@@ -315,6 +316,15 @@ def test_batched_estimators_lower_for_cuda_without_the_host(case, data):
     arrays = case.arrays(data)
     robust = jax.vmap(lambda w: case.model.estimate(arrays, w, variance="sandwich"))
     assert host_calls_on_cuda(robust, np.ones((8, len(arrays.time)))) == []
+
+
+@pytest.mark.parametrize("name", ["update", "fads joint", "fads plugin"])
+def test_two_phase_estimators_lower_for_cuda_without_the_host(name):
+    scenario = jc.scenarios.get("cao-2024-table-3-1" if name == "update" else "cao-2024-table-2-1")
+    nested = Nested(5, "multinomial", 0.95)
+    [study], _, _ = plan_study(scenario, scenario.model[name], [600], {}, 1, nested)
+    indices = np.arange(8, dtype=np.int32)
+    assert host_calls_on_cuda(batch, with_scans(study, parallel=True), indices) == []
 
 
 def test_a_host_callback_would_be_caught():

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.groups import Strata
-from jaxcure.data.messages import listing, quoted, refuse_rows
+from jaxcure.data.messages import quoted, refuse_rows
 from jaxcure.data.table import Table, as_frame, numbers, select
 from jaxcure.designs import base
 from jaxcure.designs.base import Design, Reader, SetUp
@@ -290,7 +290,7 @@ def _checked_rates(selection: Selection, weights: np.ndarray, strata: Strata) ->
         return np.bincount(stratum, rows, len(strata.levels))
 
     def where(bad: np.ndarray) -> str:
-        return f" in the stratum {listing(np.array(strata.names)[bad])}" * bool(strata.columns)
+        return f" in the stratum {strata.names[bad.argmax()]}" * bool(strata.columns)
 
     for who, members in (("non-case", ~case), ("case", case)):
         if (bad := (count(members) > 0) & (count(members & measured) == 0)).any():
