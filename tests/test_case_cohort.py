@@ -171,6 +171,23 @@ def test_a_grid_ranks_weighted_likelihoods():
             {"q1": None},
             "No non-case was measured in the stratum group=0",
         ),
+        (ROWS.assign(arm=ROWS["arm"] + 0 * ROWS["age"]), {}, "If it is expensive, name it"),
+        (ROWS.dropna(), {}, "seems to hold phase two alone"),
+        (
+            ROWS.dropna().assign(chance=0.4),
+            dict.fromkeys(["subcohort", "q1", "q2", "strata"]) | {"probability": "chance"},
+            "Give the whole cohort",
+        ),
+        (ROWS.assign(age=COHORT["age"]), {"auxiliary": None, "q2": 1}, "No column is blank"),
+        (
+            ROWS.assign(
+                arm=np.where(
+                    ROWS["age"].isna() & (ROWS["arm"] == 1), "c", ROWS["arm"].map({0: "a", 1: "b"})
+                )
+            ),
+            {},
+            "Phase two cannot stand for these rows",
+        ),
         (ROWS.assign(sub=2), {}, "not 0 or 1"),
         (ROWS, {"auxiliary": {"age": "gess"}}, "Did you mean 'guess'"),
         (

@@ -176,6 +176,8 @@ def test_drawing_and_cutting():
             ROWS.assign(stratum=ROWS["stratum"] + 9 * ROWS["x"].isna()),
             "Nobody was measured in the stratum 10",
         ),
+        (MODEL, ROWS.dropna(), "seems to hold phase two alone"),
+        (MODEL, ROWS.assign(z=ROWS["z"] + 0 * ROWS["x"]), "If it is expensive, name it"),
         (MODEL, ROWS.assign(stratum=np.nan), "of a case is missing"),
         (
             MODEL,

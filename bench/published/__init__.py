@@ -62,10 +62,10 @@ TABLES = (
             ("censoring", "noise"),
             None,
             f"n == {n}",
-            500,
+            replicates,
             500,
         )
-        for n in (3000, 5000)
+        for n, replicates in ((3000, 500), (5000, 250))
     ),
 )
 

@@ -28,6 +28,9 @@ from jaxcure.results.record import Record, TwoPhase
 
 Weights = str | ArrayLike | None
 
+# Counts, and a difference in the share missing, that chance does not explain.
+_MANY, _MORE_OFTEN = 10, 0.2
+
 
 class SetUp(NamedTuple):
     """A table made ready for the solver, but for a smooth baseline's mesh."""
@@ -83,10 +86,34 @@ class Reader:
         layout = self.layout.without(expensive, self.frame.columns)
         return replace(self, layout=replace(layout, required=(*layout.required, *also)))
 
-    def phase_two(self, whole: Cohort, weights: np.ndarray) -> Cohort:
+    def refuse_unnamed(self, expensive: Collection[str], inside: np.ndarray) -> None:
+        """Of a column that goes missing outside phase two, whose rows would all be dropped."""
+        cheap = [name for name in self.layout.columns(self.frame.columns) if name not in expensive]
+        for name, missing in select(self.frame, cheap).isna().items():
+            lost, kept = missing[~inside], missing[inside]
+            if lost.sum() >= _MANY and lost.mean() - kept.mean() > _MORE_OFTEN:
+                raise DataError(
+                    f"{name!r} is missing in {lost.sum():,} rows outside the random sample, and in "
+                    f"{kept.sum():,} inside. If it is expensive, name it in auxiliary, as "
+                    f"{{{name!r}: None}}. Dropping those rows would bias the fit."
+                )
+
+    def phase_two(self, whole: Cohort, weights: np.ndarray, expensive: Collection[str]) -> Cohort:
         """The rows of `whole` that have some of these weights."""
         rows = self.frame.iloc[whole.positions]
-        cohort = self.assemble(rows, weights, self.grouping, self.layout)
+        try:
+            cohort = self.assemble(rows, weights, self.grouping, self.layout)
+        except DataError as error:
+            raise DataError(f"Among the measured rows: {error}") from error
+        everyone = lend(rows, cohort.rows, 0, expensive)
+        try:
+            for encoder in cohort.encoders.values():
+                if not encoder.table_bound:
+                    encoder.encode(everyone)
+        except DataError as error:
+            raise DataError(
+                f"Phase two cannot stand for these rows. Merge levels: {error}"
+            ) from error
         if lost := [name for name in whole.strata.names if name not in cohort.strata.names]:
             raise DataError(f"Nobody was measured in the stratum {quoted(lost)}. Merge it.")
         return cohort
@@ -120,6 +147,8 @@ class Design(abc.ABC):
 def auxiliaries(auxiliary: Any, several: bool) -> tuple[tuple[str, tuple[str, ...]], ...]:
     """Each expensive column, with its cheap stand-ins."""
     example = "{'expensive': 'cheap'}, with None where there is no cheap column"
+    if isinstance(auxiliary, str | list):
+        raise ValueError(f"auxiliary must be a dict, as {example}; got {auxiliary!r}.")
     try:
         pairs = tuple(
             (name, (cheap,) if isinstance(cheap, str) else tuple(cheap or ()))
@@ -133,6 +162,12 @@ def auxiliaries(auxiliary: Any, several: bool) -> tuple[tuple[str, tuple[str, ..
         if dear := [x for x in cheap if x in dict(pairs)]:
             raise ValueError(f"The auxiliary {quoted(dear)} cannot itself be expensive.")
     return pairs
+
+
+def is_mapping(value: Any) -> bool:
+    """Or the pairs as which a design keeps one."""
+    pairs = isinstance(value, tuple) and all(isinstance(x, tuple) and len(x) == 2 for x in value)
+    return pairs or isinstance(value, Mapping)
 
 
 def column_name(option: str, value: Any, optional: bool = True) -> Any:
@@ -160,6 +195,21 @@ def require_measured(
             lacking & due, rows.index, f"The expensive {name!r} is missing in phase two,", why
         )
     return ~missing.any(axis=1).to_numpy()
+
+
+def lend(
+    rows: pd.DataFrame, known: pd.DataFrame, lender: Any, expensive: Collection[str]
+) -> pd.DataFrame:
+    """With one measured row's expensive values in every row."""
+    return rows.assign(**{name: known[name].array[[lender] * len(rows)] for name in expensive})
+
+
+def refuse_phase_two_alone(case: np.ndarray, inside: np.ndarray, column: str) -> None:
+    if inside[~case].all() and min(np.sum(~case), np.sum(~inside)) >= _MANY:
+        raise DataError(
+            f"Every non-case is in {column!r}, and many cases are not, so the table seems to hold "
+            "phase two alone. Give the whole cohort, with the expensive columns blank elsewhere."
+        )
 
 
 def spread(whole: Cohort, measured: Cohort) -> Arrays:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import jax
@@ -17,6 +16,7 @@ from jaxcure.data.table import Table, as_frame, numbers, select
 from jaxcure.designs import base
 from jaxcure.designs.base import Design, Reader, SetUp
 from jaxcure.designs.finish import finish_case_cohort
+from jaxcure.designs.rates import check_total, checked_rate, describe_rates
 from jaxcure.designs.traced_case_cohort import TracedCaseCohort
 from jaxcure.errors import DataError
 from jaxcure.kernels.arrange import arrange
@@ -28,9 +28,6 @@ from jaxcure.options import one_of, whole_number
 from jaxcure.results.record import Record, TwoPhase
 
 Rate = float | Mapping[Any, float] | None
-
-# In binomial standard deviations: a count further from its stated rate is a mistake.
-_IMPLAUSIBLE = 6.0
 
 
 @dataclass(frozen=True, init=False)
@@ -84,8 +81,8 @@ class CaseCohort(Design):
         settings = {
             "subcohort": base.column_name("subcohort", subcohort, optional=probability is not None),
             "auxiliary": base.auxiliaries(auxiliary, several=False),
-            "q1": _checked_rate("q1", q1, strata),
-            "q2": _checked_rate("q2", q2, strata),
+            "q1": checked_rate("q1", q1, strata),
+            "q2": checked_rate("q2", q2, strata),
             "estimator": one_of("estimator", estimator, ["update", "ipw"]),
             "strata": base.column_name("strata", strata),
             "probability": base.column_name("probability", probability),
@@ -158,6 +155,9 @@ class CaseCohort(Design):
 
     def _set_up(self, reader: Reader) -> SetUp:
         expensive = self._expensive(reader)
+        marks = select(reader.frame, [self.subcohort] if self.subcohort else expensive)
+        inside = marks.isin([1]) if self.subcohort else marks.notna()
+        reader.refuse_unnamed(expensive, inside.all(axis=1).to_numpy())
         try:
             whole = self._working(reader, expensive).cohort()
         except DataError as error:
@@ -169,7 +169,7 @@ class CaseCohort(Design):
         selection, facts = self._selection(whole, reader.frame.iloc[whole.positions], expensive)
         with jax.enable_x64(True):
             inverse = np.asarray(jax.jit(Selection.inverse)(selection, whole.weights))
-        cohort = reader.phase_two(whole, inverse)
+        cohort = reader.phase_two(whole, inverse, expensive)
 
         # Both samples keep the one order, since the sort by time is stable.
         arrays = base.spread(whole, cohort)
@@ -199,17 +199,25 @@ class CaseCohort(Design):
         stratum, rates = strata.encode(rows), self._rates(strata)
         if self.probability is not None:
             measured, probability = self._given_chances(rows, expensive)
+            if self.estimator == "update":
+                check_total(measured, probability)
             selection = Selection(Marks(measured, case, measured, stratum, probability), rates)
             design = f"probabilities from {self.probability}"
         else:
             subcohort = base.indicator(rows, str(self.subcohort), "subcohort")
+            base.refuse_phase_two_alone(case, subcohort, str(self.subcohort))
             why = "Fill it in, or correct the subcohort; if only some cases were measured, set q2."
             present = base.require_measured(
                 rows, expensive, subcohort | case & (rates[1, stratum] == 1), why
             )
             measured = subcohort | (case & present)
             selection = Selection(Marks(measured, case, subcohort, stratum, None), rates)
-            design = _checked_rates(selection, whole.weights, strata)
+            design = describe_rates(selection, whole.weights, strata)
+        if self.estimator == "update" and not expensive and not measured.all():
+            raise DataError(
+                "No column is blank outside phase two, so the update would use every value. Name "
+                "the expensive ones, as auxiliary={'x': None}."
+            )
         swaps = ", ".join(f"{cheap} for {name}" for name, cheap in self._swaps().items())
         working = f", with {swaps or 'no auxiliary'}" * (self.estimator == "update")
         return selection, {
@@ -250,10 +258,12 @@ class CaseCohort(Design):
             if not self.auxiliary:
                 raise ValueError("To draw phase two, name the expensive columns in auxiliary.")
         expensive, strata = self._expensive(reader), self._strata(reader.frame)
-        select(reader.frame, [self.probability] if self.probability else [])
+        working, whole = self._working(reader, expensive).traced()
+        if not draws:  # for its checks
+            self._selection(whole, reader.frame.iloc[whole.positions], expensive)
         return TracedCaseCohort(
             formula=reader.traced()[0],
-            working=self._working(reader, expensive).traced()[0],
+            working=working,
             swaps=tuple(self._swaps().items()),
             expensive=tuple(expensive),
             subcohort=None if draws else self.subcohort,
@@ -265,54 +275,3 @@ class CaseCohort(Design):
             ),
             updates=self.estimator == "update",
         )
-
-
-def _checked_rate(name: str, rate: Any, strata: str | None) -> Any:
-    """A dict becomes pairs, so that a design can be hashed."""
-    if rate is None:
-        return None
-    by_stratum = isinstance(rate, Mapping | tuple)
-    if by_stratum and strata is None:
-        raise ValueError(f"A dict for {name} needs strata, the column of its keys.")
-    for value in dict(rate).values() if by_stratum else [rate]:
-        if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) <= 1:
-            raise DataError(f"{name} is a probability, so it must be in (0, 1]; got {value!r}.")
-    return tuple((k, float(v)) for k, v in dict(rate).items()) if by_stratum else float(rate)
-
-
-def _checked_rates(selection: Selection, weights: np.ndarray, strata: Strata) -> str:
-    """Refuse rates that the counts belie, and put them in words."""
-    measured, case, subcohort, stratum, _ = selection.marks
-    with jax.enable_x64(True):
-        rates = np.asarray(jax.jit(Selection.rates_at)(selection, weights))
-
-    def count(rows: np.ndarray) -> np.ndarray:
-        return np.bincount(stratum, rows, len(strata.levels))
-
-    def where(bad: np.ndarray) -> str:
-        return f" in the stratum {strata.names[bad.argmax()]}" * bool(strata.columns)
-
-    for who, members in (("non-case", ~case), ("case", case)):
-        if (bad := (count(members) > 0) & (count(members & measured) == 0)).any():
-            raise DataError(
-                f"No {who} was measured{where(bad)}, so none can stand for the others. "
-                "Merge strata, or check the subcohort."
-            )
-    words = []
-    groups = {"q1": (np.ones_like(case), subcohort), "q2": (case & ~subcohort, measured)}
-    for (name, (among, chosen)), rate, given in zip(
-        groups.items(), rates, selection.rates, strict=True
-    ):
-        total, found = count(among), count(among & chosen)
-        margin = _IMPLAUSIBLE * np.sqrt(total * rate * (1 - rate)) + 3
-        if (bad := ~np.isnan(given) & (np.abs(found - total * rate) > margin)).any():
-            raise DataError(
-                f"{name} is {rate[bad][0]:g}{where(bad)}, but {found[bad][0]:,.0f} of "
-                f"{total[bad][0]:,.0f} were chosen. Correct it, or leave it out to have it "
-                "estimated. An expensive column must be blank for the cases not measured."
-            )
-        values = dict.fromkeys(f"{x:.3g}" for x in (rate.min(), rate.max()))
-        words.append(
-            f"{name} {' to '.join(values)} ({'estimated' if np.isnan(given).any() else 'known'})"
-        )
-    return ", ".join(words) + f", by {''.join(strata.columns)}" * bool(strata.columns)

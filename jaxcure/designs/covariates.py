@@ -1,5 +1,6 @@
 """The expensive columns of a design as products, and the auxiliaries as numbers."""
 
+import warnings
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -9,11 +10,13 @@ from jaxcure.data.cohort import Cohort
 from jaxcure.data.formula import Terms
 from jaxcure.data.messages import refuse_rows
 from jaxcure.data.table import plain, select
+from jaxcure.designs.base import lend
 from jaxcure.errors import DataError
 from jaxcure.kernels.designs.assembly import Expensive
 
 # A numeric auxiliary with no more distinct values than this is matched exactly.
 MOST_DISCRETE_VALUES = 10
+_WILD = 2.0  # an SD in interquartile ranges; a normal law's is 0.74
 
 
 def expensive_columns(measured: Cohort, expensive: Collection[str]) -> list[int]:
@@ -40,8 +43,7 @@ def factorise(measured: Cohort, rows: pd.DataFrame, expensive: Collection[str]) 
     cheap, dear = np.zeros((2, len(rows), len(picked)))
     for k, column in enumerate(picked):
         lender = np.abs(design[:, column]).argmax()
-        lent = {name: known[name].array[[lender] * len(rows)] for name in expensive}
-        cheap[:, k] = encoder.encode(rows.assign(**lent)).design[:, column]
+        cheap[:, k] = encoder.encode(lend(rows, known, lender, expensive)).design[:, column]
         borrowers = known.iloc[[lender] * len(known)].assign(
             **{x: known[x].array for x in expensive}
         )
@@ -65,6 +67,12 @@ def places(rows: pd.DataFrame, names: Sequence[str]) -> tuple[np.ndarray, np.nda
             refuse_rows(
                 np.isinf(column), rows.index, f"The auxiliary {name!r} is infinite", "Blank it."
             )
+            if column.std() > _WILD * np.ptp(np.quantile(column, [0.25, 0.75])) > 0:
+                warnings.warn(
+                    f"Extreme values of the auxiliary {name!r} inflate its SD, and so the "
+                    "bandwidths. Correct them, or transform it.",
+                    stacklevel=1,
+                )
         elif len(levels) > len(rows) / 5:
             raise DataError(
                 f"The auxiliary {name!r} has {len(levels):,} values and is not numeric."

@@ -109,6 +109,10 @@ class FADS(Design):
         """
         frame, sizes = as_frame(data), self._supplements()
         assert self.cuts is not None
+        if self.sizes[0] > len(frame):
+            raise DataError(
+                f"A sample of {self.sizes[0]:,} cannot be drawn from {len(frame):,} rows."
+            )
         first = next(iter(self._cheap), None)
         group = self.cuts.strata(frame, time=time, event=event, auxiliary=first).to_numpy()
         with jax.enable_x64(True):
@@ -132,21 +136,26 @@ class FADS(Design):
 
     def _set_up(self, reader: Reader) -> SetUp:
         expensive = list(dict(self.auxiliary))
+        reader.refuse_unnamed(
+            expensive, select(reader.frame, [self.srs])[self.srs].isin([1]).to_numpy()
+        )
         whole = reader.without(expensive, self._cheap).cohort()
         rows, weights = whole.rows, whole.weights
         srs = base.indicator(rows, self.srs, "random sample")
+        base.refuse_phase_two_alone(whole.arrays.event, srs, self.srs)
         some = select(rows, expensive).notna().any(axis=1).to_numpy()
         why = "It is in the random sample, or has the other expensive values."
         measured = base.require_measured(rows, expensive, srs | some, why)
         group, groups = self._groups(whole, srs, measured)
         totals, counted = (np.bincount(group, weights * x, groups) for x in (1, measured))
-        cohort = reader.phase_two(whole, measured * weights * totals[group] / counted[group])
+        cohort = reader.phase_two(
+            whole, measured * weights * totals[group] / counted[group], expensive
+        )
 
         columns, plugin = factorise(cohort, rows, expensive), self.estimator == "plugin"
-        cheap = rows.assign(
-            **{name: cohort.rows[name].array[[0] * len(rows)] for name in expensive}
+        design, offset = cohort.encoders["latency"].encode(
+            base.lend(rows, cohort.rows, 0, expensive)
         )
-        design, offset = cohort.encoders["latency"].encode(cheap)
         arrays = replace(whole.arrays, design={"latency": design}, offset={"latency": offset})
         arrays, fill = filled(np, arrays, columns, measured, weights)
         place, discrete = places(rows, self._cheap)
@@ -258,9 +267,7 @@ def _checked_sizes(cuts: Any, sizes: Any) -> tuple[int, tuple[tuple[int, int], .
     if not isinstance(cuts, Cuts) or not isinstance(sizes, Sequence) or len(sizes) != 2:
         raise ValueError("Give cuts and sizes together, as cuts=Cuts([1, 3]), sizes=(400, 25).")
     each: dict[int, Any] = (
-        dict(sizes[1])
-        if isinstance(sizes[1], Mapping | tuple)
-        else dict.fromkeys(cuts._corners, sizes[1])
+        dict(sizes[1]) if base.is_mapping(sizes[1]) else dict.fromkeys(cuts._corners, sizes[1])
     )
     if unknown := [stratum for stratum in each if stratum not in range(1, cuts._count)]:
         raise ValueError(f"The cases' strata are 1 to {cuts._count - 1}; got {quoted(unknown)}.")
