@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import jaxcure as jc
-from jaxcure.data.formula import parse_formula
-from jaxcure.data.traced import TracedFormula
+from jaxcure.models.fit_options import FitOptions
 from tests.simulate import cohort
 from tests.trial import COX, scenario, trial
 
@@ -145,8 +144,7 @@ def traced(model, frame, weights=None):
     """Learnt on other rows than those that it is applied to."""
     table = numeric(cohort(9, 500))
     table.loc[3, "age"] = np.nan
-    pilot = model._assemble(table, weights)
-    formula = TracedFormula.learn(parse_formula(model.formula)[0], table, pilot, weights)
+    formula, _ = model._reader(table, FitOptions(weights), "cpu").traced()
     with jax.enable_x64(True):
         return jax.device_get(jax.jit(formula)({k: v.to_numpy() for k, v in frame.items()}))
 

@@ -113,8 +113,8 @@ def cautions(record: Record) -> list[str]:
         )
     if record.form.moves_its_knots and record.shared_covariates:
         notes.append(
-            "With a spline, Wald intervals run short for a covariate that is in both latency and "
-            "time scale. Use the bootstrap, or a parametric baseline."
+            "With a spline, a covariate in both latency and time scale can have biased estimates "
+            "and short Wald intervals. Use the bootstrap, or better, a parametric baseline."
         )
     if unseen := _unseen_start(record):
         notes.append(unseen)
