@@ -60,7 +60,7 @@ class Sieve(Baseline):
         ranks = jnp.arange(1, self.capacity + 1)
         knots = quantiles(events, ranks / (self.count + 1)) if self.knots is None else self.knots
         if self.geometric and self.knots is None and self.capacity:
-            first = jnp.minimum(knots[0], boundary / (self.count + 1))
+            first = jnp.minimum(jnp.asarray(knots)[0], boundary / (self.count + 1))
             knots = first * (boundary / first) ** ((ranks - 1) / jnp.maximum(self.count, 1))
         # A knot on the boundary adds a piece of no width, and a function that is zero throughout.
         knots = jnp.where(ranks <= self.count, jnp.minimum(knots, boundary), boundary)
