@@ -38,7 +38,7 @@ _MODEL_OPTIONS = (
 @click.option(
     "--tail",
     type=click.Choice(["zero", "none"]),
-    help="Mixture tail; zero by default for a step or spline baseline.",
+    help="Mixture tail; zero by default, but none for a family, time scale or background.",
 )
 @click.option("--time-scale", metavar="TERMS", help="Terms that speed up a smooth baseline.")
 @click.option(

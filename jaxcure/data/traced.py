@@ -226,11 +226,6 @@ def all_present(columns: Columns, names: Collection[str]) -> Bool[Array, " n"]:
     return reduce(jnp.logical_and, (~jnp.isnan(columns[name]) for name in names), present)
 
 
-def only_rows(arrays: Arrays, kept: Bool[Array, " n"]) -> Arrays:
-    """With zeros in the other rows."""
-    return jax.tree.map(lambda x: jnp.where(kept, x.T, jnp.zeros_like(x.T)).T, arrays)
-
-
 def stratum_codes(strata: Strata, columns: Columns) -> Array:
     """NaN for a stratum that the pilot lacked, which makes the data set invalid."""
     values = jnp.column_stack([columns[name] for name in strata.columns])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxcure.data.groups import Strata
-from jaxcure.data.traced import Columns, TracedFormula, all_present, only_rows, stratum_codes
+from jaxcure.data.traced import Columns, TracedFormula, all_present, stratum_codes
 from jaxcure.kernels.designs.draws import draw_case_cohort
 from jaxcure.kernels.designs.selection import Marks, Sampling, Selection
 from jaxcure.kernels.designs.update import Phases
@@ -15,7 +15,7 @@ from jaxcure.kernels.estimator import ready
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.solver import Solver
-from jaxcure.kernels.validity import prepare
+from jaxcure.kernels.validity import only_rows, prepare
 from jaxcure.replicates.study import Drawn
 
 

@@ -26,7 +26,7 @@ def prepare(form: Form, arrays: Arrays, weights: Float[Array, " n"]) -> Prepared
     usable = _usable_rows(form, arrays)
     valid = jnp.all((weights == 0) | (usable & (weights > 0) & (weights < jnp.inf)))
     # Rows of weight zero may hold anything, so that they can pad ragged data.
-    arrays = jax.tree.map(lambda x: jnp.where(usable, x.T, jnp.zeros_like(x.T)).T, arrays)
+    arrays = only_rows(arrays, usable)
     stratum = None if arrays.stratum is None else arrays.stratum.astype(jnp.int32)
     sample, order = arrange(
         form, replace(arrays, event=arrays.event == 1, stratum=stratum), weights
@@ -35,6 +35,11 @@ def prepare(form: Form, arrays: Arrays, weights: Float[Array, " n"]) -> Prepared
     if sample.subject is not None:
         valid &= _paths_hold(form, sample, weights)
     return Prepared(sample, jnp.where(valid, weights, 0.0), valid, order)
+
+
+def only_rows(arrays: Arrays, kept: Bool[Array, " n"]) -> Arrays:
+    """With zeros in the other rows."""
+    return jax.tree.map(lambda x: jnp.where(kept, x.T, jnp.zeros_like(x.T)).T, arrays)
 
 
 def _usable_rows(form: Form, arrays: Arrays) -> Bool[Array, " n"]:
