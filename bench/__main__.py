@@ -8,6 +8,7 @@ import jax
 
 from bench import (
     calibration,
+    competing,
     follow_up,
     published,
     scaling,
@@ -25,6 +26,7 @@ SECTIONS = {
     "follow-up": follow_up.main,
     "studies": studies.main,
     "two-phase": two_phase.main,
+    "competing": competing.main,
     "published": published.main,
 }
 

@@ -12,16 +12,21 @@ if TYPE_CHECKING:
     from jaxcure.designs.cuts import Cuts
     from jaxcure.designs.fads import FADS
     from jaxcure.designs.random_sample import RandomSample
+    from jaxcure.kernels.copulas import Clayton, Frank, Gumbel, Independence
     from jaxcure.kernels.estimator import Estimate
     from jaxcure.kernels.loop import Status
     from jaxcure.kernels.sample import Arrays
     from jaxcure.kernels.transforms import BoxCox, Logarithmic
     from jaxcure.models.baselines import Spline
+    from jaxcure.models.copula_cure import CopulaCure
+    from jaxcure.models.cumulative_incidence import CumulativeIncidence
     from jaxcure.models.mixture import MixtureCure
     from jaxcure.models.promotion_time import PromotionTimeCure
     from jaxcure.models.transformation import Transformation
     from jaxcure.results.bootstrap import Bootstrap
     from jaxcure.results.fit import Fit
+    from jaxcure.results.incidence import aalen_johansen, latency_curve
+    from jaxcure.results.sensitivity import Sensitivity
     from jaxcure.results.study import Study
     from jaxcure.selection.compare import compare, lr_test
     from jaxcure.selection.grid import Selection, select
@@ -35,23 +40,32 @@ __all__ = [
     "BoxCox",
     "CaseCohort",
     "CheckpointError",
+    "Clayton",
     "ConvergenceWarning",
+    "CopulaCure",
+    "CumulativeIncidence",
     "Cuts",
     "DataError",
     "Estimate",
     "Fit",
+    "Frank",
+    "Gumbel",
+    "Independence",
     "Logarithmic",
     "MixtureCure",
     "PromotionTimeCure",
     "RandomSample",
     "Scenario",
     "Selection",
+    "Sensitivity",
     "Spline",
     "Status",
     "Study",
     "Transformation",
+    "aalen_johansen",
     "compare",
     "datasets",
+    "latency_curve",
     "lr_test",
     "scenarios",
     "select",
@@ -64,21 +78,30 @@ _HOMES = {
     "Bootstrap": "results.bootstrap",
     "BoxCox": "kernels.transforms",
     "CaseCohort": "designs.case_cohort",
+    "Clayton": "kernels.copulas",
+    "CopulaCure": "models.copula_cure",
+    "CumulativeIncidence": "models.cumulative_incidence",
     "Cuts": "designs.cuts",
     "Estimate": "kernels.estimator",
     "FADS": "designs.fads",
     "Fit": "results.fit",
+    "Frank": "kernels.copulas",
+    "Gumbel": "kernels.copulas",
+    "Independence": "kernels.copulas",
     "Logarithmic": "kernels.transforms",
     "MixtureCure": "models.mixture",
     "PromotionTimeCure": "models.promotion_time",
     "RandomSample": "designs.random_sample",
     "Scenario": "studies.scenario",
     "Selection": "selection.grid",
+    "Sensitivity": "results.sensitivity",
     "Spline": "models.baselines",
     "Status": "kernels.loop",
     "Study": "results.study",
     "Transformation": "models.transformation",
+    "aalen_johansen": "results.incidence",
     "compare": "selection.compare",
+    "latency_curve": "results.incidence",
     "lr_test": "selection.compare",
     "select": "selection.grid",
     "study": "studies.run",

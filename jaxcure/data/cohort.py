@@ -1,7 +1,7 @@
 """From a table and parsed formulas to the checked rows and arrays of one fit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from jaxcure.data.encoder import Encoder
 from jaxcure.data.formula import Layout
 from jaxcure.data.groups import Strata, group_codes
 from jaxcure.data.messages import quoted, refuse_rows
+from jaxcure.data.neighbours import Variables, locate
 from jaxcure.data.outcomes import read_background, read_outcomes, unknown_outcomes
 from jaxcure.data.table import Table, as_frame, numbers, select
 from jaxcure.errors import DataError
@@ -41,19 +42,36 @@ class Cohort:
     weightless: int
     positions: np.ndarray  # of its rows in the table
     baseline_names: tuple[str, ...] = ()  # of each stratum's reported parameters
+    horizons: tuple[float, ...] = ()  # if every term has a coefficient at each
+    neighbours: Mapping[str, Variables] = field(default_factory=dict)
+
+    @property
+    def names(self) -> tuple[tuple[str, str], ...]:
+        """The labels as a part and a term, which then carries any horizon."""
+        rows = self.labels.itertuples(index=False, name=None)
+        return tuple((p, t + "".join(f"[horizon={x:.12g}]" for x in more)) for p, t, *more in rows)
 
     @property
     def labels(self) -> pd.DataFrame:
-        """The part and term of each reported parameter."""
+        """The part and term of each reported parameter, and its horizon if there are several."""
         pairs = [(part, name) for part, encoder in self.encoders.items() for name in encoder.names]
         suffixes = [f"[{name}]" for name in self.strata.names] if self.strata.columns else [""]
         pairs += [("baseline", name + end) for end in suffixes for name in self.baseline_names]
+        if self.horizons:
+            rows = [(*pair, horizon) for horizon in self.horizons for pair in pairs]
+            return pd.DataFrame(rows, columns=["part", "term", "horizon"])
         return pd.DataFrame(pairs, columns=["part", "term"])
 
     @property
     def end(self) -> np.ndarray:
         """The time by which each row's event is known to have happened."""
         return self.arrays.time if self.arrays.right is None else self.arrays.right
+
+    @property
+    def failed(self) -> np.ndarray:
+        """Which rows had an event of any cause."""
+        competing = self.arrays.competing
+        return self.arrays.event if competing is None else self.arrays.event | competing
 
     @property
     def stratum(self) -> np.ndarray:
@@ -113,6 +131,7 @@ def assemble(
         check_rank(part, names, design, terms.has_intercept)
         check_range(part, names, design, rows.index)
     strata = Strata.learn(layout.strata, rows)
+    located = {purpose: locate(sums, rows) for purpose, sums in layout.neighbours.items()}
     arrays = replace(
         outcomes,
         design=designs,
@@ -122,6 +141,7 @@ def assemble(
         strata=len(strata.names),
         subject=group_codes("id", grouping.id, rows),
         cluster=group_codes("cluster", grouping.cluster, rows),
+        neighbours={purpose: found for purpose, (_, found) in located.items()} or None,
     )
     return Cohort(
         rows=rows,
@@ -134,6 +154,7 @@ def assemble(
         missing_by_column=counts,
         positions=np.flatnonzero(used),
         weightless=int((~incomplete & ~used).sum()),
+        neighbours={purpose: variables for purpose, (variables, _) in located.items()},
     )
 
 

@@ -30,10 +30,15 @@ def refuse_unseen(subject: str, values: pd.Series, levels: Any, index: pd.Index)
     refuse_rows(~values.astype(object).isin(list(levels)), index, problem, remedy, values)
 
 
+def is_declared(values: Any) -> bool:
+    """Whether they come from `C()`."""
+    metadata = getattr(values, "__formulaic_metadata__", None)
+    return metadata is not None and metadata.kind is Factor.Kind.CATEGORICAL
+
+
 def check_factor(factor: Factor, values: Any, index: pd.Index) -> None:
     """Refuse a factor that cannot be what was meant."""
-    metadata = getattr(values, "__formulaic_metadata__", None)
-    declared = metadata is not None and metadata.kind is Factor.Kind.CATEGORICAL
+    declared = is_declared(values)
     if not declared and (isinstance(values, Mapping) or np.ndim(values) != 1):
         return
     series, subject = as_series(values), f"Term {factor.expr!r}"

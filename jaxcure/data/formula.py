@@ -6,7 +6,7 @@ import itertools
 import re
 import warnings
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -19,6 +19,7 @@ from formulaic.utils.code import sanitize_variable_names
 from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from jaxcure.data.causes import Causes
 from jaxcure.errors import DataError
 
 _EXAMPLE = "'Surv(time, event) ~ treatment + age'"
@@ -185,6 +186,7 @@ class Response:
     event: str | None = None
     entry: str | None = None
     right: str | None = None
+    causes: Causes | None = None  # if `event` tells competing causes apart
 
     @property
     def label(self) -> str:
@@ -204,7 +206,7 @@ def parse_formula(formula: str) -> tuple[Response, Terms]:
         arguments = _call_arguments(formula[:position], name)
         if arguments is not None and len(arguments) in (2, 3):
             roles = dict(zip((last, "time", "entry"), reversed(arguments), strict=False))
-            return Response(**roles), Terms.parse(formula[position + 1 :])
+            return Response(**roles, causes=None), Terms.parse(formula[position + 1 :])
     raise DataError(
         f"The formula {formula!r} must start with a response, as in {_EXAMPLE}. The others are "
         "Surv(entry, time, event), Interval(left, right) and Interval(entry, left, right)."
@@ -220,12 +222,14 @@ class Layout:
     strata: tuple[str, ...]
     background: str | None
     required: tuple[str, ...] = ()  # further columns, without which a row is dropped
+    # By purpose, the terms whose variables make rows neighbours.
+    neighbours: Mapping[str, tuple[Terms, ...]] = field(default_factory=dict)
 
     def columns(self, available: pd.Index) -> list[str]:
         """Those that the terms read."""
-        return list(
-            dict.fromkeys(x for terms in self.parts.values() for x in terms.columns(available))
-        )
+        near = [terms for sums in self.neighbours.values() for terms in sums]
+        names = [x for terms in (*self.parts.values(), *near) for x in terms.columns(available)]
+        return list(dict.fromkeys([*names, *(x for terms in near for x in terms.strata)]))
 
     def without(self, columns: Collection[str], available: pd.Index) -> "Layout":
         """With no term or offset that reads one of `columns`. It still needs all the others."""

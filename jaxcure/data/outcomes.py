@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcure.data.factors import as_series
 from jaxcure.data.formula import Response, columns_in, evaluate
 from jaxcure.data.messages import refuse_rows
 from jaxcure.data.table import numbers, plain, select
@@ -82,7 +83,34 @@ def _times(role: str, expression: str, rows: pd.DataFrame, if_missing: str) -> n
 def _right_censored(response: Response, rows: pd.DataFrame, entry: np.ndarray | None) -> Arrays:
     if_missing = "Give the time of last follow-up there, or drop the rows."
     time, index = _times("time", response.time, rows, if_missing), rows.index
-    indicator = f"The event {response.event!r}"
+    if response.causes is None:
+        event, competing = _events(response, rows), None
+    else:
+        event, competing = response.causes.read(
+            read_causes(response, rows), index, str(response.event)
+        )
+    problem = f"The time {response.time!r} of an event is infinite"
+    failed = event if competing is None else event | competing
+    refuse_rows(np.isinf(time) & failed, index, problem, "Only a censored time may be infinite.")
+    return Arrays(time, event, {}, entry=entry, competing=competing)
+
+
+def read_causes(response: Response, rows: pd.DataFrame) -> pd.Series:
+    expression = str(response.event)
+    values = as_series(evaluate(expression, plain(_columns(expression, rows))))
+    if len(values) != len(rows):
+        raise DataError(f"The cause {expression!r} must give one value for each row.")
+    return values.astype(int if values.dtype == bool else values.dtype).astype(object)
+
+
+def describe_causes(response: Response, rows: pd.DataFrame, arrays: Arrays) -> str:
+    assert response.causes is not None
+    assert arrays.competing is not None
+    return response.causes.describe(read_causes(response, rows), arrays.event, arrays.competing)
+
+
+def _events(response: Response, rows: pd.DataFrame) -> np.ndarray:
+    indicator, index = f"The event {response.event!r}", rows.index
     remedy = (
         "Code an event as 1 and censoring as 0, or say which value is the event, as in "
         f"Surv({response.time}, {response.event} == 2)."
@@ -94,11 +122,7 @@ def _right_censored(response: Response, rows: pd.DataFrame, entry: np.ndarray | 
             f"There are no events: {response.event!r} is 0 in all {len(event):,} rows used. "
             "Check that 1 marks an event."
         )
-    problem = f"The time {response.time!r} of an event is infinite"
-    refuse_rows(
-        np.isinf(time) & (event == 1), index, problem, "Only a censored time may be infinite."
-    )
-    return Arrays(time, event == 1, {}, entry=entry)
+    return event == 1
 
 
 def _intervals(left: str, right: str, rows: pd.DataFrame, entry: np.ndarray | None) -> Arrays:

@@ -25,9 +25,10 @@ from jaxcure.data.cohort import Cohort, Grouping
 from jaxcure.data.encoder import Encoder
 from jaxcure.data.formula import Layout, Response, columns_in
 from jaxcure.data.groups import Strata
+from jaxcure.data.neighbours import Variables
 from jaxcure.data.outcomes import background_expression, close_ends
 from jaxcure.errors import DataError
-from jaxcure.kernels.sample import Arrays
+from jaxcure.kernels.sample import Arrays, Coordinates
 
 Columns = Mapping[str, Array]
 
@@ -140,6 +141,7 @@ class TracedFormula:
     grouping: Grouping
     weights: str | None
     needed: tuple[str, ...]  # a row that lacks one of these columns is dropped, as by `fit`
+    neighbours: tuple[tuple[str, Variables], ...] = ()
 
     @classmethod
     def learn(
@@ -149,7 +151,7 @@ class TracedFormula:
         response = layout.response
         needed = columns_in(response.event or "0", pilot.rows.columns)
         needed += [*layout.strata, *layout.required]
-        needed += [name for encoder in pilot.encoders.values() for name in encoder.dtypes]
+        needed += layout.columns(pilot.rows.columns)
         needed += [] if weights is None else [weights]
         formula = cls(
             response=response,
@@ -159,6 +161,7 @@ class TracedFormula:
             grouping=pilot.grouping,
             weights=weights,
             needed=tuple(dict.fromkeys(needed)),
+            neighbours=tuple(pilot.neighbours.items()),
         )
         formula._check_against(table, pilot)
         return formula
@@ -173,6 +176,9 @@ class TracedFormula:
         def column(name: str | None) -> Array | None:
             return None if name is None else columns[name].astype(float)
 
+        def matrix(expressions: tuple[str, ...]) -> Array:
+            return jnp.array([_evaluate(x, names, rows) for x in expressions]).reshape(-1, rows).T
+
         arrays = replace(
             outcomes,
             design={part.name: part.design(names, rows) for part in self.parts},
@@ -184,6 +190,7 @@ class TracedFormula:
             strata=len(self.strata.levels),
             subject=column(self.grouping.id),
             cluster=column(self.grouping.cluster),
+            neighbours={k: Coordinates(*map(matrix, v)) for k, v in self.neighbours} or None,
         )
         return arrays, jnp.where(known, weights, 0.0)
 
@@ -206,7 +213,7 @@ class TracedFormula:
         ours, theirs = jax.tree.map(lambda x: x[pilot.rows.index], ours), pilot.arrays
         pairs = {
             f"The {role} of {self.response}": (getattr(ours, role), getattr(theirs, role))
-            for role in ("time", "event", "entry", "right")
+            for role in ("time", "event", "entry", "right", "competing")
             if getattr(theirs, role) is not None
         }
         if theirs.background is not None:
@@ -215,6 +222,10 @@ class TracedFormula:
             pairs[f"The {part} offset"] = ours.offset[part], theirs.offset[part]
             for k, name in enumerate(encoder.names):
                 pairs[f"The term {name!r}"] = ours.design[part][:, k], theirs.design[part][:, k]
+        for purpose, variables in self.neighbours:
+            for k, name in enumerate(variables.smooth):
+                both = ((x.neighbours or {})[purpose].smooth[:, k] for x in (ours, theirs))
+                pairs[f"The {purpose} term {name!r}"] = tuple(both)
         for subject, (mine, right) in pairs.items():
             size = np.abs(right[np.abs(right) < math.inf].astype(float)).max(initial=0.0)
             if not np.allclose(mine, right, rtol=0, atol=1e-9 * size):
@@ -244,7 +255,14 @@ def _outcomes(response: Response, names: LayeredMapping, rows: int) -> tuple[Arr
     entry = None if response.entry is None else _evaluate(response.entry, names, rows)
     if response.right is None:
         event = _evaluate(str(response.event), names, rows)
-        return Arrays(time, event, {}, entry=entry), ~jnp.isnan(event)
+        known, competing = ~jnp.isnan(event), None
+        if (causes := response.causes) is not None:
+            failed = known if causes.censored is None else known & (event != causes.censored)
+            event, competing = (
+                jnp.asarray(event == causes.cause, float),
+                failed & (event != causes.cause),
+            )
+        return Arrays(time, event, {}, entry=entry, competing=competing), known
     right = _evaluate(response.right, names, rows)
     return close_ends(time, right, entry, jnp), ~(jnp.isnan(time) & jnp.isnan(right))
 
@@ -254,7 +272,8 @@ def censored_share(response: Response, columns: Columns, id: str | None = None) 
     rows = len(next(iter(columns.values())))
     outcomes, known = _outcomes(response, _names(columns, jnp.ones(rows, bool)), rows)
     if id is None:
-        return jnp.mean(outcomes.event == 0, where=known, dtype=float)
+        lost = False if outcomes.competing is None else outcomes.competing
+        return jnp.mean((outcomes.event == 0) & (lost == 0), where=known, dtype=float)
 
     def subjects(chosen: Array) -> Array:
         labels = jnp.sort(jnp.where(chosen, columns[id], jnp.inf))

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
+from jaxcure.kernels.competing.horizons import AtHorizons
+from jaxcure.kernels.competing.neighbours import survey
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.sample import Arrays, Basis, Sample
 
@@ -29,8 +31,9 @@ def arrange(
         order, slot, entry_slot = xp.arange(rows), xp.zeros(rows, dtype=xp.int32), None
         openings = xp.zeros(arrays.strata, dtype=xp.int32)
     elif arrays.entry is None:
-        order, slot, openings = _slots(xp, arrays.time, arrays.event, stratum, arrays.strata)
-        entry_slot = None
+        failed = arrays.event if arrays.competing is None else arrays.event | arrays.competing
+        order, slot, openings = _slots(xp, arrays.time, failed, stratum, arrays.strata)
+        slot, entry_slot = slot * form.has_steps, None
     else:
         order, slot, entry_slot, openings = _slots_with_entry(xp, arrays, stratum, subject)
 
@@ -45,9 +48,14 @@ def arrange(
         columns.append(xp.where(kept[:, None] & (share > 0), basis.whiten(design), 0.0))
         offsets.append(offset + basis.offset_shift)
     as_given = {name: getattr(arrays, name) for name in ("time", "event", "entry", "right")}
-    as_given |= {"background": arrays.background, "stratum": stratum}
+    as_given |= {"background": arrays.background, "stratum": stratum, "competing": arrays.competing}
+    vicinities = None
+    if isinstance(form.structure, AtHorizons):
+        found = survey(xp, form.structure, arrays, weights)
+        vicinities = {k: jax.tree.map(lambda x: x[..., order], v) for k, (v, _) in found.items()}
     return Sample(
         **jax.tree.map(lambda x: x[order], as_given | {"subject": subject, "unit": unit}),
+        vicinities=vicinities,
         slot=slot,
         entry_slot=entry_slot,
         openings=openings,

@@ -96,7 +96,7 @@ def on_smooth(
         predictors, cell = jax.tree.map(lambda x: x[None], (predictors, cell))
         stratum = None if sample.stratum is None else cell.stratum
         subjects = Subjects.of(form, sample, vector, predictors, stratum)
-        return _value(form.structure, request, subjects.predictors, subjects.at(cell.time), cell)[0]
+        return _value(form.survival, request, subjects.predictors, subjects.at(cell.time), cell)[0]
 
     cells = partial(jax.vmap, in_axes=(0, None, 0))
     if not request.slopes:

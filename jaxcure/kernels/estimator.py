@@ -152,7 +152,7 @@ def _cure_unseen(objective: Objective) -> Array:
     needs somebody to outlast that event.
     """
     sample, (weights, _, last_event, _) = objective.sample, objective.weighting
-    if not isinstance(objective.structure, CureStructure) or sample.background is not None:
+    if not isinstance(objective.form.structure, CureStructure) or sample.background is not None:
         return jnp.bool(False)
     witness = ~sample.event & (weights > 0)
     if sample.subject is not None:

@@ -2,22 +2,46 @@
 
 import equinox as eqx
 
+from jaxcure.kernels.competing.horizons import AtHorizons
+from jaxcure.kernels.competing.rival import Rival
 from jaxcure.kernels.smooth.baseline import Baseline
-from jaxcure.kernels.structures import Structure
+from jaxcure.kernels.structures import CureStructure, Structure
 
 
 class Form(eqx.Module):
-    structure: Structure
+    structure: Structure | AtHorizons
     baseline: Baseline | None = None  # a step function if there is none
     # What the time-scale predictor `b` accelerates: "time" gives `L(t e^b)`, and "hazard" gives
     # `L(t e^b) / e^b`.
     accelerate: str | None = eqx.field(default=None, static=True)
     # Whether the baseline is held at covariates of zero, and so can absorb nothing.
     anchored: bool = eqx.field(default=False, static=True)
+    rival: Rival | None = None
 
     @property
     def parts(self) -> tuple[str, ...]:
-        return self.structure.parts + ("time_scale",) * (self.accelerate is not None)
+        added = {"time_scale": self.accelerate, "competing": self.rival}
+        return self.structure.parts + tuple(part for part, x in added.items() if x is not None)
+
+    @property
+    def has_likelihood(self) -> bool:
+        return isinstance(self.structure, Structure)
+
+    @property
+    def survival(self) -> Structure:
+        """The structure, where the caller knows that it gives a survival function."""
+        assert isinstance(self.structure, Structure)
+        return self.structure
+
+    @property
+    def allows_endless(self) -> bool:
+        """Whether a row may be censored at infinity."""
+        cures = isinstance(self.structure, CureStructure) and self.rival is None
+        return cures or not self.has_likelihood
+
+    @property
+    def has_steps(self) -> bool:
+        return self.baseline is None and self.has_likelihood
 
     @property
     def moves_its_knots(self) -> bool:
@@ -39,4 +63,4 @@ class Form(eqx.Module):
         """Whether the baseline can absorb a constant in a part's predictor."""
         if part == "latency":
             return not self.anchored and (self.baseline is None or self.baseline.absorbs_risk)
-        return part == "time_scale"
+        return part in ("time_scale", "competing")

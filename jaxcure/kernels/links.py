@@ -83,3 +83,6 @@ class CLogLog(ProbabilityLink):
 
     def inverse(self, probability: Array) -> Array:
         return jnp.log(-jnp.log1p(-probability))
+
+
+PROBABILITY_LINKS = {"logit": Logit(), "probit": Probit(), "cloglog": CLogLog()}

@@ -1,4 +1,4 @@
-"""What the solver, the variances and the resamplers ask of a likelihood.
+"""What the solver, the variances and the resamplers ask of a likelihood or a quasi-likelihood.
 
 The solver moves a *point*. Variances belong to the *vector* that the point stands for. Both begin
 with the whitened coefficients, and go on with the baseline.
@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxcure.kernels.designs.kernel_law import law_at
 from jaxcure.kernels.designs.selection import Sampling
 from jaxcure.kernels.form import Form
-from jaxcure.kernels.loop import Proposal
+from jaxcure.kernels.loop import RUNNING, Proposal, Status
 from jaxcure.kernels.sample import Sample
 from jaxcure.kernels.structures import Outcome, Structure
 
@@ -32,7 +32,7 @@ class Weighting(NamedTuple):
     weights: Float[Array, " n"]
     events: Float[Array, " slots"]
     last_event: Float[Array, " strata"]
-    law: Any = None  # of the expensive covariates, where some rows are unmeasured
+    law: Any = None  # of what is missing: expensive covariates, or outcomes at a horizon
 
 
 class Linear(NamedTuple):
@@ -89,16 +89,16 @@ class Objective(eqx.Module):
     def linearise(self, point: Array) -> Linear: ...
 
     @abc.abstractmethod
-    def row_loglik(self, vector: Array) -> Float[Array, " n"]:
-        """Per unit of weight. A subject's log-likelihood is the sum over its rows."""
+    def influence(self, point: Array, directions: Float[Array, "size m"]) -> Float[Array, "n m"]:
+        """The derivatives in each row's weight of the functions with these solved gradients."""
 
-    @abc.abstractmethod
-    def baseline_at(self, vector: Array, times: Float[Array, " m"]) -> Float[Array, " m"]:
-        """The first stratum's cumulative baseline, at covariates of zero."""
+    def completed(self) -> Self:
+        """With whatever else follows from the weights, beyond what `weigh` finds."""
+        return self
 
-    @property
-    def structure(self) -> Structure:
-        return self.form.structure
+    def opening_status(self) -> Int[Array, ""]:
+        """`RUNNING`, unless there is nothing to fit under these weights."""
+        return jnp.where(self.total_events > 0, RUNNING, Status.NO_EVENTS)
 
     @property
     def coefficients(self) -> int:
@@ -123,14 +123,6 @@ class Objective(eqx.Module):
     def moved(self, point: Array, change: Float[Array, " size"]) -> Array:
         """The point whose vector differs by `change`, to first order and within its bounds."""
         return point + change
-
-    def influence(self, point: Array, directions: Float[Array, "size m"]) -> Float[Array, "n m"]:
-        """The derivatives in each row's weight of the functions with these solved gradients."""
-
-        def along(direction: Array) -> Array:
-            return jax.jvp(self.row_loglik, (self.vector(point),), (direction,))[1]
-
-        return jax.vmap(along, in_axes=1, out_axes=1)(directions)
 
     def scale(self, point: Array) -> Float[Array, " dense"]:
         """The units in which a proposal's flat directions are given."""
@@ -157,7 +149,8 @@ class Objective(eqx.Module):
         sample, (weights, _, last_event, _) = self.sample, self.weighting
         event = sample.event & (weights > 0) if time is None else jnp.zeros_like(sample.event)
         time = sample.time if time is None else time
-        return Outcome(event, time > sample.from_stratum(last_event), time == jnp.inf)
+        competing = None if sample.competing is None else sample.competing & (weights > 0)
+        return Outcome(event, time > sample.from_stratum(last_event), time == jnp.inf, competing)
 
     def harmless(self, arguments: tuple[Array, ...]) -> tuple[Array, ...]:
         """Zero in the rows without weight, which must not be able to overflow."""
@@ -186,3 +179,25 @@ class Objective(eqx.Module):
             )
 
         return lax.fori_loop(0, -(-len(weights) // size), add_block, sums)
+
+
+class Likelihood(Objective):
+    """An objective that is a sum of its rows' log-likelihoods."""
+
+    @abc.abstractmethod
+    def row_loglik(self, vector: Array) -> Float[Array, " n"]:
+        """Per unit of weight. A subject's log-likelihood is the sum over its rows."""
+
+    @abc.abstractmethod
+    def baseline_at(self, vector: Array, times: Float[Array, " m"]) -> Float[Array, " m"]:
+        """The first stratum's cumulative baseline, at covariates of zero."""
+
+    @property
+    def structure(self) -> Structure:
+        return self.form.survival
+
+    def influence(self, point: Array, directions: Array) -> Array:
+        def along(direction: Array) -> Array:
+            return jax.jvp(self.row_loglik, (self.vector(point),), (direction,))[1]
+
+        return jax.vmap(along, in_axes=1, out_axes=1)(directions)

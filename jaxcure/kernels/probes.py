@@ -1,14 +1,15 @@
 """Further questions about a finished fit, each one compiled program."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxcure.kernels.competing.binomial import Binomial
 from jaxcure.kernels.form import Form
-from jaxcure.kernels.objective import Objective
+from jaxcure.kernels.objective import Likelihood, Objective
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.sample import Sample
 from jaxcure.kernels.step.jumps import StepObjective
@@ -54,7 +55,24 @@ def path_leads(problem: Problem, vector: Array) -> Float[Array, " n"]:
     return objective.lead(vector)
 
 
+class FollowUpChecks(NamedTuple):
+    chance: Float[Array, " n"]
+    borrows: Bool[Array, " n"]
+    lost_to_ties: Float[Array, ""]
+
+
+@jax.jit
+def follow_up_checks(problem: Problem) -> FollowUpChecks:
+    """At the longest horizon."""
+    objective = problem.objective()
+    assert isinstance(objective, Binomial)
+    rows = objective.longest
+    borrows = rows.borrows() if objective.model.imputes else jnp.zeros_like(rows.lost)
+    return FollowUpChecks(rows.chance_of_follow_up(), borrows, rows.lost_to_ties())
+
+
 def height(objective: Objective, point: Array) -> Float[Array, ""]:
+    assert isinstance(objective, Likelihood)
     weights = objective.weighting.weights
     return weights @ jnp.where(weights > 0, objective.row_loglik(objective.vector(point)), 0.0)
 

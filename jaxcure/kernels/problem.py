@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxcure.kernels.designs.selection import Sampling
 from jaxcure.kernels.form import Form
-from jaxcure.kernels.objective import Objective, weigh
+from jaxcure.kernels.objective import Objective
 from jaxcure.kernels.sample import Sample
 from jaxcure.kernels.solver import Solver
 
@@ -25,10 +25,9 @@ class Problem(eqx.Module):
         cls, form: Form, solver: Solver, sample: Sample, weights: Array, slots: int | None = None
     ) -> "Problem":
         """By default a step baseline has enough slots for any data of this shape."""
-        slots = slots or len(weights) + sample.strata
-        return cls(form, solver, sample, weights, slots if form.baseline is None else 1)
+        slots = (slots or len(weights) + sample.strata) * (1 if form.rival is None else 2)
+        return cls(form, solver, sample, weights, slots if form.has_steps else 1)
 
     def objective(self) -> Objective:
-        weighting = weigh(self.sample, self.weights, self.slots)
-        objective = self.solver.objective(self.form, self.sample, weighting)
+        objective = self.solver.at_weights(self.form, self.sample, self.weights, self.slots)
         return replace(objective, sampling=self.sampling)

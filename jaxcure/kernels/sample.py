@@ -13,7 +13,15 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 _ROW_FIELDS = (
     *("time", "event", "slot", "columns", "offsets"),
     *("entry", "entry_slot", "right", "background", "stratum", "subject", "unit", "marks"),
+    *("competing", "vicinities"),
 )
+
+
+class Coordinates(NamedTuple):
+    """What makes rows neighbours: equal values of some columns, and near values of others."""
+
+    exact: Float[Any, "n _"]
+    smooth: Float[Any, "n _"]
 
 
 class Arrays(eqx.Module):
@@ -30,6 +38,8 @@ class Arrays(eqx.Module):
         stratum: A code from 0 to `strata - 1`.
         subject: Numbers shared by one subject's counting-process rows.
         cluster: Numbers shared by rows that may be correlated.
+        competing: Whether another cause than that of `event` ended the follow-up.
+        neighbours: For the `"censoring"` curve and for `"imputation"`, as `model.arrays` has them.
     """
 
     time: Float[Any, " n"]
@@ -44,6 +54,8 @@ class Arrays(eqx.Module):
     strata: int = eqx.field(default=1, static=True)
     subject: Int[Any, " n"] | None = None
     cluster: Int[Any, " n"] | None = None
+    competing: Bool[Any, " n"] | None = None
+    neighbours: Mapping[str, Coordinates] | None = None
 
 
 class Basis(NamedTuple):
@@ -68,7 +80,7 @@ class Sample(NamedTuple):
     """Rows by stratum and time, or by subject and time if they are counting-process rows.
 
     A step baseline has slots: each stratum opens with one that has no jump, and has another from
-    each of its distinct event times to the next. What the data lack is `None`.
+    each of its distinct event times, of any cause, to the next. What the data lack is `None`.
     """
 
     time: Float[Array, " n"]
@@ -90,6 +102,8 @@ class Sample(NamedTuple):
     pilot: Any = None  # coefficients, on whose time scale a spline's knots were placed
     marks: Any = None  # these two are `designs.kernel_law`'s, where some rows are unmeasured
     donors: Any = None
+    competing: Bool[Array, " n"] | None = None
+    vicinities: Any = None  # by purpose, as `competing.neighbours` has them
 
     @property
     def strata(self) -> int:

@@ -8,10 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxcure.kernels import loop
+from jaxcure.kernels.competing.binomial import Binomial
+from jaxcure.kernels.competing.horizons import AtHorizons
+from jaxcure.kernels.competing.neighbours import WIDEST_BLOCK
+from jaxcure.kernels.competing.two_causes import TwoCauses
 from jaxcure.kernels.designs.imputed import Joint, PlugIn
 from jaxcure.kernels.form import Form
-from jaxcure.kernels.loop import RUNNING, State, Status
-from jaxcure.kernels.objective import Objective, Weighting
+from jaxcure.kernels.loop import State, Status
+from jaxcure.kernels.objective import Objective, Weighting, weigh
 from jaxcure.kernels.sample import Sample
 from jaxcure.kernels.smooth.likelihood import SmoothObjective
 from jaxcure.kernels.step.fixed import FixedCovariates
@@ -40,6 +44,10 @@ class Solver(eqx.Module):
         return cls(method, steps, parallel=platform != "cpu")
 
     def objective(self, form: Form, sample: Sample, weighting: Weighting) -> Objective:
+        if not form.has_likelihood:
+            return Binomial(form, sample, weighting, self.parallel)
+        if form.rival is not None:
+            return TwoCauses(form, sample, weighting, self.parallel)
         if form.baseline is not None:
             return SmoothObjective(form, sample, weighting, self.parallel)
         kind: type[Objective] = FixedCovariates if sample.subject is None else CovariatePaths
@@ -47,9 +55,11 @@ class Solver(eqx.Module):
             kind = Joint if sample.marks.in_srs is None else PlugIn
         return kind(form, sample, weighting, self.parallel)
 
+    def at_weights(self, form: Form, sample: Sample, weights: Array, slots: int) -> Objective:
+        return self.objective(form, sample, weigh(sample, weights, slots)).completed()
+
     def begin(self, objective: Objective, start: Array) -> State:
-        status = jnp.where(objective.total_events > 0, RUNNING, Status.NO_EVENTS)
-        return loop.begin(start, objective.dense, status)
+        return loop.begin(start, objective.dense, objective.opening_status())
 
     def climb(
         self,
@@ -66,8 +76,11 @@ class Solver(eqx.Module):
 
 def step_bytes(form: Form, rows: int, coefficients: int, strata: int, paths: bool) -> int:
     """Roughly what one step holds: for each row some numbers per column, and a few dozen more."""
+    if isinstance(form.structure, AtHorizons):  # a kernel holds a block of rows against all
+        return 8 * rows * len(form.structure.horizons) * (coefficients + 8) * WIDEST_BLOCK
     if form.baseline is None:
-        return 8 * rows * ((24 if paths else 4) * coefficients + 32)
+        causes = 1 if form.rival is None else 2
+        return 8 * rows * causes * ((24 if paths else 4) * coefficients + 32)
     return 8 * rows * (24 * (coefficients + strata * form.baseline.size) + 200)
 
 

@@ -26,6 +26,7 @@ class Outcome(NamedTuple):
     event: Bool[Array, " n"]
     in_tail: Bool[Array, " n"]  # followed strictly past the last event
     endless: Bool[Array, " n"]  # followed for ever
+    competing: Bool[Array, " n"] | None = None  # another cause ended the follow-up
 
 
 class Structure(eqx.Module):

@@ -1,16 +1,17 @@
 """What a study estimates: the coefficients, functions of them, and the baseline at set times."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcure.kernels.competing.two_causes import TwoCauses
 from jaxcure.kernels.estimator import Solution
 from jaxcure.kernels.loop import Status
-from jaxcure.kernels.objective import Linear, Objective
+from jaxcure.kernels.objective import Likelihood, Linear, Objective
 from jaxcure.kernels.solver import Verdict
 from jaxcure.kernels.variance import variances
 
@@ -33,11 +34,18 @@ class Targets(eqx.Module):
     derived: tuple[Derived, ...] = eqx.field(static=True)
     digest: str = eqx.field(static=True)  # of what they compute now, which may read a global
     times: Float[Any, " m"]
+    competing_times: Float[Any, " c"]  # of a rival cause's baseline
+
+    def _baselines(self, objective: Objective, vector: Array) -> Array:
+        pieces = [cast(Likelihood, objective).baseline_at(vector, self.times)]
+        if isinstance(objective, TwoCauses):
+            pieces.append(objective.baseline_at(vector, self.competing_times, competing=True))
+        return jnp.concatenate(pieces)
 
     def estimates(self, objective: Objective, vector: Array, verdict: Verdict) -> Array:
         pieces = [verdict.estimates, self._derive(verdict.estimates)]
-        if len(self.times):
-            baseline = objective.baseline_at(vector, self.times)
+        if len(self.times) or len(self.competing_times):
+            baseline = self._baselines(objective, vector)
             pieces.append(jnp.where(verdict.status == Status.CONVERGED, baseline, jnp.nan))
         return jnp.concatenate(pieces)
 
@@ -46,8 +54,8 @@ class Targets(eqx.Module):
         if self.derived:
             jacobian = jax.jacfwd(self._derive)(fit.verdict.estimates)
             pieces.append(jnp.sum(jacobian @ fit.covariance * jacobian, axis=1))
-        if len(self.times):
-            gradients = jax.jacrev(objective.baseline_at)(fit.inference.vector, self.times).T
+        if len(self.times) or len(self.competing_times):
+            gradients = jax.jacrev(self._baselines, argnums=1)(objective, fit.inference.vector).T
             pieces.append(variances(objective, fit.point, linear, gradients, sandwich))
         return jnp.sqrt(jnp.concatenate(pieces))
 

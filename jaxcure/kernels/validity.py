@@ -28,9 +28,9 @@ def prepare(form: Form, arrays: Arrays, weights: Float[Array, " n"]) -> Prepared
     # Rows of weight zero may hold anything, so that they can pad ragged data.
     arrays = only_rows(arrays, usable)
     stratum = None if arrays.stratum is None else arrays.stratum.astype(jnp.int32)
-    sample, order = arrange(
-        form, replace(arrays, event=arrays.event == 1, stratum=stratum), weights
-    )
+    competing = None if arrays.competing is None else arrays.competing == 1
+    arrays = replace(arrays, event=arrays.event == 1, competing=competing, stratum=stratum)
+    sample, order = arrange(form, arrays, weights)
     weights = weights[order]
     if sample.subject is not None:
         valid &= _paths_hold(form, sample, weights)
@@ -44,8 +44,12 @@ def only_rows(arrays: Arrays, kept: Bool[Array, " n"]) -> Arrays:
 
 def _usable_rows(form: Form, arrays: Arrays) -> Bool[Array, " n"]:
     time, event = arrays.time, arrays.event
-    may_be_endless = isinstance(form.structure, CureStructure) & (event == 0)
+    may_be_endless = form.allows_endless & (event == 0)
+    if (competing := arrays.competing) is not None:
+        may_be_endless &= competing == 0
     usable = (time >= 0) & ((time < jnp.inf) | may_be_endless) & ((event == 0) | (event == 1))
+    if competing is not None:
+        usable &= (competing == 0) | ((competing == 1) & (event == 0))
     end = time
     if (right := arrays.right) is not None:
         usable &= (right >= time) & ((right < jnp.inf) == (event == 1))
@@ -58,7 +62,7 @@ def _usable_rows(form: Form, arrays: Arrays) -> Bool[Array, " n"]:
         usable &= (arrays.background >= 0) & (arrays.background < jnp.inf)
     if (stratum := arrays.stratum) is not None:
         usable &= (stratum >= 0) & (stratum < arrays.strata) & (stratum % 1 == 0)
-    for design in arrays.design.values():
+    for design in jax.tree.leaves((arrays.design, arrays.neighbours)):
         usable &= jnp.all(jnp.isfinite(design), axis=1)
     for column in jax.tree.leaves((arrays.offset, arrays.subject, arrays.cluster)):
         usable &= jnp.isfinite(column)

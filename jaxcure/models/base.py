@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -14,88 +13,57 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jaxcure.data.cohort import Cohort, Grouping, assemble
-from jaxcure.data.formula import Layout, Terms, parse_formula
+from jaxcure.data.formula import Layout
 from jaxcure.data.table import Table, as_frame
 from jaxcure.designs.base import Design, Reader, SetUp, Weights
-from jaxcure.errors import ConvergenceWarning, DataError
+from jaxcure.errors import ConvergenceWarning
 from jaxcure.kernels import estimator
+from jaxcure.kernels.copulas import Copula
 from jaxcure.kernels.estimator import Estimate
 from jaxcure.kernels.form import Form
+from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.sample import Arrays
 from jaxcure.kernels.solver import METHODS, Solver
-from jaxcure.kernels.structures import Structure
-from jaxcure.kernels.transforms import ProportionalHazards, ProportionalOdds, Transform
 from jaxcure.models import checks, support
-from jaxcure.models.baselines import Spline, describe_baseline, smooth_baseline
+from jaxcure.models.baselines import Spline
 from jaxcure.models.fit_options import FitOptions
-from jaxcure.models.identification import weak_time_scale
 from jaxcure.options import one_of, whole_number
 from jaxcure.replicates.devices import find_devices
 from jaxcure.replicates.starts import best_of_starts, with_mesh
-from jaxcure.results.diagnosis import diagnose
+from jaxcure.results.diagnosis import alert
 from jaxcure.results.fit import Fit
 from jaxcure.results.record import Description, Record
-
-_NAMED_TRANSFORMS = {"ph": ProportionalHazards(), "po": ProportionalOdds()}
-
-
-def resolve_transform(transform: str | Transform) -> Transform:
-    if isinstance(transform, Transform):
-        return transform
-    if isinstance(transform, str) and transform in _NAMED_TRANSFORMS:
-        return _NAMED_TRANSFORMS[transform]
-    raise ValueError(
-        f"transform must be 'ph', 'po', Logarithmic(r) or BoxCox(rho); got {transform!r}."
-    )
-
-
-def resolve_acceleration(time_scale: str | None, accelerate: str | None) -> str | None:
-    chosen = one_of("accelerate", "time" if accelerate is None else accelerate, ["time", "hazard"])
-    if accelerate is not None and time_scale is None:
-        raise ValueError("accelerate needs the terms that do so, as time_scale='arm'.")
-    return None if time_scale is None else chosen
 
 
 class Model(eqx.Module):
     """An immutable specification. It holds no data, and fitting does not change it."""
 
     formula: eqx.AbstractVar[str]
-    transform: eqx.AbstractVar[Transform]
-    baseline: eqx.AbstractVar[str | Spline]
-    background: eqx.AbstractVar[str | None]
 
     def __check_init__(self) -> None:
         # A formula that cannot be read fails here, before there are data.
         support.check_model(self._form(), self._layout())
 
     @abc.abstractmethod
-    def _structure(self) -> Structure: ...
+    def _form(self, sandwich: bool = False) -> Form:
+        """Under the sandwich, weights do not count subjects."""
 
     @abc.abstractmethod
-    def _terms(self) -> Mapping[str, Terms]:
-        """Those of the structure's parts."""
+    def _layout(self) -> Layout: ...
 
     @abc.abstractmethod
-    def _describe(self, cohort: Cohort, baseline: str) -> tuple[str, dict[str, str], str]:
-        """The title, the facts of the specification, and what the signs mean."""
+    def _labelled(self, cohort: Cohort) -> Cohort:
+        """With the names of what is reported beside one coefficient for each term."""
+
+    @abc.abstractmethod
+    def _description(self, cohort: Cohort, problem: Problem) -> Description: ...
+
+    @abc.abstractmethod
+    def _doubt(self, record: Record) -> str:
+        """A warning about a fit, even if it converged; an empty string if there is none."""
 
     def _check(self, cohort: Cohort) -> None:
         """Refuse data that this model in particular cannot take."""
-
-    def _form(self) -> Form:
-        accelerate = getattr(self, "accelerate", None)
-        baseline = smooth_baseline(self.baseline, bool(accelerate), self.background is not None)
-        return Form(self._structure(), baseline, accelerate)
-
-    def _layout(self) -> Layout:
-        (response, terms), parts = parse_formula(self.formula), dict(self._terms())
-        if (time_scale := getattr(self, "time_scale", None)) is not None:
-            parts["time_scale"] = Terms.parse(time_scale).with_intercept()
-        if any(part.strata not in ((), terms.strata) for part in parts.values()):
-            raise DataError(
-                "strata() belongs in the model's formula, since it splits the baseline."
-            )
-        return Layout(response, parts, terms.strata, self.background)
 
     def _specification(self) -> dict[str, Any]:
         """The class and its options as plain values. Checkpoints store them, so they must last."""
@@ -122,7 +90,7 @@ class Model(eqx.Module):
             else whole_number("max_steps", options.max_steps, least=1)
         )
         method = Solver.named(one_of("solver", options.solver, METHODS), steps, platform)
-        support.check_fit(form, layout, options.grouping, options.solver)
+        support.check_fit(form, layout, options.grouping, options.solver, design is not None)
         if design is not None:
             design._check(form, layout, options.grouping, options.solver)
         return sandwich, method
@@ -133,11 +101,12 @@ class Model(eqx.Module):
         form, cohort = self._form(), assemble(data, layout, weights, grouping)
         self._check(cohort)
         checks.check_cohort(form, layout, cohort)
-        return dataclasses.replace(cohort, baseline_names=getattr(form.baseline, "names", ()))
+        return self._labelled(cohort)
 
     def _reader(self, data: Table, options: FitOptions, platform: str) -> Reader:
         sandwich, solver = self._settings(options, platform)
-        form = self._form() if options.design is None else options.design._suit(self._form())
+        form = self._form(sandwich)
+        form = form if options.design is None else options.design._suit(form)
         model = form, self._layout(), solver, sandwich, options.grouping
         return Reader(*model, self._assemble, as_frame(data), options.weights)
 
@@ -159,7 +128,7 @@ class Model(eqx.Module):
         starts: int | None = None,
         device: str | None = None,
     ) -> Fit:
-        """Fit by maximum likelihood.
+        """Fit by maximum likelihood, or by the model's estimating equations.
 
         Args:
             data: A DataFrame or a dict of columns. Rows that lack a covariate, event or weight
@@ -190,7 +159,7 @@ class Model(eqx.Module):
         with jax.default_device(find_devices(device)[0]):
             problem = with_mesh(problem)
             record = Record(
-                description=self._description(cohort, problem.sample.mesh),
+                description=self._description(cohort, problem),
                 specification=self._specification(),
                 problem=problem,
                 cohort=cohort,
@@ -200,24 +169,11 @@ class Model(eqx.Module):
                 design=two_phase,
             )
             record = record if design is None else design._finish(record)
-            record = dataclasses.replace(record, doubt=weak_time_scale(record))
-        if trouble := diagnose(record) or record.doubt:
+            record = dataclasses.replace(record, doubt=self._doubt(record))
+        if trouble := alert(record):
             # Level 3 is the caller, past equinox's method wrapper.
             warnings.warn(trouble, ConvergenceWarning, stacklevel=3)
         return Fit(record)
-
-    def _description(self, cohort: Cohort, mesh: Any) -> Description:
-        layout = self._layout()
-        title, facts, signs = self._describe(cohort, describe_baseline(self.baseline, mesh))
-        facts = {"Response": str(layout.response), **facts}
-        if accelerate := self._form().accelerate:
-            facts["Time scale"] = f"{layout.parts['time_scale']} (accelerates the {accelerate})"
-            signs += f" A positive time-scale coefficient makes the {accelerate} run faster."
-        if layout.strata:
-            facts["Strata"] = f"{cohort.arrays.strata:,}, by {', '.join(layout.strata)}"
-        if self.background is not None:
-            facts["Background"] = f"{self.background} (survival is relative, and hazard is excess)"
-        return Description(title, facts, signs, layout.response.label)
 
     def arrays(self, data: Table, *, id: str | None = None, cluster: str | None = None) -> Arrays:
         """The checked arrays that `estimate` takes: the table's complete rows, in their order."""
@@ -247,7 +203,8 @@ class Model(eqx.Module):
             None if x is None else "given" for x in (arrays.subject, arrays.cluster)
         )
         options = FitOptions(None, subject, cluster, None, variance, solver, max_steps)
-        form, (sandwich, method) = self._form(), self._settings(options, jax.default_backend())
+        sandwich, method = self._settings(options, jax.default_backend())
+        form = self._form(sandwich)
         arrays = jax.tree.map(lambda x: jnp.asarray(x, float), arrays)
         weights = jnp.ones_like(arrays.time) if weights is None else jnp.asarray(weights, float)
         checks.check_arrays(form, self._layout(), arrays, weights)
@@ -257,6 +214,8 @@ class Model(eqx.Module):
 def _stored(option: Any) -> Any:
     if isinstance(option, Spline):
         return ["Spline", *dataclasses.astuple(option)]
+    if isinstance(option, Copula):
+        return [type(option).__name__, float(option.tau)]
     if isinstance(option, eqx.Module):
         return [type(option).__name__, *map(float, jax.tree.leaves(option))]
     return "".join(option.split()) if isinstance(option, str) else option

@@ -128,7 +128,12 @@ def check_arrays(form: Form, layout: Layout, arrays: Arrays, weights: Array) -> 
         "right": layout.response.right,
         "background": layout.background,
         "stratum": layout.strata or None,
+        "competing": layout.response.causes,
     }
+    if set(arrays.neighbours or ()) != set(layout.neighbours):
+        raise DataError(
+            "The arrays lack this model's neighbours, or have others. Use model.arrays."
+        )
     for name, source in wanted.items():
         if (getattr(arrays, name) is None) != (source is None):
             raise DataError(
@@ -139,7 +144,8 @@ def check_arrays(form: Form, layout: Layout, arrays: Arrays, weights: Array) -> 
     rows = arrays.time.shape
     optional = [getattr(arrays, name) for name in (*wanted, "subject", "cluster")]
     vectors = jax.tree.leaves([arrays.event, weights, arrays.offset, optional])
-    shapes = [x.shape for x in vectors] + [x.shape[:-1] for x in arrays.design.values()]
+    matrices = jax.tree.leaves([arrays.design, arrays.neighbours])
+    shapes = [x.shape for x in vectors] + [x.shape[:-1] for x in matrices]
     if len(rows) != 1 or rows == (0,) or any(shape != rows for shape in shapes):
         raise DataError(
             "time, event, weights and offsets must have shape (n,) and each design (n, p), with "

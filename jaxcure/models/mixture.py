@@ -6,17 +6,29 @@ import equinox as eqx
 
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.formula import Terms, parse_formula
-from jaxcure.kernels.links import CLogLog, Logit, Probit
+from jaxcure.kernels.links import PROBABILITY_LINKS
 from jaxcure.kernels.structures import Mixture
 from jaxcure.kernels.transforms import Transform
-from jaxcure.models.base import Model, resolve_acceleration, resolve_transform
 from jaxcure.models.baselines import Spline, is_flexible, resolve_baseline
+from jaxcure.models.hazard import HazardModel, resolve_acceleration, resolve_transform
 from jaxcure.options import one_of
 
-_LINKS = {"logit": Logit(), "probit": Probit(), "cloglog": CLogLog()}
+
+def mixture_terms(formula: str, incidence: str | None) -> dict[str, Terms]:
+    latency = parse_formula(formula)[1].with_intercept()
+    given = Terms(latency.terms) if incidence is None else Terms.parse(incidence)
+    return {"incidence": given, "latency": latency}
 
 
-class MixtureCure(Model):
+def describe_tail(tail: str, cohort: Cohort) -> str:
+    if tail != "zero":
+        return "no tail constraint"
+    cured = int((cohort.arrays.time > cohort.last_events[cohort.stratum]).sum())
+    followed = "censored after" if cohort.arrays.competing is None else "followed past"
+    return f"zero tail ({cured:,} rows {followed} the last event count as cured)"
+
+
+class MixtureCure(HazardModel):
     """`S(t) = 1 - p + p exp(-G(L(t) exp(x'b)))`, where `p = link(z'a)` is the uncured share.
 
     Args:
@@ -63,7 +75,7 @@ class MixtureCure(Model):
         self.incidence = incidence
         self.transform = resolve_transform(transform)
         self.baseline = resolve_baseline(baseline, formula)
-        self.link = one_of("link", link, _LINKS)
+        self.link = one_of("link", link, PROBABILITY_LINKS)
         # Past the last event a slow clock may still be running, and the cured still die.
         ends = is_flexible(self.baseline) and background is None and time_scale is None
         usual = "zero" if ends else "none"
@@ -73,23 +85,17 @@ class MixtureCure(Model):
         self.background = background
 
     def _structure(self) -> Mixture:
-        return Mixture(self.transform, _LINKS[self.link], zero_tail=self.tail == "zero")
+        return Mixture(self.transform, PROBABILITY_LINKS[self.link], zero_tail=self.tail == "zero")
 
     def _terms(self) -> Mapping[str, Terms]:
-        latency = parse_formula(self.formula)[1].with_intercept()
-        incidence = Terms(latency.terms) if self.incidence is None else Terms.parse(self.incidence)
-        return {"incidence": incidence, "latency": latency}
+        return mixture_terms(self.formula, self.incidence)
 
     def _describe(self, cohort: Cohort, baseline: str) -> tuple[str, dict[str, str], str]:
-        terms, cured = (
-            self._terms(),
-            int((cohort.arrays.time > cohort.last_events[cohort.stratum]).sum()),
-        )
-        tail = f"zero tail ({cured:,} rows censored after the last event count as cured)"
+        terms = self._terms()
         facts = {
             "Incidence": f"{terms['incidence']} ({self.link} link)",
             "Latency": f"{terms['latency']} ({self.transform})",
-            "Baseline": f"{baseline}, {tail if self.tail == 'zero' else 'no tail constraint'}",
+            "Baseline": f"{baseline}, {describe_tail(self.tail, cohort)}",
         }
         signs = (
             "A positive incidence coefficient raises the probability of being uncured. "

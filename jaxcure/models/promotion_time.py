@@ -12,14 +12,14 @@ from jaxcure.data.messages import refuse_rows
 from jaxcure.kernels.links import Exp, Logit, Probit
 from jaxcure.kernels.structures import PromotionTime
 from jaxcure.kernels.transforms import Transform
-from jaxcure.models.base import Model, resolve_transform
 from jaxcure.models.baselines import Spline, is_flexible, resolve_baseline
+from jaxcure.models.hazard import HazardModel, resolve_transform
 from jaxcure.options import one_of
 
 _LINKS = {"exp": Exp(), "logit": Logit(), "probit": Probit()}
 
 
-class PromotionTimeCure(Model):
+class PromotionTimeCure(HazardModel):
     """`S(t) = exp(-G(link(x'b) F(t)))`, with `F` a distribution (Zeng, Yin and Ibrahim 2006).
 
     The probability of cure is `exp(-G(link(x'b)))`. A censored time may be infinite.

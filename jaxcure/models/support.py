@@ -9,6 +9,12 @@ _SMOOTH = "a smooth baseline, such as baseline=Spline() or baseline='weibull'"
 
 
 def check_model(form: Form, layout: Layout) -> None:
+    response = layout.response
+    if response.causes is not None and (response.entry or response.right or layout.strata):
+        raise ValueError(
+            "Competing risks take the response Surv(time, cause), with no entry times, intervals "
+            "or strata()."
+        )
     intervals, background = layout.response.right is not None, layout.background is not None
     if background and not isinstance(layout.background, str):
         raise ValueError("background must be the name of a column.")
@@ -36,7 +42,9 @@ def check_model(form: Form, layout: Layout) -> None:
         )
 
 
-def check_fit(form: Form, layout: Layout, grouping: Grouping, solver: str) -> None:
+def check_fit(form: Form, layout: Layout, grouping: Grouping, solver: str, design: bool) -> None:
+    if layout.response.causes is not None and (design or grouping.id or solver == "em"):
+        raise ValueError("Competing risks take no design, no id, and only solver='newton'.")
     if grouping.id is not None and layout.response.entry is None:
         raise ValueError(
             "id is for counting-process rows, as Surv(start, stop, event). For correlated rows, "

@@ -10,11 +10,11 @@ from jaxcure.data.formula import Terms, parse_formula
 from jaxcure.data.messages import refuse_rows
 from jaxcure.kernels.structures import NoCure
 from jaxcure.kernels.transforms import Transform
-from jaxcure.models.base import Model, resolve_acceleration, resolve_transform
 from jaxcure.models.baselines import Spline, resolve_baseline
+from jaxcure.models.hazard import HazardModel, resolve_acceleration, resolve_transform
 
 
-class Transformation(Model):
+class Transformation(HazardModel):
     """`S(t) = exp(-G(L(t) exp(x'b)))`: the Cox model, proportional odds and their relatives.
 
     Args:

@@ -13,7 +13,7 @@ from jaxcure.kernels.designs.update import Phases, difference, update_again
 from jaxcure.kernels.estimator import Solution
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.loop import Status
-from jaxcure.kernels.objective import Objective, weigh
+from jaxcure.kernels.objective import Objective
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.resampling import Resampler
 from jaxcure.kernels.sample import Sample, padded_size
@@ -47,8 +47,7 @@ class BootstrapJob(eqx.Module):
     def _weigh(self, weights: Array) -> Objective:
         if self.phases is not None:
             weights = self.phases.at(weights).sampling.row_weights()
-        weighting = weigh(self.sample, weights, len(self.events))
-        return self.solver.objective(self.form, self.sample, weighting)
+        return self.solver.at_weights(self.form, self.sample, weights, len(self.events))
 
     def draw(self, index: Int[Array, ""]) -> Float[Array, " n"]:
         return self.resampler(resampling.subkey(self.key, index), self.weights)
@@ -152,9 +151,11 @@ def canonical_order(sample: Sample, weights: np.ndarray) -> np.ndarray:
     """Break ties in time by content, so that a seed's replicates ignore the table's row order."""
     if sample.unit is not None:  # units are drawn, and they are in the order of their labels
         return np.arange(len(weights))
-    content = np.vstack([*sample.columns, *sample.offsets])
+    neighbours = [(near.cell, near.place) for near in (sample.vicinities or {}).values()]
+    content = np.vstack([*sample.columns, *sample.offsets, *jax.tree.leaves(neighbours)])
     # Single precision hides the rounding by which equal rows may differ.
     signature = (np.cos(np.arange(1, len(content) + 1)) @ content).astype(np.float32)
-    ties = (weights, signature, sample.background, sample.entry, sample.right, ~sample.event)
-    keys = (*ties, sample.time, sample.stratum, weights == 0)
+    ties = (weights, signature, sample.background, sample.entry, sample.right)
+    failed = sample.event if sample.competing is None else sample.event | sample.competing
+    keys = (*ties, sample.competing, ~failed, sample.time, sample.stratum, weights == 0)
     return np.lexsort([key for key in keys if key is not None])

@@ -1,13 +1,16 @@
-"""A grid of transformations and numbers of knots as a job for the runner."""
+"""One sample under a grid of transformations, knots or copulas, as a job for the runner."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxcure.kernels.estimator import ready
+from jaxcure.kernels.copulas import Copula
+from jaxcure.kernels.estimator import conclude, ready
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.objective import Objective
 from jaxcure.kernels.probes import free_parameters, height
@@ -20,21 +23,30 @@ from jaxcure.replicates.machine import Placement
 from jaxcure.replicates.starts import highest, nudges
 
 
+class Grid(NamedTuple):
+    """What changes from cell to cell. The problem's own is kept of whatever is `None`."""
+
+    transforms: Float[ArrayLike, "cells 2"] | None = None  # as `EitherFamily` has them
+    knots: Int[ArrayLike, " cells"] | None = None
+    copulas: Copula | None = None  # with the cells along its leaves
+
+
 class GridJob(eqx.Module):
     """Replicate `k` climbs in cell `k // starts` from start `k % starts`."""
 
     problem: Problem
-    transforms: Float[ArrayLike, "cells 2"]  # as `EitherFamily` has them
-    knots: Int[ArrayLike, " cells"] | None  # without them the sample's mesh is kept
+    grid: Grid
     nudges: Float[ArrayLike, "starts p+1"]
+    sandwich: bool | None = eqx.field(static=True)  # the kind of variance, if any is reported
 
     def _form(self, index: Array) -> Form:
         form, cell = self.problem.form, index // jnp.shape(self.nudges)[0]
-        transform = EitherFamily(*jnp.asarray(self.transforms)[cell])
-        form = eqx.tree_at(lambda x: x.structure.transform, form, transform)
-        if self.knots is None:
-            return form
-        return eqx.tree_at(lambda x: x.baseline.count, form, jnp.asarray(self.knots)[cell])
+        transform, knots, copula = jax.tree.map(lambda x: jnp.asarray(x)[cell], self.grid)
+        if transform is not None:
+            form = eqx.tree_at(lambda x: x.structure.transform, form, EitherFamily(*transform))
+        if knots is not None:
+            form = eqx.tree_at(lambda x: x.baseline.count, form, knots)
+        return form if copula is None else eqx.tree_at(lambda x: x.rival.copula, form, copula)
 
     def _objective(self, lane: Lane) -> Objective:
         index, mesh, _ = lane.context
@@ -43,7 +55,7 @@ class GridJob(eqx.Module):
 
     def begin(self, index: Int[Array, ""]) -> Lane:
         problem, moves = replace(self.problem, form=self._form(index)), jnp.asarray(self.nudges)
-        objective = (problem if self.knots is None else ready(problem)).objective()
+        objective = (problem if self.grid.knots is None else ready(problem)).objective()
         start = objective.nudged(objective.start(), moves[index % len(moves)])
         context = (index, objective.sample.mesh, start[: objective.dense])
         return Lane(context, problem.solver.begin(objective, start))
@@ -53,10 +65,18 @@ class GridJob(eqx.Module):
         return lane._replace(state=state)
 
     def report(self, lane: Lane) -> dict[str, Array]:
-        objective = self._objective(lane)
-        status = judge(objective, lane.context[2], lane.state).status
+        objective, start, state = self._objective(lane), lane.context[2], lane.state
+        status = judge(objective, start, state).status
         size = jnp.asarray(free_parameters(objective.form, objective.sample))
-        return {"loglik": height(objective, lane.state.point), "status": status, "parameters": size}
+        report = {"loglik": height(objective, state.point), "status": status, "parameters": size}
+        if self.sandwich is None:
+            return report
+        fit = conclude(objective, start, state, objective.linearise(state.point), self.sandwich)
+        return report | {
+            "verdict": fit.verdict.estimates,
+            "reached": fit.verdict.reached,
+            "covariance": fit.covariance,
+        }
 
     def bytes_per_replicate(self) -> int:
         form, sample = self.problem.form, self.problem.sample
@@ -66,17 +86,17 @@ class GridJob(eqx.Module):
 
 def climb_grid(
     problem: Problem,
-    transforms: np.ndarray,
-    knots: np.ndarray | None,
+    grid: Grid,
     starts: int | None,
     *,
     cells: int,
     device: str | None = None,
+    sandwich: bool | None = None,
 ) -> Reports:
     """The report of the highest climb, in each of the first `cells`."""
     moves, events = nudges(problem, starts), float(problem.weights @ problem.sample.event)
     [found] = runner.run(
-        [GridJob(problem, transforms, knots, moves)],
+        [GridJob(problem, grid, moves, sandwich)],
         cells * len(moves),
         Placement(device),
         client=None,
@@ -84,4 +104,4 @@ def climb_grid(
         progress=False,
     )
     best = [highest(climbs, events) for climbs in found["loglik"].reshape(cells, -1).tolist()]
-    return {name: rows.reshape(cells, -1)[np.arange(cells), best] for name, rows in found.items()}
+    return {name: rows[len(moves) * np.arange(cells) + best] for name, rows in found.items()}

@@ -14,7 +14,7 @@ from jaxcure.replicates.checkpoint import Checkpoint, Folder, choose_seed
 from jaxcure.replicates.identity import Identity, fingerprint, fit_options
 from jaxcure.replicates.machine import Placement
 from jaxcure.results import intervals
-from jaxcure.results.diagnosis import STATUS_NAMES, cautions, diagnose, status_counts, term_notes
+from jaxcure.results.diagnosis import STATUS_NAMES, alert, cautions, status_counts, term_notes
 from jaxcure.results.record import Record
 from jaxcure.results.tables import Summarised, Summary, coefficient_table, critical_value
 
@@ -81,12 +81,17 @@ class Bootstrap(Summarised):
             "the fit's convergence": self._job.warm,
         }
         columns = {"time": arrays.time, "event": arrays.event, "weights": cohort.weights}
-        optional = ("entry", "right", "background", "stratum", "subject", "cluster")
+        optional = ("entry", "right", "background", "stratum", "subject", "cluster", "competing")
         columns |= {k: column for k in optional if (column := getattr(arrays, k)) is not None}
         for part, encoder in cohort.encoders.items():
             columns[f"{part} offset"] = arrays.offset[part]
             names = [f"{part} term {name!r}" for name in encoder.names]
             columns |= dict(zip(names, arrays.design[part].T, strict=True))
+        for purpose, coordinates in (arrays.neighbours or {}).items():
+            names = [
+                f"{purpose} term {name!r}" for names in cohort.neighbours[purpose] for name in names
+            ]
+            columns |= dict(zip(names, np.hstack(coordinates).T, strict=True))
         prints = {name: fingerprint(column[self._source_rows]) for name, column in columns.items()}
         if record.design is not None:
             settings["the design"] = record.design.specification
@@ -182,8 +187,8 @@ class Bootstrap(Summarised):
         }
         if unit := self._record.cohort.grouping.cluster or self._record.cohort.grouping.id:
             facts["Resampled"] = f"by {unit}"
-        alert = f"{diagnose(self._record) or self._record.doubt} {self._alert()}".strip()
+        warning = f"{alert(self._record)} {self._alert()}".strip()
         notes = [description.signs, *cautions(self._record)]
         if interval != "normal" and len(self.status) * (1 - level) / 2 < _FEWEST_IN_A_TAIL:
             notes.append("Too few replicates lie beyond the limits to place them well: run more.")
-        return Summary(f"{description.title}: bootstrap", alert, facts, table, notes)
+        return Summary(f"{description.title}: bootstrap", warning, facts, table, notes)

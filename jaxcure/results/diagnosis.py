@@ -19,22 +19,30 @@ def status_counts(codes: np.ndarray) -> str:
     return ", ".join(f"{n:,} {name}" for name, n in counts if n or name == "converged")
 
 
-def term_notes(record: Record) -> np.ndarray:
-    """For each coefficient, what is wrong with it; an empty string if nothing is."""
-    verdict, labels = record.solution.verdict, record.cohort.labels
-    if record.status > Status.UNIDENTIFIED:
-        return np.full(len(labels), "not converged", dtype=object)
-    estimates = np.asarray(verdict.estimates)
-    notes = np.select(
+def notes_on(estimates: np.ndarray, status: int) -> np.ndarray:
+    """For each of a verdict's estimates, what is wrong with it; an empty string if nothing is."""
+    if status > Status.UNIDENTIFIED:
+        return np.full(len(estimates), "not converged", dtype=object)
+    return np.select(
         [estimates == np.inf, estimates == -np.inf, np.isnan(estimates)],
         ["runs to +infinity", "runs to -infinity", "not identified"],
         "",
     ).astype(object)
+
+
+def term_notes(record: Record) -> np.ndarray:
+    labels = record.cohort.labels
+    notes = notes_on(np.asarray(record.solution.verdict.estimates), record.status)
     if record.solution.cure_unseen:
         incidence = (labels["part"] == "incidence").to_numpy()
         intercept = incidence & (labels["term"] == "Intercept").to_numpy()
         notes[(intercept if intercept.any() else incidence) & (notes == "")] = _NO_CURE
     return notes
+
+
+def alert(record: Record) -> str:
+    """What a fit warns of; an empty string if nothing."""
+    return f"{diagnose(record)} {record.doubt}".strip()
 
 
 def diagnose(record: Record) -> str:
@@ -44,7 +52,7 @@ def diagnose(record: Record) -> str:
         return ""
     if record.design is not None and record.design.trouble:
         return record.design.trouble
-    names = np.array([f"{part} term {term!r}" for part, term in labels.to_numpy()], dtype=object)
+    names = np.array([f"{part} term {term!r}" for part, term in record.cohort.names], dtype=object)
     if status > Status.UNIDENTIFIED:
         return _unfinished(record, names)
 
@@ -57,6 +65,12 @@ def diagnose(record: Record) -> str:
         return (
             f"{reason}, so the data put the cure fraction at 0: {faults}. "
             "Fit a Transformation model, which has no cure."
+        )
+    if not record.form.has_likelihood:
+        return (
+            f"The equations have no finite, unique root: {faults}. In some group everybody or "
+            "nobody has had the cause by the horizon, or under method='fine' its weighted share "
+            "exceeds 1. Remove the term, merge rare levels, or change the horizon or method."
         )
     if status == Status.UNIDENTIFIED and _time_scale_is_redundant(record):
         return (
@@ -91,22 +105,22 @@ def _time_scale_is_redundant(record: Record) -> bool:
 def cautions(record: Record) -> list[str]:
     """What a reader of the estimates should know, even if the fit converged."""
     time, event = record.cohort.arrays.time, record.cohort.arrays.event
-    notes = []
-    by_plateau = isinstance(record.structure, CureStructure) and record.sample.background is None
+    notes, structure = [], record.form.structure
+    by_plateau = isinstance(structure, CureStructure) and record.sample.background is None
     if by_plateau and time.max() <= record.event_times[-1]:
         notes.append(
             "Nobody was followed past the last event, so the cure fraction rests on the model's "
             "form and not on a plateau in the data."
         )
         tied = int(np.sum(~event & (time == record.event_times[-1])))
-        if tied and isinstance(record.structure, Mixture) and record.structure.zero_tail:
+        if tied and isinstance(structure, Mixture) and structure.zero_tail:
             notes.append(
                 f"The {tied:,} rows censored at the very time of the last event do not count as "
                 "cured. If they should, give them a later time."
             )
     estimates = record.cohort.labels.assign(value=record.solution.verdict.reached)
     shapes = estimates.query("part == 'baseline' and term.str.startswith('shape')")["value"]
-    if isinstance(record.structure, CureStructure) and (shapes < 0).any():
+    if isinstance(structure, CureStructure) and (shapes < 0).any():
         notes.append(
             "The Gompertz shape is negative, so some of the uncured never have the event either, "
             "and the share who never do is above the probability of cure."
@@ -138,7 +152,7 @@ def cautions(record: Record) -> list[str]:
 
 def _unseen_start(record: Record) -> str:
     """Only the Cox model can do without the baseline before the first entry."""
-    entry, structure = record.resampled.arrays.entry, record.structure
+    entry, structure = record.resampled.arrays.entry, record.form.structure
     cox = isinstance(structure, NoCure) and isinstance(structure.transform, ProportionalHazards)
     if entry is None or entry.min() == 0 or cox:
         return ""

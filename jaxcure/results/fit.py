@@ -13,17 +13,22 @@ from numpy.typing import ArrayLike
 from jaxcure.data.table import Table, as_frame
 from jaxcure.errors import ConvergenceWarning
 from jaxcure.kernels.loop import Status
-from jaxcure.kernels.structures import CureStructure
+from jaxcure.options import one_of
 from jaxcure.replicates.checkpoint import Folder
 from jaxcure.replicates.machine import Placement
 from jaxcure.results.bootstrap import Bootstrap
-from jaxcure.results.diagnosis import cautions, diagnose, term_notes
+from jaxcure.results.diagnosis import alert, cautions, diagnose, term_notes
+from jaxcure.results.horizons import equal_slopes, plot_coefficients
+from jaxcure.results.incidence_plot import plot_incidence, plot_latency
 from jaxcure.results.plot import plot_survival
-from jaxcure.results.prediction.curves import Curves, curves_of
+from jaxcure.results.prediction.copula import CopulaCurves
+from jaxcure.results.prediction.curves import Curves, SmoothCurves, StepCurves
+from jaxcure.results.prediction.horizons import HorizonCurves
 from jaxcure.results.prediction.predict import predict
 from jaxcure.results.prediction.standardise import standardise
 from jaxcure.results.profiles import profile_coefficients, profile_transform
 from jaxcure.results.record import Record
+from jaxcure.results.sensitivity import Sensitivity
 from jaxcure.results.tables import Summarised, Summary, coefficient_table
 
 if TYPE_CHECKING:
@@ -54,7 +59,10 @@ class Fit(Summarised):
 
     @property
     def loglik(self) -> float:
-        """The full log-likelihood, including the log jumps of a step baseline."""
+        """The full log-likelihood, including the log jumps of a step baseline.
+
+        It is NaN for `CumulativeIncidence`, which has no likelihood, and so are `aic` and `bic`.
+        """
         return self._record.loglik
 
     @property
@@ -107,6 +115,9 @@ class Fit(Summarised):
                 whole population; `"uncured_survival"`, `"uncured_hazard"` or `"uncured_quantile"`;
                 or `"cure_given_survival"`, for someone free of the event at each time. The default
                 is `"cure"`, or `"survival"` if there are `times` or the model has no cure.
+                `CopulaCure` adds `"cumulative_incidence"`, `"competing_incidence"`,
+                `"competing_survival"` and `"event_free"`. `CumulativeIncidence` has only the
+                first of those, at its horizons.
             times: Where to evaluate a curve, or to restrict a mean. A curve's default is every
                 event time, or for a smooth baseline 100 times across the follow-up.
             probabilities: For a quantile, the share who have had the event. The default is 0.5.
@@ -137,6 +148,7 @@ class Fit(Summarised):
         Args:
             at: Values for columns, as in `{"arm": [0, 1]}`. Every combination is a setting.
             kind: `"cure"`, `"survival"` or `"restricted_mean"`, with the default of `predict`.
+                Under competing risks, also the further kinds of `predict`.
             over: The population, which counts as fixed. The default is the fitted subjects, with
                 their weights.
             times: As for `predict`.
@@ -167,13 +179,50 @@ class Fit(Summarised):
         """
         return profile_transform(self._record, family, level)
 
+    def sensitivity(
+        self,
+        tau: ArrayLike | None = None,
+        *,
+        family: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        starts: int | None = None,
+        device: str | None = None,
+    ) -> Sensitivity:
+        """Fit a `CopulaCure` model again at each of some values of Kendall's tau, as one batch.
+
+        Args:
+            tau: The default is from 0 to 0.8 in steps of 0.1.
+            family: `"clayton"`, `"frank"` or `"gumbel"`. By default the fit's own, or the first.
+            at: Settings at which to give the cure fraction, as for `standardise`.
+            starts: As for `model.fit`, and so is `device`.
+
+        Warns:
+            ConvergenceWarning: Some of the fits did not converge.
+        """
+        result = Sensitivity(self._record, tau, family, at or {}, starts, device)
+        if trouble := result._alert():
+            warnings.warn(trouble, ConvergenceWarning, stacklevel=2)
+        return result
+
+    def equal_slopes(self) -> pd.DataFrame:
+        """Wald tests that a `CumulativeIncidence` fit has the same slopes at all its horizons.
+
+        Returns:
+            `term`, `statistic`, `df` and `p_value`, for each slope and last for `"all"` together.
+        """
+        return equal_slopes(self._record)
+
     @cached_property
     def _curves(self) -> Curves:
-        return curves_of(self._record)
+        form = self._record.form
+        if not form.has_likelihood:
+            return HorizonCurves(self._record)
+        if form.rival is not None:
+            return CopulaCurves(self._record)
+        return StepCurves(self._record) if form.has_steps else SmoothCurves(self._record)
 
     def _kind(self, kind: str | None, times: ArrayLike | None) -> str:
-        has_cure = isinstance(self._record.structure, CureStructure)
-        return ("cure" if has_cure and times is None else "survival") if kind is None else kind
+        return self._curves.usual_kind(times is not None) if kind is None else kind
 
     def _warn_of_no_intervals(self) -> None:
         if not self.converged:
@@ -218,13 +267,25 @@ class Fit(Summarised):
             checkpoint=checkpoint,
             progress=progress,
         )
-        if alert := result._alert():
-            warnings.warn(alert, ConvergenceWarning, stacklevel=2)
+        if trouble := result._alert():
+            warnings.warn(trouble, ConvergenceWarning, stacklevel=2)
         return result
 
-    def plot(self, by: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw mean fitted survival over Kaplan-Meier's or Turnbull's, for each value of `by`."""
-        return plot_survival(self._curves, by, ax)
+    def plot(
+        self, by: str | None = None, *, kind: str | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw the mean of the fitted curves over the data's own, for each value of `by`.
+
+        That is `kind="survival"`, or under competing risks `"cumulative_incidence"`. A
+        `CumulativeIncidence` fit also has `"latency"`, and `"coefficients"` against the horizon.
+        """
+        plots = {"survival": plot_survival}
+        if self._record.sample.competing is not None:
+            plots = {"cumulative_incidence": plot_incidence}
+        if not self._record.form.has_likelihood:
+            plots |= {"latency": plot_latency, "coefficients": plot_coefficients}
+        chosen = next(iter(plots)) if kind is None else one_of("kind", kind, plots)
+        return plots[chosen](self._curves, by, ax)
 
     def summary(self, *, level: float = 0.95) -> str:
         """The text that `print` shows, with a choice of confidence level."""
@@ -234,6 +295,8 @@ class Fit(Summarised):
         record = self._record
         method = {"newton": "Newton", "em": "EM"}[record.solver.method]
         variance = "sandwich" if record.sandwich else "observed information"
+        if not record.form.has_likelihood:
+            variance = "sandwich, allowing for the estimated curves"
         facts = {
             **record.description.facts,
             **_row_facts(record),
@@ -242,6 +305,8 @@ class Fit(Summarised):
             "Status": f"{self.status} after {self.steps:,} {method} steps",
             "Variance": f"{variance}, with {100 * level:g}% Wald intervals",
         }
+        if not record.form.has_likelihood:
+            del facts["Log-likelihood"]
         notes = [record.description.signs, *cautions(record)]
         table = self.tidy(level=level)
         if record.design and (weighted := record.design.weighted) and self.converged:
@@ -252,9 +317,7 @@ class Fit(Summarised):
                 efficiency=(errors / table["std_error"]) ** 2,
             )
             notes.append("Efficiency is the variance of the ipw estimate over that of the update.")
-        return Summary(
-            record.description.title, diagnose(record) or record.doubt, facts, table, notes
-        )
+        return Summary(record.description.title, alert(record), facts, table, notes)
 
 
 def _row_facts(record: Record) -> dict[str, str]:

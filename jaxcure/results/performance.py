@@ -58,7 +58,7 @@ def measure(
         "mean_se": _mean(errors),
         "coverage": _UNKNOWN if np.isnan(truth) else _mean((low <= truth) & (truth <= high)),
         "rmse": _root(*_mean((estimates - truth) ** 2)),
-        "power": _UNKNOWN if part == "baseline" else _mean((low > 0) | (high < 0)),
+        "power": _UNKNOWN if part.endswith("baseline") else _mean((low > 0) | (high < 0)),
         "efficiency": _UNKNOWN,
     }
     shared = (reference.targets["part"] == part) & (reference.targets["term"] == term)

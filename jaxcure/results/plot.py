@@ -1,5 +1,6 @@
 """Fitted survival beside the Kaplan-Meier or Turnbull estimate."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -20,11 +21,11 @@ if TYPE_CHECKING:
 
 _MOST_GROUPS = 10
 _MOST_STEPS = 500
-_OBSERVED: dict[str, Any] = {"linewidth": 3.0, "alpha": 0.35}
-_FITTED: dict[str, Any] = {"linewidth": 1.3}
+OBSERVED: dict[str, Any] = {"linewidth": 3.0, "alpha": 0.35}
+FITTED: dict[str, Any] = {"linewidth": 1.3}
 
 
-def _groups(record: Record, by: str | None) -> tuple[np.ndarray, list[str]]:
+def groups_of(record: Record, by: str | None) -> tuple[np.ndarray, list[str]]:
     rows = record.cohort.rows
     if by is None:
         return np.zeros(len(rows), dtype=int), [""]
@@ -94,8 +95,9 @@ def _observed(record: Record, inside: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return np.r_[0, np.minimum(times, record.follow_up)], np.r_[1, curve]
 
 
-def _grid(record: Record) -> np.ndarray:
-    end, times, last = record.follow_up, record.event_times, record.cohort.last_events
+def time_points(record: Record) -> np.ndarray:
+    end, last = record.follow_up, record.cohort.last_events
+    times = np.unique(record.cohort.end[record.cohort.failed])
     most = _MOST_STEPS if record.form.baseline is None else _MOST_STEPS // 10
     if len(times) > most:
         times = np.quantile(times, np.linspace(0, 1, most), method="nearest")
@@ -106,20 +108,15 @@ def _grid(record: Record) -> np.ndarray:
 
 
 def plot_survival(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes":
-    from matplotlib import pyplot as plt
-    from matplotlib.lines import Line2D
-
     record, rows = curves.record, curves.rows(None, "survival")
-    (codes, names), grid, arrays = _groups(record, by), _grid(record), record.cohort.arrays
+    (codes, names), grid, arrays = groups_of(record, by), time_points(record), record.cohort.arrays
     observed = "Kaplan-Meier" if arrays.right is None else "Turnbull"
     # The data's own curve counts all deaths, so it is no check of relative survival.
-    styles = {observed: _OBSERVED} if arrays.background is None else {}
-    styles["Fitted"] = _FITTED
+    styles = {observed: OBSERVED} if arrays.background is None else {}
+    styles["Fitted"] = FITTED
     stepped = {"Kaplan-Meier"} | ({"Fitted"} if record.form.baseline is None else set())
 
-    if ax is None:
-        _, ax = plt.subplots(figsize=(7, 4.5), layout="constrained")
-    keys = []
+    ax = axes_or_new(ax)
     for code, name in enumerate(names):
         inside = codes == code
         for kind, style in styles.items():
@@ -129,15 +126,47 @@ def plot_survival(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes":
                 x, y = np.r_[0, grid], np.r_[1, _fitted(curves, rows, inside, grid)]
             label, joins = f"{kind}, {name}" if name else kind, "steps-post" * (kind in stepped)
             ax.plot(x, y, drawstyle=joins or "default", color=f"C{code}", label=label, **style)
-        if name:
-            keys.append(Line2D([], [], color=f"C{code}", label=name.replace("$", r"\$")))
-    colour = "0.2" if by else "C0"
-    keys += [Line2D([], [], color=colour, label=kind, **style) for kind, style in styles.items()]
-    ax.legend(handles=keys, frameon=False, loc="best" if len(codes) < 10_000 else "lower left")
-    failure = "" if record.status == Status.CONVERGED else " (NOT CONVERGED)"
-    ax.set_title(record.description.title + failure)
     measure = "Survival probability" if arrays.background is None else "Relative survival"
-    ax.set(xlabel=record.description.time_label, ylabel=measure, ylim=(0, 1.02))
+    ax.set_ylim(0, 1.02)
+    return finish(ax, record, names, styles, measure, "lower left")
+
+
+def axes_or_new(ax: "Axes | None") -> "Axes":
+    from matplotlib import pyplot as plt
+
+    return plt.subplots(figsize=(7, 4.5), layout="constrained")[1] if ax is None else ax
+
+
+def as_written(text: str) -> str:
+    """So that matplotlib does not read it as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def titled(record: Record) -> str:
+    return record.description.title + " (NOT CONVERGED)" * (record.status != Status.CONVERGED)
+
+
+def finish(
+    ax: "Axes",
+    record: Record,
+    names: list[str],
+    styles: Mapping[str, Any],
+    measure: str,
+    corner: Any,
+) -> "Axes":
+    """Label curves over time, with a key to the groups' colours and to the styles."""
+    from matplotlib.lines import Line2D
+
+    keys = [Line2D([], [], color=f"C{k}", label=as_written(x)) for k, x in enumerate(names) if x]
+    colour = "0.2" if keys else "C0"
+    keys += [Line2D([], [], color=colour, label=kind, **style) for kind, style in styles.items()]
+    # Seeking the best place among many points is slow.
+    if keys:
+        ax.legend(
+            handles=keys, frameon=False, loc="best" if len(record.weights) < 10_000 else corner
+        )
+    ax.set_title(titled(record))
+    ax.set(xlabel=record.description.time_label, ylabel=measure)
     ax.set_xlim(left=0)
     ax.spines[["top", "right"]].set_visible(False)
     return ax

@@ -16,7 +16,7 @@ from jaxcure.kernels.loop import Status
 from jaxcure.kernels.probes import climb_holding
 from jaxcure.kernels.transforms import BoxCox
 from jaxcure.options import one_of
-from jaxcure.replicates.grid import climb_grid
+from jaxcure.replicates.grid import Grid, climb_grid
 from jaxcure.results.diagnosis import diagnose
 from jaxcure.results.record import Record
 from jaxcure.results.tables import critical_value
@@ -35,6 +35,11 @@ class _LostError(Exception):
 def require_likelihood(record: Record, what: str) -> None:
     """Likelihood ratios hold for independent subjects whose weights are frequencies."""
     cohort = record.cohort
+    if not record.form.has_likelihood:
+        raise ValueError(
+            f"{what} needs a likelihood, and this model solves estimating equations. Use the Wald "
+            "intervals of tidy(), or the bootstrap."
+        )
     if (
         record.design
         or cohort.arrays.cluster is not None
@@ -141,7 +146,7 @@ def profile_transform(record: Record, family: str | None, level: float) -> pd.Da
         pairs = np.c_[values, 0 * values] if family == "logarithmic" else np.c_[values**0, values]
         # One shape of job, and so one compiled program, for the grid and for single values.
         pairs = np.resize(pairs, (len(_PARAMETERS), 2))
-        found = climb_grid(record.problem, pairs, None, None, cells=len(values))
+        found = climb_grid(record.problem, Grid(pairs), None, cells=len(values))
         return np.where(found["status"] <= Status.UNIDENTIFIED, found["loglik"], np.nan)
 
     @cache

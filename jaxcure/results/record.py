@@ -67,7 +67,7 @@ class Record:
 
     @property
     def structure(self) -> Structure:
-        return self.form.structure
+        return self.form.survival
 
     @property
     def form(self) -> Form:

@@ -46,6 +46,8 @@ def coefficient_table(
 def _cell(column: str, value: object) -> str:
     if not isinstance(value, float):
         return str(value)
+    if column in ("horizon", "tau"):
+        return f"{value:g}"
     if column == "p_value":
         return "<0.0001" if value < 1e-4 else f"{value:.4f}"
     if column in ("statistic", "efficiency"):

@@ -3,14 +3,15 @@
 from typing import Any
 
 from jaxcure.options import one_of
-from jaxcure.scenarios import cao, kor, liu, zeng
+from jaxcure.scenarios import cao, chang_wang, kor, liu, zeng
 from jaxcure.studies.scenario import Scenario
 
 __all__ = ["NAMES", "get"]
 
 _BY_NAME = {
     scenario.name: scenario
-    for scenario in (*zeng.SCENARIOS, *kor.SCENARIOS, *liu.SCENARIOS, *cao.SCENARIOS)
+    for paper in (zeng, kor, liu, cao, chang_wang)
+    for scenario in paper.SCENARIOS
 }
 NAMES = tuple(_BY_NAME)
 

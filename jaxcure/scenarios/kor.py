@@ -1,12 +1,18 @@
-"""Mixture cure with proportional odds latency: section 5.5 of Kor (2010)."""
+"""Mixture cure with proportional odds latency: sections 5.5 and 6.6 of Kor (2010)."""
+
+import math
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxcure.kernels.copulas import Clayton
+from jaxcure.kernels.numerics import scaled_expm1, scaled_log1p
 from jaxcure.kernels.targets import Coefficients
+from jaxcure.models.copula_cure import CopulaCure
 from jaxcure.models.mixture import MixtureCure
-from jaxcure.studies.scenario import Scenario
+from jaxcure.options import one_of
+from jaxcure.studies.scenario import Scenario, Truth
 
 _THETA = {"Intercept": 2.0, "z1": -1.0}
 _BETA = {"z1": -1.0, "z2": 1.0}
@@ -30,6 +36,44 @@ def _table_3(key: PRNGKeyArray, n: int, follow_up: float = 10.0) -> dict[str, Ar
     return {"time": jnp.minimum(onset, censoring), "event": event, "z1": z1, "z2": z2}
 
 
+# The competing hazard and the end of follow-up. The printed ends, 10 and 8, would censor 15% and
+# 25%. These give the reported 1% and 5%, and with them the reported shares of both causes.
+_SETTINGS = {"A": (0.3, 160.0), "B": (0.15, 46.0)}
+_DEPENDENT = {"latency": {"z1": -0.7, "z2": 0.3}, "competing": {"z1": 0.5, "z2": 0.0}}
+# The quartiles of the competing time in setting A, at covariates of zero.
+_COMPETING_TIMES = [-math.log(share) / _SETTINGS["A"][0] for share in (0.75, 0.5, 0.25)]
+
+
+def _table_4(key: PRNGKeyArray, n: int, tau: float = 0.3, setting: str = "A") -> dict[str, Array]:
+    (covariate_key, other_key), (rate, follow_up) = jax.random.split(key), _SETTINGS[setting]
+    u1, u_cure, u_first, u_second, u_censoring = 1 - jax.random.uniform(other_key, (n, 5)).T
+    z1, z2 = (u1 < 0.5).astype(int), jax.random.truncated_normal(covariate_key, -2, 2, (n,))
+    uncured = u_cure < jax.nn.sigmoid(_THETA["Intercept"] + _THETA["z1"] * z1)
+    # Clayton's conditional law, inverted on the scale of the cumulative hazards.
+    theta, first = 2 * tau / (1 - tau), -jnp.log(u_first)
+    rise = scaled_expm1(-jnp.log(u_second) / (1 + theta), theta)
+    second = scaled_log1p(jnp.exp(theta * first) * rise, theta)
+    risks = [jnp.exp(beta["z1"] * z1 + beta["z2"] * z2) for beta in _DEPENDENT.values()]
+    onset = jnp.where(uncured, jnp.sqrt(jnp.expm1(first) / risks[0]), jnp.inf)
+    times = jnp.stack([follow_up * u_censoring, onset, second / rate / risks[1]])
+    return {"time": times.min(axis=0), "cause": times.argmin(axis=0), "z1": z1, "z2": z2}
+
+
+def _truth_4(setting: str) -> Truth:
+    rate = _SETTINGS[one_of("setting", setting, _SETTINGS)][0]
+    competing = {time: rate * time for time in _COMPETING_TIMES}
+    return {
+        "incidence": _THETA,
+        **_DEPENDENT,
+        "baseline": _BASELINE,
+        "competing_baseline": competing,
+    }
+
+
+def _model_4(tau: float) -> CopulaCure:
+    return CopulaCure("Surv(time, cause) ~ z1 + z2", "z1", copula=Clayton(tau), transform="po")
+
+
 def _p0(coefficients: Coefficients) -> Array:
     return jax.nn.sigmoid(coefficients["incidence"]["Intercept"])
 
@@ -47,4 +91,11 @@ SCENARIOS = (
         derived={"p0": _p0, "p1": _p1},
         name="kor-2010-table-3",
     ).calibrate("follow_up", censoring=0.25),
+    Scenario(
+        _table_4,
+        truth=_truth_4,
+        model=_model_4,
+        derived={"p0": _p0, "p1": _p1},
+        name="kor-2010-table-4",
+    ),
 )

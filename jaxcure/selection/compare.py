@@ -15,13 +15,14 @@ from jaxcure.errors import ConvergenceWarning
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.smooth import families
 from jaxcure.kernels.smooth.spline import Sieve
-from jaxcure.kernels.transforms import EitherFamily
+from jaxcure.kernels.transforms import EitherFamily, Transform
 from jaxcure.replicates.starts import best_of_starts
 from jaxcure.results.diagnosis import STATUS_NAMES, diagnose
 from jaxcure.results.fit import Fit
 from jaxcure.results.profiles import require_likelihood
 from jaxcure.results.record import Record
 
+_PARTS = ("incidence", "latency", "time_scale", "competing")
 _WITHIN: dict[type, tuple[type, ...]] = {
     families.Exponential: (families.Weibull, families.Gompertz, families.GeneralisedGamma),
     families.Weibull: (families.GeneralisedGamma,),
@@ -45,6 +46,10 @@ def compare(*fits: Fit | Mapping[str, Fit] | list[Fit]) -> pd.DataFrame:
     if not named or not all(isinstance(fit, Fit) for fit in named.values()):
         raise ValueError("compare takes fits, as from model.fit(data), or a dict of them by name.")
     records = {name: fit._record for name, fit in named.items()}
+    for name in (name for name, record in records.items() if not record.form.has_likelihood):
+        raise ValueError(
+            f"Fit {name!r} solves estimating equations, and has no likelihood to rank."
+        )
     (first, reference), *others = records.items()
     require_unit_weights(reference.resampled, any(x.sandwich for x in records.values()))
     for name, record in others:
@@ -83,6 +88,8 @@ def _why_incomparable(a: Record, b: Record) -> str:
         )
     if (a.sample.background is None) != (b.sample.background is None):
         return "only one has a background hazard, whose own survival its likelihood leaves out"
+    if (a.form.rival is None) != (b.form.rival is None):
+        return "only one has the competing cause in its likelihood"
     ours, theirs = _outcomes(a), _outcomes(b)
     if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-9, atol=0):
         return (
@@ -98,7 +105,8 @@ def _outcomes(record: Record) -> np.ndarray:
     """The total weight of each outcome. An entry cancels a censoring, so split rows do not show."""
     arrays, weights = record.cohort.arrays, record.cohort.weights
     right, blank = np.where(arrays.event, record.cohort.end, np.inf), np.zeros(len(weights))
-    rows = np.c_[arrays.time, right, blank if arrays.background is None else arrays.background]
+    marks = next((x for x in (arrays.background, arrays.competing) if x is not None), blank)
+    rows = np.c_[arrays.time, right, marks]
     if arrays.entry is not None:
         rows = np.r_[rows, np.c_[arrays.entry, blank + np.inf, blank]]
         weights = np.r_[weights, -weights]
@@ -158,8 +166,14 @@ def _why_not_nested(null: Record, full: Record) -> str:
         getattr(a, name, None) != getattr(b, name, None) for name in ("link", "zero_tail")
     ):
         return "their cure structures, links or tails differ (the default tail varies)"
-    if a.transform != b.transform and EitherFamily.of(a.transform) != EitherFamily.of(b.transform):
+    if not _alike(a.transform, b.transform):
         return "their transformations differ"
+    if (ours := null.form.rival) is not None and (theirs := full.form.rival) is not None:
+        independent = ours.copula.tau == theirs.copula.tau == 0
+        if not (independent or ours.copula == theirs.copula):
+            return "their copulas differ"
+        if not _alike(ours.transform, theirs.transform):
+            return "their competing transformations differ"
     if not _baseline_within(null, full):
         return "its baseline is not a special case of the other's"
     if not null.cohort.rows.index.equals(full.cohort.rows.index):
@@ -172,6 +186,10 @@ def _why_not_nested(null: Record, full: Record) -> str:
     if np.any(np.abs(residuals).max(axis=0) > 1e-7 * np.maximum(np.abs(inner).max(axis=0), 1)):
         return "it has a term that the other lacks"
     return ""
+
+
+def _alike(a: Transform, b: Transform) -> bool:
+    return bool(a == b or EitherFamily.of(a) == EitherFamily.of(b))
 
 
 def _baseline_within(null: Record, full: Record) -> bool:
@@ -189,9 +207,9 @@ def _baseline_within(null: Record, full: Record) -> bool:
 
 
 def _effects(record: Record, absorbs_risk: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Each coefficient's effect on every row's incidence, risk and speed, and the offsets'."""
+    """Each coefficient's effect on every row's predictors, and the offsets'."""
     rows, place = len(record.source_rows), np.argsort(record.source_rows)
-    design = {part: np.zeros((rows, 0)) for part in ("incidence", "latency", "time_scale")}
+    design = {part: np.zeros((rows, 0)) for part in _PARTS}
     offset = dict.fromkeys(design, np.zeros(rows))
     for k, part in enumerate(record.form.parts):
         basis, columns = record.sample.bases[k], record.sample.columns[k]
@@ -199,10 +217,10 @@ def _effects(record: Record, absorbs_risk: bool) -> tuple[np.ndarray, np.ndarray
         offset[part] = np.asarray(record.sample.offsets[k][place] - basis.offset_shift)
     effects = block_diag(*design.values())
     if record.form.accelerate == "hazard":
-        effects[rows : 2 * rows] -= effects[2 * rows :]
+        effects[rows : 2 * rows] -= effects[2 * rows : 3 * rows]
         offset["latency"] = offset["latency"] - offset["time_scale"]
-    effects = np.c_[effects, np.concatenate(list(offset.values()))].reshape(3, rows, -1)
+    effects = np.c_[effects, np.concatenate(list(offset.values()))].reshape(len(_PARTS), rows, -1)
     absorbed = slice(1 if absorbs_risk else 2, None)  # a constant there belongs to the baseline
     effects[absorbed] -= effects[absorbed].mean(axis=1, keepdims=True)
-    effects = effects.reshape(3 * rows, -1)
+    effects = effects.reshape(len(_PARTS) * rows, -1)
     return effects[:, :-1], effects[:, -1]

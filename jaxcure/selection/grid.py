@@ -9,11 +9,12 @@ import pandas as pd
 
 from jaxcure.data.table import Table
 from jaxcure.kernels.transforms import EitherFamily, Transform
-from jaxcure.models.base import Model, resolve_transform
+from jaxcure.models.base import Model
 from jaxcure.models.baselines import Spline
 from jaxcure.models.fit_options import FitOptions
+from jaxcure.models.hazard import HazardModel, resolve_transform
 from jaxcure.options import one_of, whole_number
-from jaxcure.replicates.grid import climb_grid
+from jaxcure.replicates.grid import Grid, climb_grid
 from jaxcure.replicates.starts import with_mesh
 from jaxcure.results.fit import Fit
 from jaxcure.results.tables import Summarised, Summary
@@ -81,14 +82,16 @@ def select(
         criterion: `"aic"` or `"bic"`.
         options: Those of `model.fit`.
     """
-    if not isinstance(model, Model):
-        raise ValueError(f"select takes a model, such as MixtureCure(formula); got {model!r}.")
+    if not isinstance(model, HazardModel):
+        raise ValueError(
+            f"select takes a model with a likelihood, such as MixtureCure(formula); got {model!r}."
+        )
     one_of("criterion", criterion, ["aic", "bic"])
     shapes = [model.transform]
     if transforms is not None:
         shapes = [resolve_transform(shape) for shape in _listed("transforms", transforms)]
-    baselines = [model.baseline] if knots is None else _splines(model, _listed("knots", knots))
-    cells = [replace(model, transform=x, baseline=y) for x in shapes for y in baselines]  # type: ignore[call-arg]
+    models = [model] if knots is None else _with_knots(model, _listed("knots", knots))
+    cells = [replace(each, transform=shape) for shape in shapes for each in models]  # type: ignore[call-arg]
     labels = pd.DataFrame({"transform": [str(cell.transform) for cell in cells]})
     counts = None if knots is None else np.array([getattr(x.baseline, "knots", 0) for x in cells])
 
@@ -108,8 +111,7 @@ def select(
     pairs = np.array([(x.r, x.rho) for x in (EitherFamily.of(cell.transform) for cell in cells)])
     found = climb_grid(
         problem,
-        pairs,
-        counts,
+        Grid(pairs, counts),
         options.get("starts"),
         cells=len(cells),
         device=options.get("device"),
@@ -128,7 +130,8 @@ def _listed(name: str, values: Iterable[Any]) -> list[Any]:
     return listed
 
 
-def _splines(model: Model, counts: list[int]) -> list[Spline]:
+def _with_knots(model: HazardModel, counts: list[int]) -> list[HazardModel]:
     if not isinstance(model.baseline, Spline):
         raise ValueError("knots needs a model with a spline, as baseline=Spline().")
-    return [replace(model.baseline, knots=whole_number("knots", x, least=0)) for x in counts]
+    splines = (replace(model.baseline, knots=whole_number("knots", x, least=0)) for x in counts)
+    return [replace(model, baseline=spline) for spline in splines]  # type: ignore[call-arg]

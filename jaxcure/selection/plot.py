@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcure.kernels.transforms import BoxCox, EitherFamily, Transform
+from jaxcure.results.plot import axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,10 +26,7 @@ def _parameter_axis(transforms: list[Transform]) -> tuple[np.ndarray, str] | Non
 def plot_criterion(
     table: pd.DataFrame, transforms: list[Transform], criterion: str, best: int, ax: "Axes | None"
 ) -> "Axes":
-    from matplotlib import pyplot as plt
-
-    if ax is None:
-        _, ax = plt.subplots(figsize=(7, 4.5), layout="constrained")
+    ax = axes_or_new(ax)
     codes, names = pd.factorize(table["transform"])
     knots = table["knots"] if "knots" in table else pd.Series(0, table.index)
     if len(names) == 1 and "knots" in table:

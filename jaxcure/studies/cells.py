@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcure.data.cohort import Cohort
 from jaxcure.data.messages import quoted
 from jaxcure.designs.base import Reader
 from jaxcure.errors import DataError
@@ -27,6 +26,8 @@ from jaxcure.studies.scenario import Setting
 _PILOT_ROWS = 10_000
 # Whatever the study's seed, so that a checkpoint can say which of the two differs.
 _PILOT_SEED = 0
+
+_BASELINES = ("baseline", "competing_baseline")
 
 Labels = tuple[tuple[str, str], ...]
 
@@ -57,33 +58,36 @@ def _reader(source: Source, pilot: pd.DataFrame, entry: Entry) -> Reader:
     return entry.model._reader(pilot, entry.options, "cpu")
 
 
-def _labels(cohort: Cohort) -> Labels:
-    return tuple(map(tuple, cohort.labels.to_numpy().tolist()))
-
-
 def prepare_cell(
     setting: Setting, pilot: pd.DataFrame, entry: Entry, nested: Nested | None
 ) -> Prepared:
     (model, options), reader = entry, _reader(setting.source, pilot, entry)
     (formula, cohort), sandwich, solver = reader.traced(), reader.sandwich, reader.solver
     design = None if options.design is None else options.design._trace(reader, setting.source.rows)
-    labels = _labels(cohort)
+    labels = cohort.names
 
     truth = setting.truth
     values = np.array([truth.get(part, {}).get(term, np.nan) for part, term in labels])
     derived = _applicable(setting.derived, labels, values)
-    curve = {time: value for time, value in truth.get("baseline", {}).items() if is_number(time)}
-    if curve and cohort.strata.columns:
-        curve = {}  # each stratum has its own
+    # With strata each has its own baseline.
+    has = (reader.form.has_likelihood and not cohort.strata.columns, reader.form.rival is not None)
+    curves = {
+        part: {
+            time: value for time, value in truth.get(part, {}).items() if is_number(time) and kept
+        }
+        for part, kept in zip(_BASELINES, has, strict=True)
+    }
     rows = [(*label, value) for label, value in zip(labels, values, strict=True)]
     rows += [("derived", k, truth.get("derived", {}).get(k, v)) for k, v in derived.items()]
-    rows += [("baseline", f"time {time:g}", value) for time, value in curve.items()]
+    rows += [(part, f"time {t:g}", v) for part, curve in curves.items() for t, v in curve.items()]
     if not rows:
         raise DataError("The model has no coefficients, so there is nothing to study.")
 
     functions = tuple(setting.derived[name] for name in derived)
     program = digest(lambda x: [function(by_name(labels, x)) for function in functions], values)
-    targets = Targets(labels, functions, program, np.array(list(curve), dtype=float))
+    targets = Targets(
+        labels, functions, program, *(np.array(list(x), float) for x in curves.values())
+    )
     job = StudyJob(setting.source, formula, reader.form, solver, targets, sandwich, nested, design)
     specification = {
         **model._specification(),
@@ -93,7 +97,8 @@ def prepare_cell(
         "design": None if options.design is None else repr(options.design),
         "terms": [f"{part} {term}" for part, term in labels],
         "derived quantities": list(derived),
-        "baseline times": list(curve),
+        "baseline times": list(curves["baseline"]),
+        "competing baseline times": list(curves["competing_baseline"]) or None,
     }
     probe = _applicable(setting.derived, labels, 0.5 + np.cos(np.arange(len(labels))) / 4)
     table = pd.DataFrame(rows, columns=["part", "term", "truth"])
@@ -126,13 +131,13 @@ def _applicable(
 
 def check_names(setting: Setting, pilot: pd.DataFrame, entries: list[Entry]) -> None:
     """A true value or quantity that no model can use is a misspelling."""
-    known = [_labels(_reader(setting.source, pilot, entry).cohort()) for entry in entries]
+    known = [_reader(setting.source, pilot, entry).cohort().names for entry in entries]
     every = list(dict.fromkeys(label for labels in known for label in labels))
     for part, terms in setting.truth.items():
         for term in terms:
             other = (
                 is_number(term)
-                if part == "baseline"
+                if part in _BASELINES
                 else part == "derived" and term in setting.derived
             )
             if (part, term) not in every and not other:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxcure.data.formula import parse_formula
 from jaxcure.kernels.targets import Derived
 from jaxcure.options import whole_number
 from jaxcure.replicates.source import Source
@@ -138,7 +137,7 @@ class Scenario:
         if self._calibration is None:
             return self._given
         first = next(iter(name_entries(self._model, self._given).values()))
-        response, own = parse_formula(first.model.formula)[0], self._arguments(self._given)
+        response, own = first.model._layout().response, self._arguments(self._given)
         value = self._calibration.solve(self._generate, own, response, self._given[_RATE], n)
         return {**self._given, self._calibration.parameter: value}
 

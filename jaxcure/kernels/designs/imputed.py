@@ -128,7 +128,7 @@ class Joint(FixedCovariates):
             information=jnp.einsum("nab,nap,nbq->pq", information, loadings, loadings),
             slope=self.by_slot(slope),
             cross=[self.by_slot(jnp.einsum("na,nap->np", cross, loadings))],
-            curvature=self.by_slot(curvature),
+            curvature=[self.by_slot(curvature)],
         )
         measured = self._only(self.weighting.weights - weights)
         return jax.tree.map(jnp.add, measured.sum_rows(coefficients, baseline, function), imputed)

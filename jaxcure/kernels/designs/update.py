@@ -6,7 +6,7 @@ predicts can be taken off. Here that is done for the baseline too.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from jaxcure.kernels.designs.selection import Sampling
 from jaxcure.kernels.estimator import Solution, conclude
 from jaxcure.kernels.loop import State, Status
-from jaxcure.kernels.objective import Linear, Objective
+from jaxcure.kernels.objective import Likelihood, Linear, Objective
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.solver import judge
 
@@ -112,9 +112,11 @@ def conclude_sampled(
     whiten = vectors * jnp.where(kept, values, jnp.inf) ** -0.5
     explained = effects @ whiten
 
+    row_loglik = cast(Likelihood, objective).row_loglik
+
     # The vector's covariance with those columns, by running `effects` and the scores backwards.
     def through_rows(vector: Array) -> Array:
-        return explained.T @ sampling.effects(objective.row_loglik(vector)[:, None])[:, 0]
+        return explained.T @ sampling.effects(row_loglik(vector)[:, None])[:, 0]
 
     gain = linear.solve(jax.jacrev(through_rows)(objective.vector(state.point)).T) @ whiten.T
     update = Update(

@@ -14,7 +14,7 @@ from jaxcure.kernels import newton
 from jaxcure.kernels.loop import Proposal
 from jaxcure.kernels.newton import Curvature
 from jaxcure.kernels.numerics import largest
-from jaxcure.kernels.objective import Linear, Objective, Terms
+from jaxcure.kernels.objective import Likelihood, Linear, Terms
 from jaxcure.kernels.smooth.baseline import Baseline, Events
 from jaxcure.kernels.smooth.bounded import bounded_step
 from jaxcure.kernels.smooth.subjects import Subjects
@@ -33,7 +33,7 @@ class _System(NamedTuple):
     pinned: Bool[Array, " size"]
 
 
-class SmoothObjective(Objective):
+class SmoothObjective(Likelihood):
     @property
     def baseline(self) -> Baseline:
         assert self.form.baseline is not None

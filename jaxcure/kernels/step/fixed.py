@@ -7,7 +7,7 @@ With `L` the running sum of the jumps, the sum over the rows is
 Delayed entry adds for each row another of opposite sign, censored at its entry.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,9 +20,8 @@ from jaxtyping import Array, Float
 from jaxcure.kernels.numerics import row_derivatives
 from jaxcure.kernels.step.jumps import Elimination, StepObjective, with_damping
 from jaxcure.kernels.step.sweep import Sweep
-from jaxcure.kernels.structures import Outcome, Predictors
 
-RowFunction = Callable[[Predictors, Array, Outcome], Array]
+RowFunction = Callable[..., Array]  # of the predictors, each baseline's `L`, and the outcome
 
 _BLOCK = 6000
 # A curvature in the last running sum so large that the sweep holds the sum of the jumps fixed.
@@ -44,7 +43,7 @@ class RowSums(NamedTuple):
     information: Float[Array, "p p"]
     slope: Float[Array, " slots"]
     cross: list[Float[Array, "slots _"]]  # by part: XLA scatters a joined matrix far slower
-    curvature: Float[Array, " slots"]
+    curvature: list[Float[Array, " slots"]]  # with each baseline's `L` at the same time
 
 
 class FixedCovariates(StepObjective):
@@ -54,6 +53,14 @@ class FixedCovariates(StepObjective):
     def _indexing(self) -> dict[str, Any]:
         return {"indices_are_sorted": self.in_order, "mode": "promise_in_bounds"}
 
+    @property
+    def row_slots(self) -> tuple[Array, ...]:
+        """Each row's slot in each baseline."""
+        return (self.sample.slot,)
+
+    def row_function(self, expected: bool) -> RowFunction:
+        return self.structure.expected_loglik if expected else self.structure.loglik
+
     def by_slot(self, values: Float[Array, "n ..."]) -> Array:
         return jax.ops.segment_sum(values, self.sample.slot, self.slots, **self._indexing)
 
@@ -61,8 +68,13 @@ class FixedCovariates(StepObjective):
         return values.at[self.sample.slot].get(**self._indexing)
 
     def row_arguments(self, coefficients: Array, baseline: Array) -> tuple[Array, ...]:
-        """Each row's predictors, then its `L`."""
-        return self.harmless((*self.sample.predictors(coefficients), self.by_row(baseline)))
+        """Each row's predictors, then its `L` in each baseline."""
+        reached = (baseline.at[slot].get(**self._indexing) for slot in self.row_slots)
+        return self.harmless((*self.sample.predictors(coefficients), *reached))
+
+    def _apply(self, function: RowFunction, arguments: tuple[Array, ...]) -> Float[Array, " n"]:
+        parts = len(self.sample.columns)
+        return function(arguments[:parts], *arguments[parts:], self.outcome())
 
     def _signed_rows(self) -> list[tuple[int, "FixedCovariates"]]:
         sample, weighting = self.sample, self.weighting
@@ -82,13 +94,12 @@ class FixedCovariates(StepObjective):
         total, baseline = self.own_log_jump(jumps), self.accumulate(jumps)
         for sign, rows in self._signed_rows():
             arguments = rows.row_arguments(coefficients, baseline)
-            total += sign * self.structure.loglik(arguments[:-1], arguments[-1], rows.outcome())
+            total += sign * rows._apply(self.row_function(expected=False), arguments)
         return total
 
     def eliminate(self, point: Array, expected: bool) -> Elimination:
         coefficients, jumps, log_jumps = self.unpack(point)
-        row_function = self.structure.expected_loglik if expected else self.structure.loglik
-        sums = self.sum_rows(coefficients, self.accumulate(jumps), row_function)
+        sums = self.sum_rows(coefficients, self.accumulate(jumps), self.row_function(expected))
         model = self.jump_model(jumps, self.accumulate(sums.slope, reverse=True))
         sweep, damped = self._factor(model.variance, sums.curvature)
 
@@ -98,7 +109,7 @@ class FixedCovariates(StepObjective):
         cross = jnp.concatenate(sums.cross, axis=1)
         score_load = reduce(model.score[:, None])[:, 0]
         cross_loads = sweep.backward(jnp.zeros_like(cross), cross)
-        weighted = cross_loads.T * sweep.innovation
+        weighted = sweep.shift(cross_loads).T
         return Elimination(
             value=sums.value + jnp.sum(self.weighting.events * log_jumps),
             model=model,
@@ -112,7 +123,8 @@ class FixedCovariates(StepObjective):
             block=Factored(sweep, cross_loads),
         )
 
-    def _factor(self, variance: Array, curvature: Array) -> tuple[Sweep, Array]:
+    def _factor(self, variance: Array, curvatures: list[Array]) -> tuple[Any, Array]:
+        [curvature] = curvatures
         if self.structure.normalised:
             curvature = curvature.at[self.sample.openings - 1].add(_PIN * self.total_events)
         continues = self.continues
@@ -133,7 +145,8 @@ class FixedCovariates(StepObjective):
         )
         zeros, p, slots = jnp.zeros, self.coefficients, self.slots
         cross = [zeros((slots, len(columns))) for columns in self.sample.columns]
-        sums = RowSums(zeros(()), zeros(p), zeros((p, p)), zeros(slots), cross, zeros(slots))
+        curvature = [zeros(slots) for _ in self.row_slots]
+        sums = RowSums(zeros(()), zeros(p), zeros((p, p)), zeros(slots), cross, curvature)
         for _, rows in self._signed_rows():
             sums = rows.over_blocks(add, sums, _BLOCK)
         return sums
@@ -142,16 +155,18 @@ class FixedCovariates(StepObjective):
         self, sums: RowSums, coefficients: Array, baseline: Array, row_function: RowFunction
     ) -> RowSums:
         """Differentiate each row in its few scalar arguments, then apply the chain rule."""
-        weights, outcome, columns = self.weighting.weights, self.outcome(), self.sample.columns
+        weights, columns = self.weighting.weights, self.sample.columns
 
         def total(*arguments: Array) -> Array:
-            return jnp.sum(weights * row_function(arguments[:-1], arguments[-1], outcome))
+            return jnp.sum(weights * self._apply(row_function, arguments))
 
-        def into_slots(totals: Array, values: Array) -> Array:
-            return totals.at[self.sample.slot].add(values, **self._indexing)
+        def into_slots(totals: Array, values: Iterable[Array]) -> Array:
+            for slot, rows in zip(self.row_slots, values, strict=True):
+                totals = totals.at[slot].add(rows, **self._indexing)
+            return totals
 
         value, first, hessian = row_derivatives(total, self.row_arguments(coefficients, baseline))
-        parts, last = range(len(columns)), len(columns)
+        parts, baselines = range(len(columns)), range(len(columns), len(first))
         blocks = {
             (a, b): (columns[a] * hessian[a, b]) @ columns[b].T for a in parts for b in parts[a:]
         }
@@ -160,7 +175,13 @@ class FixedCovariates(StepObjective):
             value=sums.value + value,
             score=sums.score + jnp.concatenate([columns[a] @ first[a] for a in parts]),
             information=sums.information + jnp.block(square),
-            slope=into_slots(sums.slope, first[last]),
-            cross=[into_slots(sums.cross[a], (columns[a] * hessian[a, last]).T) for a in parts],
-            curvature=into_slots(sums.curvature, hessian[last, last]),
+            slope=into_slots(sums.slope, (first[b] for b in baselines)),
+            cross=[
+                into_slots(sums.cross[a], ((columns[a] * hessian[a, b]).T for b in baselines))
+                for a in parts
+            ],
+            curvature=[
+                into_slots(totals, (hessian[min(a, b), max(a, b)] for b in baselines))
+                for a, totals in zip(baselines, sums.curvature, strict=True)
+            ],
         )

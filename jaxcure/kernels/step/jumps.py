@@ -18,8 +18,8 @@ from jaxcure.kernels import newton
 from jaxcure.kernels.loop import Proposal
 from jaxcure.kernels.newton import Curvature
 from jaxcure.kernels.numerics import largest
-from jaxcure.kernels.objective import Linear, Objective
-from jaxcure.kernels.step.sweep import recurrence
+from jaxcure.kernels.objective import Likelihood, Linear
+from jaxcure.kernels.step.sweep import running_sums
 
 _FIRST_DAMPING = 0.25
 _LAST_DAMPING = 1e12
@@ -70,7 +70,7 @@ def with_damping(
     return factored, damping > 0
 
 
-class StepObjective(Objective):
+class StepObjective(Likelihood):
     @abc.abstractmethod
     def eliminate(self, point: Array, expected: bool) -> Elimination:
         """The system of the likelihood, or of EM's `expected` one."""
@@ -92,10 +92,7 @@ class StepObjective(Objective):
 
     def accumulate(self, values: Float[Array, " slots"], reverse: bool = False) -> Array:
         """Running sums within each stratum."""
-        if (keep := self.continues) is None:
-            return lax.cumsum(values, reverse=reverse)
-        keep = jnp.roll(keep, -1) if reverse else keep
-        return recurrence(keep, values, parallel=self.parallel, reverse=reverse)
+        return running_sums(values, self.continues, self.parallel, reverse)
 
     def stratum_total(self, values: Float[Array, "slots ..."]) -> Array:
         """In each slot, the sum over its stratum."""

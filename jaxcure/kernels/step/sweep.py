@@ -37,6 +37,16 @@ def recurrence(
     return lax.scan(step, jnp.zeros_like(inflow[0]), (decay, inflow), reverse=reverse)[1]
 
 
+def running_sums(
+    values: Array, continues: Array | None, parallel: bool, reverse: bool = False
+) -> Array:
+    """They begin afresh at each zero of `continues`; with `reverse`, just before each."""
+    if continues is None:
+        return lax.cumsum(values, reverse=reverse)
+    keep = jnp.roll(continues, -1) if reverse else continues
+    return recurrence(keep, values, parallel=parallel, reverse=reverse)
+
+
 def previous(x: Array) -> Array:
     """`x_{k-1}` along the first axis, with zero before the start."""
     return jnp.concatenate([jnp.zeros_like(x[:1]), x[:-1]])
@@ -112,16 +122,19 @@ class Sweep(eqx.Module):
     def backward(
         self, on_jumps: Float[Array, "slots m"], on_sums: Float[Array, "slots m"]
     ) -> Float[Array, "slots m"]:
-        """Reduce right-hand sides to loads: `b' A^-1 b` is `loads' diag(innovation) loads`."""
+        """Reduce right-hand sides to loads: `b' A^-1 b` is `loads' shift(loads)`."""
         inflow = on_sums - following(self.absorbed[:, None] * on_jumps)
         decay = following(self.carried)
         return on_jumps + recurrence(decay, inflow, parallel=self.parallel, reverse=True)
+
+    def shift(self, loads: Float[Array, "slots m"]) -> Float[Array, "slots m"]:
+        return self.innovation[:, None] * loads
 
     def forward(
         self, loads: Float[Array, "slots m"]
     ) -> tuple[Float[Array, "slots m"], Float[Array, "slots m"]]:
         """Finish the solve: the change of each jump and of each running sum."""
-        shift = self.innovation[:, None] * loads
+        shift = self.shift(loads)
         sums = recurrence(self.carried, shift, parallel=self.parallel)
         return shift - self.absorbed[:, None] * previous(sums), sums
 

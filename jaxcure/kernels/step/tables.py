@@ -29,7 +29,8 @@ def can_tabulate(objective: Objective, sandwich: bool) -> TypeGuard[FixedCovaria
     in_one_slot = all(
         x is None for x in (sample.unit, sample.entry, sample.marks, objective.sampling)
     )
-    return isinstance(objective, FixedCovariates) and (in_one_slot or not sandwich)
+    one_chain = isinstance(objective, FixedCovariates) and objective.form.rival is None
+    return one_chain and (in_one_slot or not sandwich)
 
 
 def tabulate(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcure.kernels.curves import Request
-from jaxcure.results.prediction.curves import Curves, Rows, blocks
+from jaxcure.results.prediction.curves import Curves, Rows, SurvivalCurves, blocks
 
 
 class Averages(NamedTuple):
@@ -23,12 +23,13 @@ def average(
 ) -> Averages:
     """At each of a few times, the mean over that row of `members`, weighted by `shares`."""
     if kind == "restricted_mean":
+        assert isinstance(curves, SurvivalCurves)
         kind, (nodes, widths) = "survival", _quadrature(curves, times)
     else:
         nodes, widths = times[:, None], np.ones((len(times), 1))
     shape = (len(times), len(shares), nodes.shape[1])
     total = Averages(np.zeros(len(times)), np.zeros((len(times), len(curves.vector))))
-    for block in blocks(int(np.prod(shape))):
+    for block in blocks(int(np.prod(shape)), curves.block(kind)):
         target, member, node = np.unravel_index(block, shape)
         row, time = members[target, member], nodes[target, node]
         cells = curves.cells(rows, row, time, Request(kind, natural=True))
@@ -42,7 +43,7 @@ def average(
     return total
 
 
-def _quadrature(curves: Curves, horizons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _quadrature(curves: SurvivalCurves, horizons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each horizon, the times and weights that integrate a curve up to it."""
     edges, (places, weights) = curves.edges(), curves.rule
     edges = np.minimum(

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from jaxcure.kernels import curves as kernels
 from jaxcure.kernels.curves import Evaluated, Points, Request
 from jaxcure.kernels.probes import step_covariances
 from jaxcure.kernels.solver import FLAT_SHARE
+from jaxcure.kernels.structures import CureStructure
 from jaxcure.results.record import Record
 
 # One block size bounds memory, and lets one compiled program serve every request.
@@ -38,17 +39,17 @@ class Cells(NamedTuple):
     slope: np.ndarray | None = None  # in `L` there
 
 
-def blocks(count: int) -> Iterator[np.ndarray]:
-    return (np.arange(first, min(first + BLOCK, count)) for first in range(0, count, BLOCK))
+def blocks(count: int, size: int = BLOCK) -> Iterator[np.ndarray]:
+    return (np.arange(first, min(first + size, count)) for first in range(0, count, size))
 
 
-def _padded(values: np.ndarray, size: int = BLOCK) -> np.ndarray:
+def padded(values: np.ndarray, size: int = BLOCK) -> np.ndarray:
     return np.pad(values, [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1), mode="edge")
 
 
 class Curves(abc.ABC):
-    # Where in a panel of time to take the curve, and with what weights, to integrate it.
-    rule: tuple[np.ndarray, np.ndarray]
+    kinds: tuple[str, ...]  # of prediction
+    averaged: tuple[str, ...]  # those that can be standardised
 
     def __init__(self, record: Record) -> None:
         self.record = record
@@ -79,15 +80,71 @@ class Curves(abc.ABC):
             rows.loadings.append(columns.T)
         return rows
 
+    @abc.abstractmethod
     def cells(self, rows: Rows, row: np.ndarray, time: np.ndarray, request: Request) -> Cells:
-        """At most `BLOCK` of them."""
+        """At most `block` of them."""
+
+    def block(self, kind: str) -> int:
+        return BLOCK
+
+    @abc.abstractmethod
+    def usual_kind(self, at_times: bool) -> str: ...
+
+    @abc.abstractmethod
+    def _from_interval_scale(self, values: np.ndarray, kind: str) -> Any: ...
+
+    def band(
+        self, rows: Rows, row: np.ndarray, time: np.ndarray, kind: str, z: float
+    ) -> np.ndarray:
+        """The estimate and its limits, as three rows, for any number of cells."""
+        band = np.empty((3, len(row)))
+        for block in blocks(len(row), self.block(kind)):
+            cells = self.cells(rows, row[block], time[block], Request(kind))
+            margin = z * np.sqrt(np.maximum(self._pointwise_variance(cells), 0.0))
+            ends = cells.value[:, None] + np.c_[np.zeros_like(margin), -margin, margin]
+            with jax.enable_x64(True):
+                ends = self._from_interval_scale(padded(ends), kind)
+            ends = np.asarray(ends)[: len(block)].T
+            band[:, block] = ends[0], ends[1:].min(axis=0), ends[1:].max(axis=0)
+        return band
+
+    @abc.abstractmethod
+    def _pointwise_variance(self, cells: Cells) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def variance(self, gradients: np.ndarray) -> np.ndarray:
+        """Of at most `GRADIENTS` functions, with a gradient in each row."""
+
+    @abc.abstractmethod
+    def default_times(self) -> np.ndarray: ...
+
+
+class SurvivalCurves(Curves):
+    """Of a structure that gives the survival function at any time."""
+
+    kinds: tuple[str, ...] = (
+        *("cure", "survival", "hazard", "restricted_mean", "quantile"),
+        *("uncured_survival", "uncured_hazard", "uncured_quantile", "cure_given_survival"),
+    )
+    averaged: tuple[str, ...] = ("cure", "survival", "restricted_mean")
+    # Where in a panel of time to take the curve, and with what weights, to integrate it.
+    rule: tuple[np.ndarray, np.ndarray]
+
+    def usual_kind(self, at_times: bool) -> str:
+        has_cure = isinstance(self.record.structure, CureStructure)
+        return "cure" if has_cure and not at_times else "survival"
+
+    def _from_interval_scale(self, values: np.ndarray, kind: str) -> Any:
+        return kernels.from_interval_scale(self.record.structure, values, kind)
+
+    def cells(self, rows: Rows, row: np.ndarray, time: np.ndarray, request: Request) -> Cells:
         stratum = rows.stratum[row]
         predictors = tuple(predictor[row] for predictor in rows.predictors)
         points = Points(predictors, stratum, time, time > self.last_events[stratum])
         if rows.lead is not None:
             points = points._replace(lead=rows.lead[row])
         with jax.enable_x64(True):
-            found = self._evaluate(jax.tree.map(_padded, points), request)
+            found = self._evaluate(jax.tree.map(padded, points), request)
         found = jax.tree.map(lambda x: np.asarray(x)[: len(row)], found)
         if found.by_predictor is None:
             return Cells(found.value, np.zeros((len(row), 0)))
@@ -96,21 +153,6 @@ class Curves(abc.ABC):
         pairs = zip(found.by_predictor, rows.loadings, strict=True)
         gradient = np.hstack([np.where(fixed, 0.0, slope)[:, None] * x[row] for slope, x in pairs])
         return self._join(found.value, gradient, np.where(fixed, 0.0, found.direct.T).T, points)
-
-    def band(
-        self, rows: Rows, row: np.ndarray, time: np.ndarray, kind: str, z: float
-    ) -> np.ndarray:
-        """The estimate and its limits, as three rows, for any number of cells."""
-        band = np.empty((3, len(row)))
-        for block in blocks(len(row)):
-            cells = self.cells(rows, row[block], time[block], Request(kind))
-            margin = z * np.sqrt(np.maximum(self._pointwise_variance(cells), 0.0))
-            ends = cells.value[:, None] + np.c_[np.zeros_like(margin), -margin, margin]
-            with jax.enable_x64(True):
-                ends = kernels.from_interval_scale(self.record.structure, _padded(ends), kind)
-            ends = np.asarray(ends)[: len(block)].T
-            band[:, block] = ends[0], ends[1:].min(axis=0), ends[1:].max(axis=0)
-        return band
 
     @abc.abstractmethod
     def _evaluate(self, points: Points, request: Request) -> Evaluated: ...
@@ -121,21 +163,11 @@ class Curves(abc.ABC):
     ) -> Cells: ...
 
     @abc.abstractmethod
-    def _pointwise_variance(self, cells: Cells) -> np.ndarray: ...
-
-    @abc.abstractmethod
-    def variance(self, gradients: np.ndarray) -> np.ndarray:
-        """Of at most `GRADIENTS` functions, with a gradient in each row."""
-
-    @abc.abstractmethod
     def edges(self) -> np.ndarray:
         """Times from zero, between which a curve is simple. It is flat past the last."""
 
-    @abc.abstractmethod
-    def default_times(self) -> np.ndarray: ...
 
-
-class StepCurves(Curves):
+class StepCurves(SurvivalCurves):
     """A gradient is in the coefficients, then in `L` at each slot."""
 
     rule = (np.array([0.5]), np.array([1.0]))
@@ -143,17 +175,21 @@ class StepCurves(Curves):
     def __init__(self, record: Record) -> None:
         super().__init__(record)
         cohort = record.resampled  # every event has a slot, whether or not it was measured
-        self._times = np.unique(cohort.end[cohort.arrays.event])
-        event, strata = cohort.arrays.event, np.arange(record.sample.strata)
+        event, strata = cohort.failed, np.arange(record.sample.strata)
+        self._times = np.unique(cohort.end[event])
         keys = self._key(cohort.stratum[event], cohort.end[event])
         self._keys = np.union1d(keys, self._key(strata, np.full(len(strata), -1.0)))
-        jumps = np.split(self.vector[len(self.covariance) :], record.sample.openings[1:])
+        jumps = np.split(self.vector[len(self.covariance) :], self._openings()[1:])
         self._baseline = np.concatenate([self._accumulate(piece) for piece in jumps])
         slots = len(self._baseline)
         self._tables = record.solution.inference.tables or (
             np.full(slots, np.nan),
             np.zeros((slots, len(self.covariance))),
         )
+
+    def _openings(self) -> Any:
+        """The slots at which the sum of the jumps begins afresh."""
+        return self.record.sample.openings
 
     def _accumulate(self, jumps: np.ndarray) -> np.ndarray:
         sums = np.cumsum(jumps)
@@ -180,9 +216,11 @@ class StepCurves(Curves):
         return Cells(value, gradient, self._slot(points), direct)
 
     def _covariances(self, gradients: np.ndarray) -> list[np.ndarray]:
-        record, padded = self.record, _padded(gradients, GRADIENTS).T
+        record, columns = self.record, padded(gradients, GRADIENTS).T
         with jax.enable_x64(True):
-            found = step_covariances(record.problem, record.solution.point, padded, record.sandwich)
+            found = step_covariances(
+                record.problem, record.solution.point, columns, record.sandwich
+            )
         return [np.asarray(x)[: len(gradients)] for x in found]
 
     def _pointwise_variance(self, cells: Cells) -> np.ndarray:
@@ -213,7 +251,7 @@ class StepCurves(Curves):
         return self.record.event_times
 
 
-class SmoothCurves(Curves):
+class SmoothCurves(SurvivalCurves):
     rule = ((_ROOTS + 1) / 2, _WEIGHTS / 2)
 
     def _evaluate(self, points: Points, request: Request) -> Evaluated:
@@ -248,7 +286,3 @@ class SmoothCurves(Curves):
 
     def default_times(self) -> np.ndarray:
         return np.linspace(0, self.record.follow_up, 101)[1:]
-
-
-def curves_of(record: Record) -> Curves:
-    return StepCurves(record) if record.form.baseline is None else SmoothCurves(record)

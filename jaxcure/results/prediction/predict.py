@@ -10,14 +10,9 @@ from jaxcure.kernels.loop import Status
 from jaxcure.kernels.structures import CureStructure
 from jaxcure.options import one_of
 from jaxcure.results.prediction.averages import average, limits
-from jaxcure.results.prediction.curves import GRADIENTS, Curves, Rows
+from jaxcure.results.prediction.curves import BLOCK, GRADIENTS, Curves, Rows, SurvivalCurves
 from jaxcure.results.prediction.quantiles import quantiles
 from jaxcure.results.tables import critical_value
-
-KINDS = (
-    *("cure", "survival", "hazard", "restricted_mean", "quantile"),
-    *("uncured_survival", "uncured_hazard", "uncured_quantile", "cure_given_survival"),
-)
 
 _MOST_DEFAULT_CELLS = 20_000_000
 
@@ -30,12 +25,13 @@ def predict(
     probabilities: ArrayLike | None,
     level: float,
 ) -> pd.DataFrame:
-    one_of("kind", kind, KINDS)
+    one_of("kind", kind, curves.kinds)
     index = (curves.record.cohort.rows if new is None else new).index.to_flat_index()
     z, axis = critical_value(level), "probability" if kind.endswith("quantile") else "time"
     check_kind(curves, kind)
     most: float | np.ndarray
     if axis == "probability":
+        assert isinstance(curves, SurvivalCurves)
         grid = _probabilities(probabilities, times)
         curve = kind.replace("quantile", "survival")
         values, most = quantiles(curves, curves.rows(new, kind), curve, grid, z), np.inf
@@ -76,7 +72,7 @@ def time_grid(curves: Curves, kind: str, times: ArrayLike | None, rows: int) -> 
         if kind == "restricted_mean":
             raise ValueError("kind='restricted_mean' needs the times at which to restrict it.")
         grid = curves.default_times()
-        if rows * len(grid) > _MOST_DEFAULT_CELLS:
+        if rows * len(grid) * (BLOCK // curves.block(kind)) > _MOST_DEFAULT_CELLS:
             raise ValueError(
                 f"{rows:,} rows at all {len(grid):,} event times is too large a table. "
                 "Pass the times, or fewer rows."

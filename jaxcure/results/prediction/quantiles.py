@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcure.results.prediction.curves import BLOCK, Curves, Rows, SmoothCurves
+from jaxcure.results.prediction.curves import BLOCK, Rows, SmoothCurves, SurvivalCurves
 
 _HALVINGS = 44
 # A step curve that stands exactly at the level has reached it, whatever the rounding.
@@ -10,7 +10,7 @@ _SLACK = 1e-12
 
 
 def quantiles(
-    curves: Curves, rows: Rows, kind: str, probabilities: np.ndarray, z: float
+    curves: SurvivalCurves, rows: Rows, kind: str, probabilities: np.ndarray, z: float
 ) -> np.ndarray:
     """The estimate and its limits, as three rows, by subject and then probability."""
     # A zero tail drops just after the last event.

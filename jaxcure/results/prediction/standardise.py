@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxcure.data.cohort import Cohort
 from jaxcure.data.messages import quoted
 from jaxcure.errors import DataError
 from jaxcure.kernels.loop import Status
@@ -17,7 +18,6 @@ from jaxcure.results.prediction.curves import GRADIENTS, Curves
 from jaxcure.results.prediction.predict import check_kind, time_grid
 from jaxcure.results.tables import coefficient_table, critical_value
 
-KINDS = ("cure", "survival", "restricted_mean")
 _RESULT = ("time", "estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
 
 
@@ -30,8 +30,9 @@ def standardise(
     difference: bool,
     level: float,
 ) -> pd.DataFrame:
-    check_kind(curves, one_of("kind", kind, KINDS))
-    cohort, z, settings = curves.record.cohort, critical_value(level), _settings(curves, at)
+    check_kind(curves, one_of("kind", kind, curves.averaged))
+    cohort = curves.record.cohort
+    z, settings = critical_value(level), settings_of(cohort, at)
     if difference and len(settings) < 2:
         raise ValueError("A difference needs two settings, as in at={'arm': [0, 1]}.")
     if over is None:
@@ -68,10 +69,9 @@ def standardise(
     return labels.assign(estimate=values, std_error=errors, conf_low=low, conf_high=high)
 
 
-def _settings(curves: Curves, at: Mapping[str, Any]) -> list[dict[str, Any]]:
+def settings_of(cohort: Cohort, at: Mapping[str, Any]) -> list[dict[str, Any]]:
     if not isinstance(at, Mapping):
         raise ValueError(f"at must be a dict such as {{'arm': [0, 1]}}; got {at!r}.")
-    cohort = curves.record.cohort
     read = [name for encoder in cohort.encoders.values() for name in encoder.dtypes]
     read = list(dict.fromkeys([*read, *cohort.strata.columns]))
     choices = {name: list(values) if np.ndim(values) else [values] for name, values in at.items()}

@@ -1,0 +1,81 @@
+"""Read a column of causes, given as numbers or labels."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcure.data.messages import listing, quoted, refuse_rows
+from jaxcure.errors import DataError
+
+Label = int | float | str
+
+_USUAL_WORDS = ("0", "censored")
+
+
+def checked_label(option: str, value: Any) -> Label:
+    value = value.item() if isinstance(value, np.generic) else value
+    if not isinstance(value, Real | str) or value != value:
+        raise ValueError(f"{option} must be one number or label; got {value!r}.")
+    return value if isinstance(value, str | int) else float(value)
+
+
+def _spelling(label: Any) -> str:
+    return str(label).casefold().strip()
+
+
+@dataclass(frozen=True)
+class Causes:
+    """Which value is the cause of interest, and which is censoring. All others compete."""
+
+    cause: Label | None  # without one, every cause is an event
+    censored: Label | None  # without one, nobody is censored
+
+    def __post_init__(self) -> None:
+        if self.cause is not None and self.cause == self.censored:
+            raise ValueError(f"cause and censored must differ; both are {self.cause!r}.")
+
+    def read(self, values: pd.Series, index: pd.Index, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """Which rows had the cause, and which had another."""
+        subject = f"The cause {name!r}"
+        refuse_rows(values.isna(), index, f"{subject} is missing", "Fill it in or drop the rows.")
+        levels = values.unique().tolist()
+        censored = values.isin(self._censoring(levels, subject)).to_numpy()
+        event = ~censored if self.cause is None else values.isin([self.cause]).to_numpy()
+        if not event.any():
+            wanted = "an event" if self.cause is None else repr(self.cause)
+            raise DataError(
+                f"{subject} is never {wanted} in the {len(values):,} rows used: it has "
+                f"{quoted(levels)}. Name one of those as cause."
+            )
+        odd = [x for x in levels if isinstance(x, Real) and (x % 1 or x < 0)]
+        remedy = "Number the causes from 1, with 0 for censored, or give them labels."
+        refuse_rows(values.isin(odd) & ~censored, index, f"{subject} is no code", remedy, values)
+        for named in {self.cause, self.censored} & set(levels):
+            alike = [x for x in levels if x != named and _spelling(x) == _spelling(named)]
+            problem = f"{subject} is nearly {named!r}, and would count as another cause,"
+            refuse_rows(values.isin(alike), index, problem, "Spell them alike.", values)
+        return event, ~event & ~censored
+
+    def _censoring(self, levels: list[Any], subject: str) -> list[Any]:
+        if self.censored is None:
+            return []
+        found = [x for x in levels if x == self.censored]
+        if self.censored == 0:
+            found += [x for x in levels if isinstance(x, str) and _spelling(x) in _USUAL_WORDS]
+        # Among labels, a censored row would otherwise pass for a competing event.
+        if not found and (self.censored != 0 or any(isinstance(x, str) for x in levels)):
+            raise DataError(
+                f"{subject} is never {self.censored!r}, which is to mark censoring: it has "
+                f"{quoted(levels)}. Name that value as censored, or give censored=None for none."
+            )
+        return found
+
+    def describe(self, values: pd.Series, event: np.ndarray, competing: np.ndarray) -> str:
+        others = [f"{x!r} in {n:,}" for x, n in values[competing].value_counts().items()]
+        return (
+            f"{self.cause!r} in {event.sum():,} rows; competing: {listing(others) or 'none'}; "
+            f"censored: {np.sum(~event & ~competing):,}"
+        )

@@ -1,0 +1,133 @@
+"""The estimating equations of a cause's probability, as a quasi-likelihood for the one solver.
+
+A point holds the whitened coefficients of each horizon in turn. The horizons share nothing but
+their rows, through which their estimates are correlated.
+"""
+
+from dataclasses import replace
+from typing import Self, cast
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float, Int
+
+from jaxcure.kernels import newton
+from jaxcure.kernels.competing.horizons import AtHorizons
+from jaxcure.kernels.competing.masses import FollowUp, Masses, masses_at
+from jaxcure.kernels.loop import Proposal, Status
+from jaxcure.kernels.newton import Curvature
+from jaxcure.kernels.numerics import largest, row_derivatives
+from jaxcure.kernels.objective import Linear, Objective, Terms
+
+
+class Binomial(Objective):
+    @property
+    def model(self) -> AtHorizons:
+        return cast(AtHorizons, self.form.structure)
+
+    @property
+    def dense(self) -> int:
+        return len(self.model.horizons) * self.coefficients
+
+    def follow_up(self, horizon: Array, weights: Array | None = None) -> FollowUp:
+        weights = self.weighting.weights if weights is None else weights
+        return FollowUp(jax.tree.map(jnp.asarray, self.sample), weights, horizon, self.parallel)
+
+    @property
+    def longest(self) -> FollowUp:
+        return self.follow_up(jnp.max(self.model.horizons))
+
+    def _masses(self, horizon: Array, weights: Array | None = None) -> Masses:
+        return masses_at(self.model, self.follow_up(horizon, weights), self.longest.lost)
+
+    def completed(self) -> Self:
+        masses = jax.vmap(self._masses)(jnp.asarray(self.model.horizons))
+        return replace(self, weighting=self.weighting._replace(law=masses))
+
+    def opening_status(self) -> Int[Array, ""]:
+        stranded = jnp.any(self.longest.stranded())
+        return jnp.where(stranded, Status.INVALID_DATA, super().opening_status())
+
+    def _by_horizon(self, point: Array) -> Float[Array, "horizons p"]:
+        return point.reshape(len(self.model.horizons), self.coefficients)
+
+    def _rows(self, masses: Masses, predictor: Array) -> Float[Array, " n"]:
+        link = self.model.link
+        return masses.quasi_loglik(link.log_mean(predictor), link.log_complement(predictor))
+
+    def _predictor(self, coefficients: Array) -> Float[Array, " n"]:
+        return self.harmless(self.sample.predictors(coefficients))[0]
+
+    def start(self) -> Array:
+        def level(masses: Masses) -> Array:
+            share = jnp.average(masses.cause, weights=self.weighting.weights)
+            return self.at_levels([self.model.link.start(jnp.maximum(share, 1e-4))])
+
+        return jax.vmap(level)(self.weighting.law).ravel()
+
+    def nudged(self, point: Array, nudge: Array) -> Array:
+        return (self._by_horizon(point) + nudge[:-1]).ravel()
+
+    def _curvature(self, masses: Masses, coefficients: Array) -> tuple[Array, Array, Curvature]:
+        weights, [columns] = self.weighting.weights, self.sample.columns
+        value, [slope], bend = row_derivatives(
+            lambda x: jnp.sum(weights * self._rows(masses, x)), (self._predictor(coefficients),)
+        )
+        score, information = columns @ slope, (columns * bend[0, 0]) @ columns.T
+        return value, score, Curvature.of(information, score, self.total_events, None)
+
+    def _propose(self, masses: Masses, coefficients: Array) -> Proposal:
+        (value, score, curvature), reach = self._curvature(masses, coefficients), self.sample.reach
+        radius = newton.trust_radius(reach, coefficients)
+        step = curvature.inverse(curvature.safe_values(reach, radius)) @ score
+        distance = largest(reach * step)
+        settled = (distance < newton.TOLERANCE) & curvature.at_maximum(jnp.sum(jnp.abs(score)))
+        # Fine's outcomes exceed one, and where their mean does, the equation has no root. The
+        # value then grows for ever, past any that a log-likelihood could have.
+        unbounded = value > jnp.sum(self.weighting.weights)
+        heading = step / jnp.linalg.norm(step)
+        return Proposal(
+            value=value,
+            step=jnp.where(unbounded, 0.0, newton.shortened(step, distance, radius)),
+            settled=settled | unbounded,
+            flat=curvature.flat_projection() + jnp.where(unbounded, jnp.outer(heading, heading), 0),
+        )
+
+    def propose(self, point: Array, method: str, held: Array | None) -> Proposal:
+        value, step, settled, flat = jax.vmap(self._propose)(
+            self.weighting.law, self._by_horizon(point)
+        )
+        return Proposal(jnp.sum(value), step.ravel(), jnp.all(settled), block_diag(*flat))
+
+    def influence(self, point: Array, directions: Array) -> Array:
+        """The equations are differentiated in the weights, through every curve that they use."""
+
+        def of_horizon(horizon: Array, coefficients: Array) -> Float[Array, "p n"]:
+            def score(weights: Array) -> Array:
+                masses = self._masses(horizon, weights)
+                return jax.grad(lambda x: weights @ self._rows(masses, self._predictor(x)))(
+                    coefficients
+                )
+
+            return jax.jacrev(score)(self.weighting.weights)
+
+        slopes = jax.vmap(of_horizon)(jnp.asarray(self.model.horizons), self._by_horizon(point))
+        return slopes.reshape(self.dense, len(self.weighting.weights)).T @ directions
+
+    def linearise(self, point: Array) -> Linear:
+        """Its covariance is the sandwich of subjects whose weights are frequencies."""
+
+        def inverse(masses: Masses, coefficients: Array) -> Array:
+            curvature = self._curvature(masses, coefficients)[2]
+            return curvature.inverse(curvature.values)
+
+        bread = block_diag(*jax.vmap(inverse)(self.weighting.law, self._by_horizon(point)))
+        weights = self.weighting.weights[:, None]
+        influence = jnp.where(weights > 0, self.influence(point, bread), 0.0)
+        covariance = (weights * influence).T @ influence
+        return Linear(jnp.asarray(jnp.nan, float), covariance, lambda x: bread @ x, bread)
+
+    def terms(self, point: Array) -> Terms:
+        values, slopes, spread = jax.vmap(super().terms)(self._by_horizon(point))
+        return Terms(values.ravel(), block_diag(*slopes), spread.ravel())

@@ -1,0 +1,155 @@
+"""Regression for the probability of one cause by a horizon."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from numbers import Real
+
+import equinox as eqx
+import numpy as np
+
+from jaxcure.data.causes import Causes, Label, checked_label
+from jaxcure.data.cohort import Cohort
+from jaxcure.data.formula import Layout, Terms, parse_formula
+from jaxcure.data.messages import listing
+from jaxcure.data.outcomes import describe_causes
+from jaxcure.errors import DataError
+from jaxcure.kernels.competing.horizons import METHODS, AtHorizons
+from jaxcure.kernels.competing.neighbours import survey
+from jaxcure.kernels.form import Form
+from jaxcure.kernels.links import PROBABILITY_LINKS
+from jaxcure.kernels.problem import Problem
+from jaxcure.models import follow_up
+from jaxcure.models.base import Model
+from jaxcure.options import one_of
+from jaxcure.results.record import Description, Record
+
+_MOST_HORIZONS = 50
+_METHOD_NAMES = {
+    "fine": "the cause's events weighted for censoring",
+    "ipcw": "every known outcome weighted for censoring",
+    "impute": "censored outcomes imputed from their neighbours",
+    "impute-model": "censored outcomes imputed from the model and their neighbours",
+}
+
+
+class CumulativeIncidence(Model):
+    """`P(T <= horizon, cause | z) = link(z'a)`, with no model for the times (Chang and Wang 2006).
+
+    Args:
+        formula: `"Surv(time, cause) ~ terms"`.
+        horizon: A time within the follow-up. With a list of them each has its own coefficients,
+            and tables gain the column `horizon`.
+        cause: The number or label of the cause. All others compete.
+        method: `"ipcw"`, `"fine"`, `"impute"` or `"impute-model"`.
+        link: `"logit"`, `"cloglog"` or `"probit"`.
+        censoring: Terms on which censoring may depend. Its curve is estimated within the levels of
+            factors, and by a kernel in continuous terms. The default is one curve for everybody.
+        bandwidth: A multiple of the kernels' usual bandwidth.
+        censored: The number or label of censoring; `None` if nobody was censored.
+    """
+
+    formula: str = eqx.field(static=True)
+    horizon: float | tuple[float, ...] = eqx.field(static=True)
+    cause: Label = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+    link: str = eqx.field(static=True)
+    censoring: str | None = eqx.field(static=True)
+    bandwidth: float = eqx.field(static=True)
+    censored: Label | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        horizon: float | Iterable[float],
+        cause: Label = 1,
+        method: str = "ipcw",
+        link: str = "logit",
+        censoring: str | None = None,
+        bandwidth: float = 1.0,
+        censored: Label | None = 0,
+    ) -> None:
+        if not _is_positive(bandwidth):
+            raise ValueError(
+                f"bandwidth must be a positive multiple, such as 2; got {bandwidth!r}."
+            )
+        self.formula = formula
+        self.horizon = _checked_horizon(horizon)
+        self.cause = checked_label("cause", cause)
+        self.method = one_of("method", method, METHODS)
+        self.link = one_of("link", link, PROBABILITY_LINKS)
+        self.censoring = censoring
+        self.bandwidth = float(bandwidth)
+        self.censored = None if censored is None else checked_label("censored", censored)
+
+    def _structure(self, sandwich: bool = False) -> AtHorizons:
+        link, horizons = PROBABILITY_LINKS[self.link], np.atleast_1d(self.horizon)
+        return AtHorizons(link, horizons, self.method, self.bandwidth, frequencies=not sandwich)
+
+    def _form(self, sandwich: bool = False) -> Form:
+        return Form(self._structure(sandwich))
+
+    def _layout(self) -> Layout:
+        response, terms = parse_formula(self.formula)
+        if terms.strata:
+            raise DataError(
+                "There is no baseline for strata() to split. Write C(column) for an intercept in "
+                "each, or censoring='C(column)' for a censoring curve in each."
+            )
+        if not terms.terms:
+            raise DataError("The formula has no terms. Write ~ 1 for an intercept alone.")
+        given = () if self.censoring is None else (Terms.parse(self.censoring),)
+        neighbours: dict[str, tuple[Terms, ...]] = {"censoring": given} if given else {}
+        if self._structure().imputes:
+            # The censored stand for others only given all that censoring depends on.
+            neighbours["imputation"] = (terms, *given)
+        response = replace(response, causes=Causes(self.cause, self.censored))
+        return Layout(response, {"incidence": terms}, (), None, neighbours=neighbours)
+
+    def _check(self, cohort: Cohort) -> None:
+        follow_up.check_horizons(self._structure().horizons, self.cause, cohort)
+
+    def _labelled(self, cohort: Cohort) -> Cohort:
+        return replace(cohort, horizons=self.horizon if isinstance(self.horizon, tuple) else ())
+
+    def _doubt(self, record: Record) -> str:
+        return follow_up.doubts(record)
+
+    def _description(self, cohort: Cohort, problem: Problem) -> Description:
+        layout, structure = self._layout(), problem.form.structure
+        assert isinstance(structure, AtHorizons)
+        facts = {
+            "Response": str(layout.response),
+            "Cause": describe_causes(layout.response, cohort.rows, cohort.arrays),
+            "Horizon": ", ".join(f"{horizon:g}" for horizon in structure.horizons),
+            "Incidence": f"{layout.parts['incidence']} ({self.link} link)",
+            "Method": f"{self.method}: {_METHOD_NAMES[self.method]}",
+        }
+        for purpose, (_, widths) in survey(np, structure, cohort.arrays, cohort.weights).items():
+            exact, smooth = cohort.neighbours.get(purpose, ((), ()))
+            kernels = [
+                f"{x} (bandwidth {width:.3g})" for x, width in zip(smooth, widths, strict=True)
+            ]
+            ways = {"within": exact, "by a kernel in": kernels}
+            words = [f"{way} {listing(names)}" for way, names in ways.items() if names]
+            facts[purpose.capitalize()] = "; ".join(words).replace("`", "") or "overall"
+        signs = "A positive coefficient raises the probability of the cause by the horizon."
+        return Description("Cumulative incidence regression", facts, signs, layout.response.label)
+
+
+def _is_positive(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
+
+
+def _checked_horizon(horizon: float | Iterable[float]) -> float | tuple[float, ...]:
+    if isinstance(horizon, Real) and _is_positive(horizon):
+        return float(horizon)
+    times = list(horizon) if isinstance(horizon, Iterable) and np.ndim(horizon) < 2 else []  # type: ignore[arg-type]
+    if not times or not all(map(_is_positive, times)) or len(set(times)) < len(times):
+        raise ValueError(
+            f"horizon must be a positive time, or a list of different ones; got {horizon!r}."
+        )
+    if len(times) > _MOST_HORIZONS:
+        raise ValueError(f"A fit takes {_MOST_HORIZONS} horizons at most; got {len(times):,}.")
+    return tuple(sorted(map(float, times)))

@@ -1,0 +1,90 @@
+"""What the models share that transform a cumulative baseline hazard."""
+
+import abc
+from collections.abc import Mapping
+from dataclasses import replace
+
+import equinox as eqx
+
+from jaxcure.data.cohort import Cohort
+from jaxcure.data.formula import Layout, Terms, parse_formula
+from jaxcure.errors import DataError
+from jaxcure.kernels.form import Form
+from jaxcure.kernels.problem import Problem
+from jaxcure.kernels.structures import Structure
+from jaxcure.kernels.transforms import ProportionalHazards, ProportionalOdds, Transform
+from jaxcure.models.base import Model
+from jaxcure.models.baselines import Spline, describe_baseline, smooth_baseline
+from jaxcure.models.identification import weak_time_scale
+from jaxcure.options import one_of
+from jaxcure.results.record import Description, Record
+
+_NAMED_TRANSFORMS = {"ph": ProportionalHazards(), "po": ProportionalOdds()}
+
+
+def resolve_transform(transform: str | Transform, option: str = "transform") -> Transform:
+    if isinstance(transform, Transform):
+        return transform
+    if isinstance(transform, str) and transform in _NAMED_TRANSFORMS:
+        return _NAMED_TRANSFORMS[transform]
+    raise ValueError(
+        f"{option} must be 'ph', 'po', Logarithmic(r) or BoxCox(rho); got {transform!r}."
+    )
+
+
+def resolve_acceleration(time_scale: str | None, accelerate: str | None) -> str | None:
+    chosen = one_of("accelerate", "time" if accelerate is None else accelerate, ["time", "hazard"])
+    if accelerate is not None and time_scale is None:
+        raise ValueError("accelerate needs the terms that do so, as time_scale='arm'.")
+    return None if time_scale is None else chosen
+
+
+class HazardModel(Model):
+    transform: eqx.AbstractVar[Transform]
+    baseline: eqx.AbstractVar[str | Spline]
+    background: eqx.AbstractVar[str | None]
+
+    @abc.abstractmethod
+    def _structure(self) -> Structure: ...
+
+    @abc.abstractmethod
+    def _terms(self) -> Mapping[str, Terms]:
+        """Those of the structure's parts."""
+
+    @abc.abstractmethod
+    def _describe(self, cohort: Cohort, baseline: str) -> tuple[str, dict[str, str], str]:
+        """The title, the facts of the specification, and what the signs mean."""
+
+    def _form(self, sandwich: bool = False) -> Form:
+        accelerate = getattr(self, "accelerate", None)
+        baseline = smooth_baseline(self.baseline, bool(accelerate), self.background is not None)
+        return Form(self._structure(), baseline, accelerate)
+
+    def _layout(self) -> Layout:
+        (response, terms), parts = parse_formula(self.formula), dict(self._terms())
+        if (time_scale := getattr(self, "time_scale", None)) is not None:
+            parts["time_scale"] = Terms.parse(time_scale).with_intercept()
+        if any(part.strata not in ((), terms.strata) for part in parts.values()):
+            raise DataError(
+                "strata() belongs in the model's formula, since it splits the baseline."
+            )
+        return Layout(response, parts, terms.strata, self.background)
+
+    def _labelled(self, cohort: Cohort) -> Cohort:
+        return replace(cohort, baseline_names=getattr(self._form().baseline, "names", ()))
+
+    def _doubt(self, record: Record) -> str:
+        return weak_time_scale(record)
+
+    def _description(self, cohort: Cohort, problem: Problem) -> Description:
+        layout, mesh = self._layout(), problem.sample.mesh
+        title, facts, signs = self._describe(cohort, describe_baseline(self.baseline, mesh))
+        facts = {"Response": str(layout.response), **facts}
+        if accelerate := self._form().accelerate:
+            facts["Time scale"] = f"{layout.parts['time_scale']} (accelerates the {accelerate})"
+            signs += f" A positive time-scale coefficient makes the {accelerate} run faster."
+        if layout.strata:
+            facts["Strata"] = f"{cohort.arrays.strata:,}, by {', '.join(layout.strata)}"
+        if self.background is not None:
+            facts["Background"] = f"{self.background} (survival is relative, and hazard is excess)"
+        return Description(title, facts, signs, layout.response.label)

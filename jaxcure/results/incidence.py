@@ -1,0 +1,183 @@
+"""The Aalen-Johansen curve and the latency curve, which assume no model."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxcure.data.causes import Causes, Label, checked_label
+from jaxcure.data.cohort import Cohort, Grouping, assemble
+from jaxcure.data.formula import Layout, parse_formula
+from jaxcure.data.messages import quoted
+from jaxcure.data.outcomes import read_causes
+from jaxcure.data.table import Table, as_frame
+from jaxcure.errors import DataError
+from jaxcure.results.prediction.averages import limits
+from jaxcure.results.tables import critical_value
+
+_RESULT = ("cause", "time", "at_risk", "estimate", "std_error", "conf_low", "conf_high")
+
+
+class Incidence(NamedTuple):
+    """One cause's Aalen-Johansen estimate, from each distinct time on."""
+
+    times: np.ndarray
+    at_risk: np.ndarray
+    failures: np.ndarray  # of any cause
+    events: np.ndarray
+    rises: np.ndarray
+
+    @classmethod
+    def of(
+        cls, time: np.ndarray, event: np.ndarray, failed: np.ndarray, weights: np.ndarray
+    ) -> "Incidence":
+        times, position = np.unique(time, return_inverse=True)
+        leaving, failures, events = (np.bincount(position, weights * x) for x in (1, failed, event))
+        at_risk = np.cumsum(leaving[::-1])[::-1]
+        free = np.r_[1, np.cumprod(1 - failures / at_risk)[:-1]]
+        return cls(times, at_risk, failures, events, free * events / at_risk)
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.minimum(np.cumsum(self.rises), 1.0)
+
+    def covariance(self, later: np.ndarray | float) -> np.ndarray:
+        """Of each value with that at its own or a later time, by the delta method (Aalen 1978)."""
+        values, at_risk, left = self.values, self.at_risk, self.at_risk - self.failures
+        ending = self.failures / at_risk / np.where(left > 1e-12 * at_risk, left, np.inf)
+        crossed = self.rises / at_risk
+        own = self.rises**2 * (1 / np.where(self.events > 0, self.events, np.inf) - 1 / at_risk)
+        return (
+            values * later * np.cumsum(ending)
+            - (values + later) * np.cumsum(ending * values + crossed)
+            + np.cumsum(ending * values**2 + 2 * crossed * values + own)
+        )
+
+    def latency(self, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+        """`1 - F(t) / F(horizon)` and its variance, at the times up to the horizon."""
+        count = int(np.sum(self.times <= horizon))
+        values, variances = self.values[:count], self.covariance(self.values)[:count]
+        shares = values / values[-1]
+        spread = variances - 2 * shares * self.covariance(values[-1])[:count]
+        variance = (spread + shares**2 * variances[-1]) / values[-1] ** 2
+        return 1 - shares, np.where(shares < 1, variance, 0.0)
+
+    def ends_before(self, horizon: float) -> bool:
+        """Whether somebody's outcome by then is unknown, and nobody was followed for longer."""
+        return bool(self.times[-1] < horizon and self.failures[-1] < self.at_risk[-1])
+
+
+def _read(
+    formula: str, data: Table, causes: Causes, weights: str | ArrayLike | None
+) -> tuple[Cohort, Layout]:
+    (response, terms), frame = parse_formula(formula), as_frame(data)
+    if response.entry or response.right:
+        raise ValueError("The curve takes the response Surv(time, cause).")
+    columns = tuple(dict.fromkeys((*terms.columns(frame.columns), *terms.strata)))
+    plain = {form.format(x) for x in columns for form in ("{}", "C({})", "C(`{}`)")}
+    if terms.offsets or not {factor.expr for factor in terms.factors} <= plain:
+        raise DataError("The curve's terms must be columns, whose values make the groups, or 1.")
+    if taken := set(columns) & set(_RESULT):
+        raise DataError(f"The result has its own column {quoted(taken)}. Rename yours.")
+    layout = Layout(replace(response, causes=causes), {}, columns, None)
+    return assemble(frame, layout, weights, Grouping()), layout
+
+
+def _groups(cohort: Cohort) -> Iterator[tuple[dict[str, Any], np.ndarray]]:
+    order = np.argsort(cohort.stratum, kind="stable")
+    members = np.split(order, np.cumsum(np.bincount(cohort.stratum))[:-1])
+    for level, rows in zip(cohort.strata.levels, members, strict=True):
+        yield dict(zip(cohort.strata.columns, level, strict=True)), rows
+
+
+def incidence_among(cohort: Cohort, rows: np.ndarray, event: np.ndarray) -> Incidence:
+    return Incidence.of(
+        *(x[rows] for x in (cohort.arrays.time, event, cohort.failed, cohort.weights))
+    )
+
+
+def _table(
+    labels: dict[str, Any], curve: Incidence, values: np.ndarray, variances: np.ndarray, z: float
+) -> pd.DataFrame:
+    count, errors = len(values), np.sqrt(np.maximum(variances, 0.0))
+    low, high = limits(values, errors, np.ones(count), z)
+    columns = (curve.times[:count], curve.at_risk[:count], values, errors, low, high)
+    return pd.DataFrame(labels | dict(zip(_RESULT[1:], columns, strict=True)))
+
+
+def aalen_johansen(
+    formula: str,
+    data: Table,
+    *,
+    censored: Label | None = 0,
+    weights: str | ArrayLike | None = None,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """The cumulative incidence of every cause, with no model (Aalen and Johansen 1978).
+
+    Args:
+        formula: `"Surv(time, cause) ~ 1"`, or with columns whose values make groups.
+        censored: The number or label of censoring; `None` if nobody was censored.
+        weights: Frequencies, as a column name or one for each row.
+
+    Returns:
+        For each group, cause and distinct time: the groups' columns, `cause`, `time`, `at_risk`,
+        `estimate`, `std_error`, `conf_low` and `conf_high`.
+    """
+    censored = None if censored is None else checked_label("censored", censored)
+    z, (cohort, layout) = (
+        critical_value(level),
+        _read(formula, data, Causes(None, censored), weights),
+    )
+    labels, tables = read_causes(layout.response, cohort.rows), []
+    codes, causes = pd.factorize(labels.where(cohort.failed), sort=True)
+    for group, rows in _groups(cohort):
+        for code, cause in enumerate(causes):
+            curve = incidence_among(cohort, rows, codes == code)
+            variances = curve.covariance(curve.values)
+            tables.append(_table(group | {"cause": cause}, curve, curve.values, variances, z))
+    return pd.concat(tables, ignore_index=True)
+
+
+def latency_curve(
+    formula: str,
+    data: Table,
+    *,
+    horizon: float,
+    cause: Label = 1,
+    censored: Label | None = 0,
+    weights: str | ArrayLike | None = None,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """`P(T > t)` among those who have the cause by the horizon (Chang and Wang 2006, appendix C).
+
+    The other arguments, and the columns, are those of `aalen_johansen`.
+    """
+    if not isinstance(horizon, Real) or not 0 < horizon < np.inf:
+        raise ValueError(f"horizon must be one positive time; got {horizon!r}.")
+    censored = None if censored is None else checked_label("censored", censored)
+    causes = Causes(checked_label("cause", cause), censored)
+    z, (cohort, _), tables = critical_value(level), _read(formula, data, causes, weights), []
+    for name, (group, rows) in zip(cohort.strata.names, _groups(cohort), strict=True):
+        curve = incidence_among(cohort, rows, cohort.arrays.event)
+        require_latency(curve, float(horizon), name)
+        tables.append(_table(group | {"cause": cause}, curve, *curve.latency(float(horizon)), z))
+    return pd.concat(tables, ignore_index=True)
+
+
+def require_latency(curve: Incidence, horizon: float, group: str) -> None:
+    where = f" where {group}" if group else ""
+    if curve.ends_before(horizon):
+        raise DataError(
+            f"The horizon {horizon:g} is past the longest follow-up{where}, {curve.times[-1]:g}. "
+            "Choose an earlier one, or merge groups."
+        )
+    if not curve.events[curve.times <= horizon].any():
+        raise DataError(
+            f"The cause never occurs by the horizon {horizon:g}{where}, so it has no latency. "
+            "Choose a later one, or merge groups."
+        )

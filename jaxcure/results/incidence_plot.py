@@ -1,0 +1,68 @@
+"""Fitted cumulative incidence beside the Aalen-Johansen estimate, and the latency curve."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxcure.results.incidence import incidence_among, require_latency
+from jaxcure.results.plot import FITTED, OBSERVED, axes_or_new, finish, groups_of, time_points
+from jaxcure.results.prediction.averages import average
+from jaxcure.results.prediction.copula import CopulaCurves
+from jaxcure.results.prediction.curves import Curves
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_COMPETING: dict[str, Any] = {**FITTED, "linestyle": "--"}
+_POINTS: dict[str, Any] = {"linestyle": "none", "marker": "o", "markersize": 5}
+
+
+def _at_horizons(curves: Curves, members: np.ndarray) -> np.ndarray:
+    kind, times, weights = curves.kinds[0], curves.default_times(), curves.record.cohort.weights
+    everyone = np.broadcast_to(members, (len(times), len(members)))
+    shares = weights[members] / weights[members].sum()
+    return average(curves, curves.rows(None, kind), everyone, shares, kind, times).values
+
+
+def plot_incidence(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes":
+    record, cohort, ax = curves.record, curves.record.cohort, axes_or_new(ax)
+    (codes, names), causes = groups_of(record, by), [cohort.arrays.event]
+    styles = {"Aalen-Johansen": OBSERVED, "Fitted": _POINTS}
+    if isinstance(curves, CopulaCurves):
+        styles |= {"Fitted": FITTED, "Fitted, competing cause": _COMPETING}
+        causes.append(cohort.failed & ~cohort.arrays.event)
+    for code, name in enumerate(names):
+        members, lines = np.flatnonzero(codes == code), []
+        for event in causes:
+            curve = incidence_among(cohort, members, event)
+            times = np.minimum(curve.times, record.follow_up)
+            lines.append(("Aalen-Johansen", np.r_[0, times], np.r_[0, curve.values]))
+        if isinstance(curves, CopulaCurves):
+            times = time_points(record)
+            fitted = zip(list(styles)[1:], curves.mean_incidences(members, times), strict=True)
+            lines += [(kind, np.r_[0, times], np.r_[0, values]) for kind, values in fitted]
+        else:
+            lines.append(("Fitted", curves.default_times(), _at_horizons(curves, members)))
+        for kind, x, y in lines:
+            label = f"{kind}, {name}" if name else kind
+            ax.plot(x, y, drawstyle="steps-post", color=f"C{code}", label=label, **styles[kind])
+    ax.set_ylim(bottom=0)
+    return finish(ax, record, names, styles, "Cumulative incidence", "lower right")
+
+
+def plot_latency(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes":
+    """Figure 1 of Chang and Wang (2006): under proportional hazards the lines are parallel."""
+    record, cohort, ax = curves.record, curves.record.cohort, axes_or_new(ax)
+    (codes, names), horizon = groups_of(record, by), float(curves.default_times()[-1])
+    for code, name in enumerate(names):
+        curve = incidence_among(cohort, np.flatnonzero(codes == code), cohort.arrays.event)
+        require_latency(curve, horizon, name)
+        values = curve.latency(horizon)[0]
+        begun, inside = np.flatnonzero(values < 1), values[(values < 1) & (values > 0)]
+        # Each line runs on to the last event, at which it would rise to infinity.
+        heights = np.log(-np.log(np.r_[inside, inside[-1:]]))
+        times = curve.times[begun[: len(heights)]]
+        ax.plot(times, heights, drawstyle="steps-post", color=f"C{code}", label=name, **FITTED)
+    measure = f"log(-log latency), given the cause by {horizon:g}"
+    finish(ax, record, names, {}, measure, "lower right").set_title("Latency, with no model")
+    return ax

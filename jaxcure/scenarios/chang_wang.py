@@ -1,0 +1,132 @@
+"""The probability of one cause by a horizon: section 3.1 of Chang and Wang (2006)."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxcure.kernels.competing.horizons import METHODS
+from jaxcure.models.cumulative_incidence import CumulativeIncidence
+from jaxcure.options import one_of
+from jaxcure.studies.scenario import Scenario, Truth
+
+_HORIZON = 2.5
+
+
+class _Law(NamedTuple):
+    """`log Y = level + slope z + scale W`, where `W` is logistic or else of the extreme value."""
+
+    logistic: bool
+    level: float
+    slope: float
+    scale: float
+
+    def hazard(self, time: float, z: Array) -> Array:
+        error = (jnp.log(time) - self.level - self.slope * z) / self.scale
+        return jax.nn.softplus(error) if self.logistic else jnp.exp(error)
+
+    def time(self, hazard: Array, z: Array) -> Array:
+        error = jnp.log(jnp.expm1(hazard) if self.logistic else hazard)
+        return jnp.exp(self.level + self.slope * z + self.scale * error)
+
+
+class _Design(NamedTuple):
+    slope: float
+    competing: tuple[float, float]  # the logit of the other cause by the horizon, failing the first
+    laws: tuple[_Law, _Law, _Law]  # for each cause by the horizon, and for failure after it
+    censoring: _Law | None = None  # of Table 4
+
+
+_LATE = _Law(True, 0.25, -0.25, 0.25)
+_DESIGNS = {
+    "binary": _Design(
+        -1.24,
+        (0.0, 1.64),
+        (_Law(True, 0.26, -0.5, 0.5), _Law(True, -0.23, -0.14, 0.33), _Law(False, -0.14, -0.2, 1)),
+        _Law(True, 1.5, -1.0, 0.8),
+    ),
+    "normal": _Design(
+        1.8,
+        (1.2, 1.0),
+        (_Law(False, 1.0, -0.6, 0.4), _Law(False, 0.24, -0.5, 1.0), _LATE),
+        _Law(True, 1.2, 1.0, 1.0),
+    ),
+    "uniform": _Design(
+        0.86, (1.2, 1.0), (_Law(False, -0.6, 1.0, 0.8), _Law(False, 0.24, 0.4, 1.0), _LATE)
+    ),
+}
+
+
+def _subjects(key: PRNGKeyArray, n: int, covariate: str, intercept: float) -> tuple[Array, ...]:
+    """The covariate, the time, the cause, and a uniform variable for the censoring."""
+    design = _DESIGNS[covariate]
+    u_z, u_first, u_second, u_time, u_censoring = jax.random.uniform(key, (n, 5), minval=1e-300).T
+    z = {
+        "binary": 1.0 * (u_z < 0.5),
+        "normal": jax.scipy.special.ndtri(u_z),
+        "uniform": 6 * u_z - 3,
+    }[covariate]
+    first = u_first < jax.nn.sigmoid(intercept + design.slope * z)
+    second = u_second < jax.nn.sigmoid(design.competing[0] + design.competing[1] * z)
+    *early, late = design.laws
+    times = [x.time(-jnp.log1p(u_time * jnp.expm1(-x.hazard(_HORIZON, z))), z) for x in early]
+    after = late.time(late.hazard(_HORIZON, z) - jnp.log(u_time), z)
+    # The cause of a failure after the horizon is left open, and bears on no estimate.
+    return z, jnp.select([first, second], times, after), jnp.where(first, 1, 2), u_censoring
+
+
+def _seen(z: Array, onset: Array, cause: Array, censoring: Array) -> dict[str, Array]:
+    return {"time": jnp.minimum(onset, censoring), "cause": cause * (onset <= censoring), "z": z}
+
+
+def _independent(
+    covariate: str,
+    key: PRNGKeyArray,
+    n: int,
+    intercept: float = 0.0,
+    earliest: float = 0.0,
+    window: float = 5.0,
+) -> dict[str, Array]:
+    z, onset, cause, u = _subjects(key, n, covariate, intercept)
+    return _seen(z, onset, cause, earliest + window * u)
+
+
+def _table_4(
+    key: PRNGKeyArray, n: int, covariate: str = "binary", intercept: float = 0.0
+) -> dict[str, Array]:
+    law = _DESIGNS[one_of("covariate", covariate, ["binary", "normal"])].censoring
+    assert law is not None
+    z, onset, cause, u = _subjects(key, n, covariate, intercept)
+    return _seen(z, onset, cause, law.time(-jnp.log(u), z))
+
+
+def _truth(covariate: str, intercept: float) -> Truth:
+    slope = _DESIGNS[one_of("covariate", covariate, _DESIGNS)].slope
+    return {"incidence": {"Intercept": intercept, "z": slope}}
+
+
+_model = partial(CumulativeIncidence, "Surv(time, cause) ~ z", horizon=_HORIZON)
+
+SCENARIOS = (
+    *(
+        Scenario(
+            partial(_independent, covariate),
+            truth=partial(_truth, covariate),
+            model={method: _model(method=method) for method in METHODS},
+            name=f"chang-wang-2006-table-{table}",
+        ).calibrate("window", censoring=0.3)
+        for table, covariate in enumerate(_DESIGNS, 1)
+    ),
+    Scenario(
+        _table_4,
+        truth=_truth,
+        model={
+            f"{method}, {name}": _model(method=method, censoring=censoring)
+            for name, censoring in (("censoring by z", "z"), ("overall", None))
+            for method in METHODS
+        },
+        name="chang-wang-2006-table-4",
+    ),
+)
