@@ -27,7 +27,7 @@ def _beside_mets(name: str, rows: pd.DataFrame, horizon: float, ours: int) -> di
     _each(fit, ours, 0)
     # Taking turns spreads any drift of the machine over both.
     rounds = [
-        (_each(fit, ours, seed), run_r("mets.R", "mets", rows, 200, horizon, seed))
+        (_each(fit, ours, seed), run_r("mets.R", "mets", rows, 400, horizon, seed))
         for seed in range(ROUNDS)
     ]
     own = statistics.median(time for time, _ in rounds)
@@ -35,11 +35,12 @@ def _beside_mets(name: str, rows: pd.DataFrame, horizon: float, ours: int) -> di
     printed = [lines[-1].split() for _, lines in rounds if lines]
     if not printed:
         return row | {"mets": "not installed"}
-    bare, full, *coefficients = np.median([list(map(float, x[1:])) for x in printed], axis=0)
+    whole, bare, *coefficients = np.median([list(map(float, x[1:])) for x in printed], axis=0)
     return row | {
-        f"mets {printed[0][0]}, ms": f"{1000 * bare:.3g}",
-        "Ratio": f"{bare / own:.0f}",
-        "With its standard errors": f"{full / own:.0f}",
+        f"mets {printed[0][0]}, ms": f"{1000 * whole:.3g}",
+        "Ratio": f"{whole / own:,.0f}",
+        "Without its forced collection, ms": f"{1000 * bare:.3g}",
+        "That ratio": f"{bare / own:,.0f}",
         "Largest difference": f"{np.abs(fit.tidy()['estimate'] - coefficients).max():.0e}",
     }
 

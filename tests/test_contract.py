@@ -44,8 +44,23 @@ class Case:
     def arrays(self, frame):
         return self.model.arrays(self.table(frame), **self.options)
 
+    @property
+    def at_horizons(self):
+        return isinstance(self.model, jc.CumulativeIncidence)
+
+    def on_clock(self, unit):
+        if not self.at_horizons:
+            return self
+        return replace(self, model=replace(self.model, horizon=np.dot(self.model.horizon, unit)))
+
     def with_knots_of(self, fit):
-        if not isinstance(self.model.baseline, jc.Spline):
+        """Or with its bandwidth, which is likewise chosen once and then held."""
+        if self.at_horizons and self.model.method.startswith("impute"):
+            record = fit._record
+            place = record.sample.vicinities["imputation"].place
+            width = np.ptp(record.cohort.rows["age"]) / np.ptp(place)
+            return replace(self, model=replace(self.model, bandwidth={"age": width}))
+        if self.at_horizons or not isinstance(self.model.baseline, jc.Spline):
             return self
         *knots, boundary = fit._record.sample.mesh.edges[0, 1:]
         baseline = replace(self.model.baseline, knots=knots, boundary=boundary)
@@ -79,6 +94,14 @@ def with_a_change(columns, xp):
     }
 
 
+def with_a_rival(columns, xp):
+    """Some of the censored have another cause, and the rest leave just after any tied events."""
+    unit, time = columns.get("clock", 1.0), columns["time"]
+    cause = xp.where(columns["event"] == 1, 1, 2 * (xp.round(8 * time / unit) % 5 == 1))
+    return columns | {"time": time + (cause == 0) * unit / 64, "cause": cause}
+
+
+CAUSES = "Surv(time, cause) ~ arm + age"
 CASES = {
     "mixture": Case(jc.MixtureCure(FORMULA)),
     "promotion-time": Case(jc.PromotionTimeCure(FORMULA, transform=jc.BoxCox(0.5))),
@@ -101,6 +124,14 @@ CASES = {
         with_a_change,
         {"id": "id"},
     ),
+    "copula": Case(jc.CopulaCure(CAUSES, competing="age", copula=jc.Clayton(0.4)), with_a_rival),
+    "horizons": Case(jc.CumulativeIncidence(CAUSES, horizon=[1.1, 2.3]), with_a_rival),
+    "imputed": Case(
+        jc.CumulativeIncidence(
+            CAUSES, horizon=2.3, method="impute-model", link="cloglog", censoring="arm"
+        ),
+        with_a_rival,
+    ),
 }
 COLUMNS = ["part", "term", "estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
 seeds = pytest.mark.parametrize("seed", range(4))
@@ -114,9 +145,10 @@ def case(request):
 
 def assert_same_fit(a, b):
     pd.testing.assert_frame_equal(a.tidy(), b.tidy(), rtol=1e-7, atol=1e-8)
-    assert a.loglik == pytest.approx(b.loglik, abs=1e-8)
+    assert a.loglik == pytest.approx(b.loglik, abs=1e-8, nan_ok=True)
     new = cohort(99).iloc[:4]
-    curves = [fit.predict(new, "survival", times=[0, 1, 3, 8]) for fit in (a, b)]
+    request = {} if np.isnan(a.loglik) else {"times": [0, 1, 3, 8]}
+    curves = [fit.predict(new, **request) for fit in (a, b)]
     pd.testing.assert_frame_equal(*curves, rtol=1e-7, atol=1e-8)
 
 
@@ -125,7 +157,10 @@ def test_the_result(case, data):
     fit = case.model.fit(rows, **case.options)
     pd.testing.assert_frame_equal(rows, case.table(data))
     table = fit.tidy()
+    if np.ndim(getattr(case.model, "horizon", 0)):
+        assert list(table.pop("horizon").unique()) == list(case.model.horizon)
     assert (fit.converged, fit.status, list(table)) == (True, "converged", COLUMNS)
+    assert np.isnan(fit.loglik) == case.at_horizons
     assert type(fit.covariance) is np.ndarray
     assert_allclose(table["conf_high"] - table["estimate"], 1.959963985 * table["std_error"])
     assert "A positive" in str(fit)
@@ -166,7 +201,7 @@ def test_weight_zero_equals_a_deleted_row(case, seed, variance):
         result = case.model.estimate(replace(arrays, design=rubbish), weights, variance=variance)
     assert_allclose(result.coefficients, deleted.tidy()["estimate"], atol=1e-8)
     assert_allclose(result.covariance, deleted.covariance, rtol=1e-7)
-    assert float(result.loglik) == pytest.approx(deleted.loglik, abs=1e-8)
+    assert float(result.loglik) == pytest.approx(deleted.loglik, abs=1e-8, nan_ok=True)
 
 
 @seeds
@@ -182,7 +217,10 @@ def test_units_do_not_matter(case, seed):
     frame = cohort(seed)
     clock, ruler = 10.0 ** np.random.default_rng(seed).uniform(-12, 12, 2)
     rescaled = frame.assign(time=frame["time"] * clock, age=(frame["age"] + 2000) * ruler)
-    fit, other = case.fit(frame), case.fit(rescaled.assign(clock=clock, ruler=ruler))
+    fit, other = (
+        case.fit(frame),
+        case.on_clock(clock).fit(rescaled.assign(clock=clock, ruler=ruler)),
+    )
     table = fit.tidy()
     slopes = ~table["term"].isin(["Intercept", "log_scale"])
     factor = np.where(table["term"] == "age", ruler, 1)
@@ -190,9 +228,11 @@ def test_units_do_not_matter(case, seed):
         assert_allclose((other.tidy()[column] * factor)[slopes], table[column][slopes], rtol=1e-7)
     arrays = case.arrays(frame)
     exact = arrays.event & (arrays.time == (arrays.time if arrays.right is None else arrays.right))
-    densities = 0 if case.model.baseline == "npmle" else exact.sum()
-    assert other.loglik + densities * np.log(clock) == pytest.approx(fit.loglik, abs=1e-8)
-    curves = fit.predict(times=[1.1]), other.predict(times=[1.1 * clock])
+    if not case.at_horizons:
+        densities = 0 if case.model.baseline == "npmle" else exact.sum()
+        assert other.loglik + densities * np.log(clock) == pytest.approx(fit.loglik, abs=1e-8)
+    time = np.max(getattr(case.model, "horizon", 1.1))
+    curves = fit.predict(times=[time]), other.predict(times=[time * clock])
     pd.testing.assert_frame_equal(*(curve.drop(columns="time") for curve in curves), rtol=1e-7)
 
 
@@ -255,7 +295,9 @@ def test_a_second_call_traces_nothing(case):
         """Other data, seeds and counts, but arrays of the same padded shapes."""
         frame = cohort(seed, n)
         fit = case.fit(frame)
-        fit.predict(frame.iloc[:replicates], "survival")
+        fit.predict(
+            frame.iloc[:replicates], "cumulative_incidence" if case.at_horizons else "survival"
+        )
         fit.bootstrap(replicates, seed=seed, method="exponential").tidy(interval="bca")
 
     analyse(0, 120, 30)

@@ -67,6 +67,16 @@ TABLES = (
         )
         for n, replicates in ((3000, 500), (5000, 250))
     ),
+    Table("Kor (2010), Tables 4A to 4C", "kor-2010-table-4", ("tau", "setting"), replicates=2000),
+    *(
+        Table(
+            f"Chang and Wang (2006), Table {k}",
+            f"chang-wang-2006-table-{k}",
+            ("covariate",) if k == 4 else ("censoring",),
+            replicates=2000,
+        )
+        for k in (1, 2, 3, 4)
+    ),
 )
 
 
@@ -83,6 +93,22 @@ def verdict(measure: str, row: pd.Series, published_replicates: int) -> str:
     if abs(errors) <= 3:
         return "matched"
     return "better" if abs(ours - ideal) < abs(theirs - ideal) else "MISSED"
+
+
+def _print_efficiency(both: pd.DataFrame, keys: list[str]) -> None:
+    """Their measure: the mean squared error of Fine's estimator over each other's."""
+    method, curve = (both["model"].str.partition(", ")[k] for k in (0, 2))
+    errors = both.assign(
+        model=curve, method=method, theirs=both["bias_published"] ** 2 + both["sd_published"] ** 2
+    )
+    rows = []
+    for setting, block in errors.groupby(keys, sort=False):
+        block = block.set_index("method")
+        ours, theirs = (x["fine"] / x.drop("fine") for x in (block["rmse"] ** 2, block["theirs"]))
+        ratios = {name: f"{ours[name]:.2f} ({theirs[name]:.2f})" for name in ours.index}
+        rows.append(dict(zip(keys, setting, strict=True)) | ratios)
+    print("Efficiency relative to fine:\n")
+    print_table(rows)
 
 
 def regenerate(table: Table) -> dict[str, Any]:
@@ -122,6 +148,8 @@ def regenerate(table: Table) -> dict[str, Any]:
             name: joint[measure].map("{:z.3f}".format) for measure, name in _HEADINGS.items()
         }
         print_table(joint[keys].assign(**figures, Failed=joint["failed"]).to_dict("records"))
+    if table.scenario.startswith("chang-wang"):
+        _print_efficiency(both, [key for key in keys if key not in ("part", "term")])
     counts = {name.capitalize(): verdicts[name] for name in ("matched", "better", "MISSED")}
     return {"Table": table.title, "Figures": verdicts.total(), **counts}
 

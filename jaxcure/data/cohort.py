@@ -131,7 +131,10 @@ def assemble(
         check_rank(part, names, design, terms.has_intercept)
         check_range(part, names, design, rows.index)
     strata = Strata.learn(layout.strata, rows)
-    located = {purpose: locate(sums, rows) for purpose, sums in layout.neighbours.items()}
+    located = {
+        purpose: locate(sums, rows, layout.bandwidths)
+        for purpose, sums in layout.neighbours.items()
+    }
     arrays = replace(
         outcomes,
         design=designs,

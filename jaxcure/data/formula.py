@@ -224,6 +224,7 @@ class Layout:
     required: tuple[str, ...] = ()  # further columns, without which a row is dropped
     # By purpose, the terms whose variables make rows neighbours.
     neighbours: Mapping[str, tuple[Terms, ...]] = field(default_factory=dict)
+    bandwidths: Mapping[str, float] = field(default_factory=dict)  # given for some of those
 
     def columns(self, available: pd.Index) -> list[str]:
         """Those that the terms read."""

@@ -1,6 +1,6 @@
 """Which variables of some terms make rows neighbours, and whether by equal or by near values."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,16 @@ class Variables(NamedTuple):
 
     exact: tuple[str, ...]
     smooth: tuple[str, ...]
+    scaled: tuple[str, ...]  # each as `(expression) / bandwidth`
+
+    @property
+    def given(self) -> list[str]:
+        """The names of those whose bandwidth was given."""
+        return [plain_name(x.rpartition(" / ")[0][1:-1]) for x in self.scaled]
+
+
+def plain_name(expression: str) -> str:
+    return expression.replace("`", "")
 
 
 def _expressions(sums: Sequence[Terms], frame: pd.DataFrame, index: pd.Index) -> list[str]:
@@ -44,10 +54,12 @@ def _expressions(sums: Sequence[Terms], frame: pd.DataFrame, index: pd.Index) ->
     return list(dict.fromkeys([*(f"`{name}`" for name in columns), *computed, *strata]))
 
 
-def locate(sums: Sequence[Terms], rows: pd.DataFrame) -> tuple[Variables, Coordinates]:
+def locate(
+    sums: Sequence[Terms], rows: pd.DataFrame, bandwidths: Mapping[str, float]
+) -> tuple[Variables, Coordinates]:
     """Factors, and whatever has two values, must be equal. Other numbers are smoothed over."""
     read = [name for terms in sums for name in (*terms.columns(rows.columns), *terms.strata)]
-    frame, exact, smooth = plain(select(rows, read)), {}, {}
+    frame, exact, smooth, scaled = plain(select(rows, read)), {}, {}, {}
     for expression in _expressions(sums, frame, rows.index):
         values = evaluate(expression, frame)
         series, subject = as_series(values), f"The term {expression!r}"
@@ -55,8 +67,12 @@ def locate(sums: Sequence[Terms], rows: pd.DataFrame) -> tuple[Variables, Coordi
             found = numbers(series, rows.index, subject, FIX_OR_DROP)
             refuse_rows(~np.isfinite(found), rows.index, f"{subject} is not finite", FIX_OR_DROP)
             if series.nunique() > 2:
-                smooth[expression] = found
+                if width := bandwidths.get(plain_name(expression)):
+                    scaled[f"({expression}) / {width!r}"] = found / width
+                else:
+                    smooth[expression] = found
                 continue
         exact[expression] = pd.factorize(series, sort=True)[0]
-    matrices = (np.array([*x.values()], float).reshape(-1, len(rows)).T for x in (exact, smooth))
-    return Variables(tuple(exact), tuple(smooth)), Coordinates(*matrices)
+    kinds = (exact, smooth, scaled)
+    matrices = (np.array([*x.values()], float).reshape(-1, len(rows)).T for x in kinds)
+    return Variables(*map(tuple, kinds)), Coordinates(*matrices)

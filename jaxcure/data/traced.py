@@ -223,9 +223,9 @@ class TracedFormula:
             for k, name in enumerate(encoder.names):
                 pairs[f"The term {name!r}"] = ours.design[part][:, k], theirs.design[part][:, k]
         for purpose, variables in self.neighbours:
-            for k, name in enumerate(variables.smooth):
-                both = ((x.neighbours or {})[purpose].smooth[:, k] for x in (ours, theirs))
-                pairs[f"The {purpose} term {name!r}"] = tuple(both)
+            for k, name in enumerate(variables.smooth + variables.scaled):
+                a, b = (np.hstack((x.neighbours or {})[purpose][1:]) for x in (ours, theirs))
+                pairs[f"The {purpose} term {name!r}"] = a[:, k], b[:, k]
         for subject, (mine, right) in pairs.items():
             size = np.abs(right[np.abs(right) < math.inf].astype(float)).max(initial=0.0)
             if not np.allclose(mine, right, rtol=0, atol=1e-9 * size):

@@ -1,9 +1,11 @@
 """Survival copulas, as the joint cumulative hazard `K(a, b) = -log C(exp(-a), exp(-b))`.
 
-On that scale nothing underflows in the tails. All of them are symmetric in `a` and `b`.
+On that scale nothing underflows in the tails. All are Archimedean: `phi(K) = phi(a) + phi(b)`
+for some increasing `phi`, whose slope gives every derivative of `K` cheaply.
 """
 
 import abc
+from functools import partial
 from numbers import Real
 from types import ModuleType
 from typing import Any, ClassVar
@@ -12,12 +14,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from jaxcure.kernels.numerics import log_add_exp, scaled_expm1, scaled_log1p
+from jaxcure.kernels.numerics import (
+    log_add_exp,
+    log_mean_exp,
+    safe_log,
+    scaled_expm1,
+    scaled_log1p,
+)
 
-# Stands for the logarithm of zero: its exponential vanishes, and it has no NaN in its slopes.
-_LOG_ZERO = -1e4
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 # Past this the integrand of Debye's function is below the rounding of its integral.
 _DEBYE_END = 40.0
@@ -50,15 +57,37 @@ class Copula(eqx.Module):
     def _theta(self, tau: Any, xp: ModuleType) -> Any: ...
 
     @abc.abstractmethod
+    def _hazard(self, a: Array, b: Array) -> Array:
+        """`K(a, b)`."""
+
+    @abc.abstractmethod
+    def _log_steepness(self, x: Array) -> Array:
+        """`log phi'(x)`, but for a constant."""
+
     def joint(self, a: Array, b: Array) -> tuple[Array, Array]:
         """`K(a, b)`, and the logarithm of its slope in `a`."""
+        hazard = _joint_hazard(self, a, b)
+        return hazard, self._log_steepness(a) - self._log_steepness(hazard)
 
     def __str__(self) -> str:
         return f"{type(self).__name__}(tau={self.tau:g})"
 
 
-def _log(x: Array) -> Array:
-    return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1.0)), _LOG_ZERO)
+@jax.custom_jvp
+def _joint_hazard(copula: Copula, a: Array, b: Array) -> Array:
+    return copula._hazard(a, b)
+
+
+@partial(_joint_hazard.defjvp, symbolic_zeros=True)
+def _joint_hazard_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    (copula, *margins), hazard = primals, _joint_hazard(*primals)
+    change, at_joint = jnp.zeros_like(hazard), copula._log_steepness(hazard)
+    for margin, tangent in zip(margins, tangents[1:], strict=True):
+        if not isinstance(tangent, SymbolicZero):
+            change += jnp.exp(copula._log_steepness(margin) - at_joint) * tangent
+    if not isinstance(tangents[0].theta, SymbolicZero):
+        raise NotImplementedError("A copula has no derivative in tau. Map over values of it.")
+    return hazard, change
 
 
 class Independence(Copula):
@@ -70,8 +99,11 @@ class Independence(Copula):
     def _theta(self, tau: Any, xp: ModuleType) -> Any:
         return tau
 
-    def joint(self, a: Array, b: Array) -> tuple[Array, Array]:
-        return a + b, jnp.zeros_like(a)
+    def _log_steepness(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
+    def _hazard(self, a: Array, b: Array) -> Array:
+        return a + b
 
     def __str__(self) -> str:
         return "Independence()"
@@ -86,11 +118,13 @@ class Clayton(Copula):
     def _theta(self, tau: Any, xp: ModuleType) -> Any:
         return 2 * tau / (1 - tau)
 
-    def joint(self, a: Array, b: Array) -> tuple[Array, Array]:
-        larger, smaller = jnp.where(a > b, a, b), jnp.where(a > b, b, a)
+    def _log_steepness(self, x: Array) -> Array:
+        return self.theta * x
+
+    def _hazard(self, a: Array, b: Array) -> Array:
+        larger, smaller = jnp.maximum(a, b), jnp.minimum(a, b)
         rest = jnp.exp(self.theta * (smaller - larger)) * scaled_expm1(smaller, -self.theta)
-        excess = scaled_log1p(rest, self.theta)
-        return larger + excess, self.theta * (a - larger - excess)
+        return larger + scaled_log1p(rest, self.theta)
 
 
 class Gumbel(Copula):
@@ -103,10 +137,11 @@ class Gumbel(Copula):
     def _theta(self, tau: Any, xp: ModuleType) -> Any:
         return 1 / (1 - tau)
 
-    def joint(self, a: Array, b: Array) -> tuple[Array, Array]:
-        log_a = _log(a)
-        log_joint = log_add_exp(self.theta * log_a, self.theta * _log(b)) / self.theta
-        return jnp.exp(log_joint), (self.theta - 1) * (log_a - log_joint)
+    def _log_steepness(self, x: Array) -> Array:
+        return (self.theta - 1) * safe_log(x)
+
+    def _hazard(self, a: Array, b: Array) -> Array:
+        return jnp.exp(log_add_exp(self.theta * safe_log(a), self.theta * safe_log(b)) / self.theta)
 
 
 class Frank(Copula):
@@ -131,22 +166,20 @@ class Frank(Copula):
         series = 9 * tau * (1 + tau**2 * (0.81 + tau**2 * (0.85248367347 + tau**2 * 0.904213)))
         return xp.where(xp.abs(tau) < 0.03, series, xp.sign(tau) * theta)
 
-    def _log_rise(self, log_u: Array) -> Array:
-        """`log((1 - e^(-theta u)) / theta)`."""
-        u, size = jnp.exp(log_u), jnp.where(self.theta < 0, -self.theta, self.theta)
-        ratio = scaled_expm1(jnp.ones_like(u), -size * u)
-        return log_u + jnp.log(ratio) + (size - self.theta) / 2 * u
+    def _log_steepness(self, x: Array) -> Array:
+        return -log_mean_exp(self.theta * jnp.exp(-x))
 
-    def joint(self, a: Array, b: Array) -> tuple[Array, Array]:
-        theta, u, v = self.theta, jnp.exp(-a), jnp.exp(-b)
-        rise, whole = self._log_rise(-b), self._log_rise(jnp.zeros(()))
-        log_product = self._log_rise(-a) + rise - whole
-        # The argument of the logarithm in `C`, as two positive terms, so that it cannot cancel.
-        own, other = rise - theta * u, self._log_rise(_log(-jnp.expm1(-b))) - theta * v
-        both = log_add_exp(own, other)
-        near = jnp.abs(theta) * jnp.exp(log_product) < 0.5
-        small = -theta * jnp.exp(jnp.where(near, log_product, _LOG_ZERO))
-        large = jnp.where(near, 1.0, (whole - both) / jnp.where(near, 1.0, theta))
-        hazard = -jnp.where(near, log_product, 0.0)
-        hazard -= jnp.log(scaled_log1p(large, small))
-        return hazard, own - both - a + hazard
+    def _hazard(self, a: Array, b: Array) -> Array:
+        theta, u, v, rest = self.theta, jnp.exp(-a), jnp.exp(-b), -jnp.expm1(-b)
+        # `(1 - e^(-theta x)) / theta` is `x` times this, times `e^(lift x)`.
+        lift, size = jnp.maximum(-theta, 0.0), jnp.abs(theta)
+        at_u, at_v, at_rest, at_one = (scaled_expm1(1.0, -size * x) for x in (u, v, rest, 1.0))
+        scale, power = at_u * at_v / at_one, lift * (u + v - 1) - a - b
+        small = -theta * scale * jnp.exp(power)
+        near = jnp.abs(small) < 0.5
+        # Otherwise `1 + small` may cancel, so it is written as two positive terms.
+        first, second = lift * v - theta * u, lift * rest - theta * v
+        top = jnp.maximum(first, second)
+        both = v * at_v * jnp.exp(first - top) + rest * at_rest * jnp.exp(second - top)
+        far = (lift - top - jnp.log(both / at_one)) / theta
+        return -jnp.log(jnp.where(near, scale * scaled_log1p(1.0, small), far)) - near * power

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+# A logarithm whose exponential is nothing, and yet safe in a product.
+LOG_ZERO = -1e4
 _SERIES_LIMIT = 0.01
 _LOG1P_SERIES = tuple((-1) ** k / (k + 1) for k in range(9))
 _EXPM1_SERIES = tuple(1 / math.factorial(k + 1) for k in range(7))
@@ -23,14 +25,14 @@ def _ratio(function: Callable[[Array], Array], series: tuple[float, ...], x: Arr
     return jnp.where(small, polynomial, function(far) / far)
 
 
-def scaled_log1p(x: Array, scale: Array | float) -> Array:
+def scaled_log1p(x: Array | float, scale: Array | float) -> Array:
     """`log(1 + scale x) / scale`, smooth through `scale = 0`."""
-    return x * _ratio(jnp.log1p, _LOG1P_SERIES, scale * x)
+    return x * _ratio(jnp.log1p, _LOG1P_SERIES, jnp.multiply(scale, x))
 
 
-def scaled_expm1(x: Array, scale: Array | float) -> Array:
+def scaled_expm1(x: Array | float, scale: Array | float) -> Array:
     """`(exp(scale x) - 1) / scale`, smooth through `scale = 0`."""
-    return x * _ratio(jnp.expm1, _EXPM1_SERIES, scale * x)
+    return x * _ratio(jnp.expm1, _EXPM1_SERIES, jnp.multiply(scale, x))
 
 
 @jax.custom_jvp
@@ -81,6 +83,45 @@ def _log_add_exp_jvp(
     return log_add_exp(a, b), share_a * tangents[0] + share_b * tangents[1]
 
 
+def _mean_exp_terms(z: Array) -> tuple[Array, Array, Array]:
+    """Where a series serves, and elsewhere `|z|` and `1 - exp(-|z|)`."""
+    small = jnp.abs(z) < 10 * _SERIES_LIMIT
+    size = jnp.where(small, 1.0, jnp.abs(z))
+    return small, size, -jnp.expm1(-size)
+
+
+@jax.custom_jvp
+def log_mean_exp(z: Array) -> Array:
+    """`log((exp(z) - 1) / z)`, which is smooth through zero."""
+    (small, size, rise), square = _mean_exp_terms(z), z**2
+    series = z / 2 + square * (
+        1 / 24 - square * (1 / 2880 - square * (1 / 181440 - square / 9676800))
+    )
+    return jnp.where(small, series, jnp.maximum(z, 0.0) + jnp.log(rise / size))
+
+
+@jax.custom_jvp
+def _log_mean_exp_slope(z: Array) -> Array:
+    (small, size, rise), square = _mean_exp_terms(z), z**2
+    series = z * (1 / 12 - square * (1 / 720 - square * (1 / 30240 - square / 1209600)))
+    return 0.5 + jnp.where(small, series, jnp.sign(z) * (1 / rise - 1 / size - 0.5))
+
+
+def _log_mean_exp_bend(z: Array) -> Array:
+    (small, size, rise), square = _mean_exp_terms(z), z**2
+    series = 1 / 12 - square * (1 / 240 - square * (1 / 6048 - square / 172800))
+    return jnp.where(small, series, 1 / size**2 - (1 - rise) / rise**2)
+
+
+log_mean_exp.defjvps(lambda tangent, _, z: _log_mean_exp_slope(z) * tangent)
+_log_mean_exp_slope.defjvps(lambda tangent, _, z: _log_mean_exp_bend(z) * tangent)
+
+
+def safe_log(x: Array) -> Array:
+    """At zero, `LOG_ZERO` with no slope."""
+    return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1.0)), LOG_ZERO)
+
+
 def log1m_exp(x: Array) -> Array:
     """`log(1 - exp(-x))` for positive `x`."""
     small = x < math.log(2)
@@ -103,11 +144,13 @@ def row_derivatives(
 ) -> tuple[Array, tuple[Array, ...], dict[tuple[int, int], Array]]:
     """A sum over independent rows; each row's gradient; its negative Hessian's upper triangle."""
     gradient = jax.value_and_grad(total, argnums=tuple(range(len(arguments))))
+    # Linearised once, since XLA would repeat the exponentials for each argument.
+    (value, first), change = jax.linearize(gradient, *arguments)
     hessian = {}
     for a, argument in enumerate(arguments):
         # One argument at a time, so that the other tangents are zero symbolically.
-        (value, first), (_, second) = jax.jvp(
-            lambda x, a=a: gradient(*arguments[:a], x, *arguments[a + 1 :]),
+        _, second = jax.jvp(
+            lambda x, a=a: change(*arguments[:a], x, *arguments[a + 1 :])[1],
             (argument,),
             (jnp.ones_like(argument),),
         )

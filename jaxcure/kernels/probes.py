@@ -56,6 +56,7 @@ def path_leads(problem: Problem, vector: Array) -> Float[Array, " n"]:
 
 
 class FollowUpChecks(NamedTuple):
+    inverse_weights: Float[Array, " n"]
     chance: Float[Array, " n"]
     borrows: Bool[Array, " n"]
     lost_to_ties: Float[Array, ""]
@@ -68,7 +69,8 @@ def follow_up_checks(problem: Problem) -> FollowUpChecks:
     assert isinstance(objective, Binomial)
     rows = objective.longest
     borrows = rows.borrows() if objective.model.imputes else jnp.zeros_like(rows.lost)
-    return FollowUpChecks(rows.chance_of_follow_up(), borrows, rows.lost_to_ties())
+    inverse = rows.inverse_weights(~rows.lost, None)
+    return FollowUpChecks(inverse, rows.chance_of_follow_up(), borrows, rows.lost_to_ties())
 
 
 def height(objective: Objective, point: Array) -> Float[Array, ""]:

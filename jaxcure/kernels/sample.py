@@ -22,6 +22,7 @@ class Coordinates(NamedTuple):
 
     exact: Float[Any, "n _"]
     smooth: Float[Any, "n _"]
+    scaled: Float[Any, "n _"]  # smoothed too, but already in units of given bandwidths
 
 
 class Arrays(eqx.Module):

@@ -1,9 +1,10 @@
 """Regression for the probability of one cause by a horizon."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from numbers import Real
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -11,8 +12,10 @@ import numpy as np
 from jaxcure.data.causes import Causes, Label, checked_label
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.formula import Layout, Terms, parse_formula
-from jaxcure.data.messages import listing
+from jaxcure.data.messages import quoted
+from jaxcure.data.neighbours import Variables, plain_name
 from jaxcure.data.outcomes import describe_causes
+from jaxcure.designs.base import is_mapping
 from jaxcure.errors import DataError
 from jaxcure.kernels.competing.horizons import METHODS, AtHorizons
 from jaxcure.kernels.competing.neighbours import survey
@@ -45,7 +48,8 @@ class CumulativeIncidence(Model):
         link: `"logit"`, `"cloglog"` or `"probit"`.
         censoring: Terms on which censoring may depend. Its curve is estimated within the levels of
             factors, and by a kernel in continuous terms. The default is one curve for everybody.
-        bandwidth: A multiple of the kernels' usual bandwidth.
+        bandwidth: A multiple of the kernels' usual bandwidths; or some of them in their terms' own
+            units, as `{"age": 5}`.
         censored: The number or label of censoring; `None` if nobody was censored.
     """
 
@@ -55,7 +59,7 @@ class CumulativeIncidence(Model):
     method: str = eqx.field(static=True)
     link: str = eqx.field(static=True)
     censoring: str | None = eqx.field(static=True)
-    bandwidth: float = eqx.field(static=True)
+    bandwidth: float | tuple[tuple[str, float], ...] = eqx.field(static=True)
     censored: Label | None = eqx.field(static=True)
 
     def __init__(
@@ -67,25 +71,22 @@ class CumulativeIncidence(Model):
         method: str = "ipcw",
         link: str = "logit",
         censoring: str | None = None,
-        bandwidth: float = 1.0,
+        bandwidth: float | Mapping[str, float] = 1.0,
         censored: Label | None = 0,
     ) -> None:
-        if not _is_positive(bandwidth):
-            raise ValueError(
-                f"bandwidth must be a positive multiple, such as 2; got {bandwidth!r}."
-            )
         self.formula = formula
         self.horizon = _checked_horizon(horizon)
         self.cause = checked_label("cause", cause)
         self.method = one_of("method", method, METHODS)
         self.link = one_of("link", link, PROBABILITY_LINKS)
         self.censoring = censoring
-        self.bandwidth = float(bandwidth)
+        self.bandwidth = _checked_bandwidth(bandwidth)
         self.censored = None if censored is None else checked_label("censored", censored)
 
     def _structure(self, sandwich: bool = False) -> AtHorizons:
         link, horizons = PROBABILITY_LINKS[self.link], np.atleast_1d(self.horizon)
-        return AtHorizons(link, horizons, self.method, self.bandwidth, frequencies=not sandwich)
+        multiple = 1.0 if isinstance(self.bandwidth, tuple) else self.bandwidth
+        return AtHorizons(link, horizons, self.method, multiple, frequencies=not sandwich)
 
     def _form(self, sandwich: bool = False) -> Form:
         return Form(self._structure(sandwich))
@@ -105,10 +106,19 @@ class CumulativeIncidence(Model):
             # The censored stand for others only given all that censoring depends on.
             neighbours["imputation"] = (terms, *given)
         response = replace(response, causes=Causes(self.cause, self.censored))
-        return Layout(response, {"incidence": terms}, (), None, neighbours=neighbours)
+        widths = dict(self.bandwidth) if isinstance(self.bandwidth, tuple) else {}
+        return Layout(response, {"incidence": terms}, (), None, (), neighbours, widths)
 
     def _check(self, cohort: Cohort) -> None:
         follow_up.check_horizons(self._structure().horizons, self.cause, cohort)
+        found = cohort.neighbours.values()
+        given = [name for variables in found for name in variables.given]
+        if unused := [name for name in self._layout().bandwidths if name not in given]:
+            smoothed = dict.fromkeys(given + [plain_name(x) for v in found for x in v.smooth])
+            raise DataError(
+                f"bandwidth names {quoted(unused)}, in which there is no kernel. This model "
+                f"smooths over {quoted(smoothed) or 'nothing'}."
+            )
 
     def _labelled(self, cohort: Cohort) -> Cohort:
         return replace(cohort, horizons=self.horizon if isinstance(self.horizon, tuple) else ())
@@ -127,19 +137,31 @@ class CumulativeIncidence(Model):
             "Method": f"{self.method}: {_METHOD_NAMES[self.method]}",
         }
         for purpose, (_, widths) in survey(np, structure, cohort.arrays, cohort.weights).items():
-            exact, smooth = cohort.neighbours.get(purpose, ((), ()))
-            kernels = [
-                f"{x} (bandwidth {width:.3g})" for x, width in zip(smooth, widths, strict=True)
-            ]
-            ways = {"within": exact, "by a kernel in": kernels}
-            words = [f"{way} {listing(names)}" for way, names in ways.items() if names]
-            facts[purpose.capitalize()] = "; ".join(words).replace("`", "") or "overall"
+            variables = cohort.neighbours.get(purpose, Variables((), (), ()))
+            used = dict(zip(variables.smooth, widths, strict=True))
+            used |= {name: layout.bandwidths[name] for name in variables.given}
+            kernels = [f"{name} (bandwidth {width:.4g})" for name, width in used.items()]
+            ways = {"within": variables.exact, "by a kernel in": kernels}
+            words = [f"{way} {', '.join(names)}" for way, names in ways.items() if names]
+            facts[purpose.capitalize()] = plain_name("; ".join(words)) or "overall"
         signs = "A positive coefficient raises the probability of the cause by the horizon."
         return Description("Cumulative incidence regression", facts, signs, layout.response.label)
 
 
 def _is_positive(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
+
+
+def _checked_bandwidth(bandwidth: Any) -> float | tuple[tuple[str, float], ...]:
+    if _is_positive(bandwidth):
+        return float(bandwidth)
+    given = dict(bandwidth) if is_mapping(bandwidth) else {}
+    if not given or not all(isinstance(k, str) and _is_positive(v) for k, v in given.items()):
+        raise ValueError(
+            "bandwidth must be a positive multiple such as 2, or a dict such as {'age': 5}; got "
+            f"{bandwidth!r}."
+        )
+    return tuple(sorted((name, float(width)) for name, width in given.items()))
 
 
 def _checked_horizon(horizon: float | Iterable[float]) -> float | tuple[float, ...]:

@@ -7,12 +7,15 @@ import pandas as pd
 from jaxcure.data.causes import Label
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.messages import listing, refuse_rows
+from jaxcure.data.neighbours import plain_name
 from jaxcure.errors import DataError
 from jaxcure.kernels.probes import follow_up_checks
 from jaxcure.results.record import Record
 
-# A chance of follow-up below this gives a weight that one row should not have.
-_EXTREME_CHANCE = 0.1
+_EXTREME_WEIGHT = 10
+# Where nobody is followed to the horizon, a kernel has no row to give such a weight. But it also
+# finds so little chance at a few outlying rows of any data.
+_UNLIKELY_SHARE = 0.05
 # The share of the weight that ties may lose before the estimates feel it.
 _LOST_TO_TIES = 0.01
 
@@ -35,7 +38,7 @@ def check_horizons(horizons: np.ndarray, cause: Label, cohort: Cohort) -> None:
         return
     ends = pd.Series(time).groupby(list(near.exact.T)).transform("max").to_numpy()
     stranded = censored & (time == ends) & (time < last)
-    names = listing(cohort.neighbours["censoring"].exact).replace("`", "")
+    names = plain_name(listing(cohort.neighbours["censoring"].exact))
     refuse_rows(
         stranded,
         cohort.rows.index,
@@ -49,13 +52,14 @@ def doubts(record: Record) -> str:
     with jax.enable_x64(True):
         found = jax.device_get(follow_up_checks(record.problem))
     real, words = record.weights > 0, []
-    chance, borrowers = found.chance[real], int(found.borrows[real].sum())
-    if extreme := int(np.sum(chance < _EXTREME_CHANCE)):
+    largest, borrowers = found.inverse_weights.max(), int(found.borrows[real].sum())
+    unlikely = np.average(found.chance < 1 / _EXTREME_WEIGHT, weights=record.weights)
+    if largest > _EXTREME_WEIGHT or unlikely > _UNLIKELY_SHARE:
         words.append(
-            f"The censoring weights are extreme: {extreme:,} rows had a chance below "
-            f"{_EXTREME_CHANCE:g} of staying uncensored until the horizon, the least being "
-            f"{chance.min():.2g}. A few rows then carry the estimates, and the intervals may be "
-            "too short. Choose an earlier horizon."
+            f"The censoring weights are extreme: the largest is {largest:.3g}, and {unlikely:.0%} "
+            f"of the subjects had under 1 chance in {_EXTREME_WEIGHT} of staying uncensored until "
+            "the horizon. A few rows then carry the estimates, and the intervals may be too short. "
+            "Choose an earlier horizon."
         )
     if borrowers:
         words.append(

@@ -20,6 +20,9 @@ from jaxcure.kernels.newton import Curvature
 from jaxcure.kernels.numerics import largest, row_derivatives
 from jaxcure.kernels.objective import Linear, Objective, Terms
 
+# Per unit of weight. By the time that a value is this high, the finite coefficients have settled.
+_RUNAWAY = 100.0
+
 
 class Binomial(Objective):
     @property
@@ -85,7 +88,7 @@ class Binomial(Objective):
         settled = (distance < newton.TOLERANCE) & curvature.at_maximum(jnp.sum(jnp.abs(score)))
         # Fine's outcomes exceed one, and where their mean does, the equation has no root. The
         # value then grows for ever, past any that a log-likelihood could have.
-        unbounded = value > jnp.sum(self.weighting.weights)
+        unbounded = value > _RUNAWAY * jnp.sum(self.weighting.weights)
         heading = step / jnp.linalg.norm(step)
         return Proposal(
             value=value,

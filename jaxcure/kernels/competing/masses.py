@@ -12,11 +12,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcure.kernels.competing.horizons import AtHorizons
 from jaxcure.kernels.competing.neighbours import Line, Neighbourhood
-from jaxcure.kernels.numerics import log_add_exp
+from jaxcure.kernels.numerics import LOG_ZERO, log_add_exp, safe_log
 from jaxcure.kernels.sample import Sample
 
-# Stands for the logarithm of zero, without a NaN in its slopes.
-_LOG_ZERO = -800.0
 # Weights that split exactly in half must do so whatever their unit.
 _HALF = (0.5 - 1e-12, 0.5 + 1e-12)
 
@@ -36,12 +34,8 @@ class Masses(NamedTuple):
         value = self.cause * log_p + self.none * log_complement
         if self.unknown is None or self.lean is None:
             return value
-        either = log_add_exp(_log(self.lean) + log_p, _log(1 - self.lean) + log_complement)
+        either = log_add_exp(safe_log(self.lean) + log_p, safe_log(1 - self.lean) + log_complement)
         return value + self.unknown * either
-
-
-def _log(x: Array) -> Array:
-    return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1.0)), _LOG_ZERO)
 
 
 def _ratio(above: Array, below: Array, otherwise: Array | float = 0.0) -> Array:
@@ -51,7 +45,7 @@ def _ratio(above: Array, below: Array, otherwise: Array | float = 0.0) -> Array:
 def _log_factors(line: Line, leaves: Array, at_risk: Array) -> Array:
     """Of a product-limit estimate, row by row. Those of tied rows multiply to their time's."""
     own, rest = line.weights * leaves, line.later(at_risk)
-    return jnp.where((rest > 0) | (own == 0), -jnp.log1p(_ratio(own, rest)), _LOG_ZERO)
+    return jnp.where((rest > 0) | (own == 0), -jnp.log1p(_ratio(own, rest)), LOG_ZERO)
 
 
 def _uncensored(line: Line, lost: Array) -> Array:

@@ -32,15 +32,6 @@ class Vicinity(NamedTuple):
     place: Float[Any, "d n"]  # in bandwidths
 
 
-def _bandwidths(
-    xp: ModuleType, smooth: Float[Any, "n d"], weights: Float[Any, " n"], per_cell: Any
-) -> Float[Any, " d"]:
-    """`SD (8 / m)^(1 / (d + 2))`, with `m` subjects in the average cell."""
-    share = weights / weights.sum()
-    spread = xp.sqrt(share @ (smooth - share @ smooth) ** 2)
-    return xp.where(spread > 0, spread, 1.0) * (8 / per_cell) ** (1 / (smooth.shape[1] + 2))
-
-
 def _survey(
     xp: ModuleType,
     coordinates: Coordinates,
@@ -51,13 +42,17 @@ def _survey(
 ) -> tuple[Vicinity, Float[Any, " d"]]:
     """Among tied times, the rows that `leads` marks come first."""
     present = weights > 0
-    exact, smooth = (xp.where(present[:, None], x, 0.0) for x in coordinates)
+    exact, smooth, scaled = (xp.where(present[:, None], x, 0.0) for x in coordinates)
     order = xp.lexsort((~leads, time, *exact.T, ~present))
     changes = xp.any(exact[order[1:]] != exact[order[:-1]], axis=1) & present[order[1:]]
     cells, rank = xp.cumsum(xp.append(False, changes), dtype=xp.int32), xp.argsort(order)
     subjects = weights.sum() if model.frequencies else present.sum()
-    widths = model.bandwidth * _bandwidths(xp, smooth, weights, subjects / (cells[-1] + 1))
-    place = ((smooth - weights @ smooth / weights.sum()) / widths).T
+    share, dimensions = weights / weights.sum(), smooth.shape[1] + scaled.shape[1]
+    spread = xp.sqrt(share @ (smooth - share @ smooth) ** 2)
+    # Narrower than is best for the curves themselves, since their bias does not average out.
+    narrowing = (8 * (cells[-1] + 1) / subjects) ** (1 / (dimensions + 2))
+    widths = model.bandwidth * narrowing * xp.where(spread > 0, spread, 1.0)
+    place = xp.concatenate([(smooth - share @ smooth) / widths, scaled - share @ scaled], axis=1).T
     return Vicinity(rank.astype(xp.int32), cells[rank] if exact.shape[1] else None, place), widths
 
 
@@ -70,7 +65,7 @@ def survey(
     leaders = {"censoring": ~failed} | ({"imputation": failed} if model.imputes else {})
     found = {}
     for purpose, leads in leaders.items():
-        coordinates = (arrays.neighbours or {}).get(purpose, Coordinates(nowhere, nowhere))
+        coordinates = (arrays.neighbours or {}).get(purpose, Coordinates(*[nowhere] * 3))
         found[purpose] = _survey(xp, coordinates, arrays.time, leads, weights, model)
     return found
 
@@ -149,8 +144,8 @@ class Neighbourhood(NamedTuple):
         """`function(line, *columns)` at each row. Rows that are not `wanted` may get zeros."""
         rank, cell, place = self.vicinity
         positions = jnp.arange(len(rank), dtype=rank.dtype)
-        # Padding repeats a row with its rank, and leaves the last positions without weight.
-        order = jnp.zeros_like(rank).at[rank].set(positions)
+        # Padding follows a row with copies of its rank, which must not take its place.
+        order = jnp.full_like(rank, len(rank) - 1).at[rank].min(positions)
         weights = jnp.zeros_like(self.weights).at[rank].add(self.weights)
         time, cell, place, columns = jax.tree.map(
             lambda x: jnp.asarray(x)[..., order], (self.time, cell, place, columns)

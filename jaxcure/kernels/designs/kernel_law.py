@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-# A log weight that is nothing, and yet safe in a product.
-_NOTHING = -1e4
+from jaxcure.kernels.numerics import LOG_ZERO, safe_log
+
 # What a discrete mismatch costs, so that other donors count only where none matches.
 _MISMATCH = 200.0
 _BLOCK = 32
@@ -82,10 +82,6 @@ def _log_kernel(here: Array, there: Array, widths: Array, discrete: Array) -> Ar
     return total
 
 
-def _safe_log(x: Array) -> Array:
-    return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1.0)), _NOTHING)
-
-
 def law_at(marks: Marks, donors: Donors, weights: Float[Array, " n"]) -> Law:
     marks, donors = jax.tree.map(jnp.asarray, (marks, donors))
     groups = jnp.arange(donors.donor_widths.shape[1])
@@ -103,10 +99,10 @@ def law_at(marks: Marks, donors: Donors, weights: Float[Array, " n"]) -> Law:
         nearest = jnp.max(jnp.where(present, logs, -jnp.inf), axis=1)
         nearest = jnp.where(present.any(axis=1), nearest, 0.0)
         totals = (present * own) @ jnp.exp(jnp.minimum(logs - nearest[donors.group], 0.0))
-        scale = _safe_log(shares) - jnp.log(shares.sum()) - nearest - _safe_log(totals)
-        return jnp.where(present.any(axis=1), scale, _NOTHING)
+        scale = safe_log(shares) - jnp.log(shares.sum()) - nearest - safe_log(totals)
+        return jnp.where(present.any(axis=1), scale, LOG_ZERO)
 
-    return Law(by_row(log_scale, marks.place.T), jnp.where(own > 0, _safe_log(own), -jnp.inf))
+    return Law(by_row(log_scale, marks.place.T), jnp.where(own > 0, safe_log(own), -jnp.inf))
 
 
 def log_weights(donors: Donors, law: Law, place: Array, log_scale: Array) -> Float[Array, " m"]:
