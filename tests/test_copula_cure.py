@@ -69,18 +69,18 @@ def test_with_no_covariates_the_incidences_add_up_and_follow_aalen_johansen():
 
 
 @pytest.mark.parametrize(
-    ("family", "tau", "transforms", "oracles", "tail", "variance"),
+    ("family", "tau", "transforms", "oracles", "variance"),
     [
-        ("Clayton", 0.7, ("ph", "ph"), (logarithmic(0), logarithmic(0)), "none", "model"),
-        ("Gumbel", 0.4, ("po", jc.BoxCox(0.5)), (logarithmic(1), box_cox(0.5)), "zero", "sandwich"),
-        ("Frank", -0.4, ("ph", "po"), (logarithmic(0), logarithmic(1)), "zero", "model"),
+        ("Clayton", 0.7, ("ph", "ph"), (logarithmic(0), logarithmic(0)), "model"),
+        ("Gumbel", 0.4, ("po", jc.BoxCox(0.5)), (logarithmic(1), box_cox(0.5)), "sandwich"),
+        ("Frank", -0.4, ("ph", "po"), (logarithmic(0), logarithmic(1)), "model"),
     ],
 )
-def test_against_the_dense_likelihood(rows, family, tau, transforms, oracles, tail, variance):
+def test_against_the_dense_likelihood(rows, family, tau, transforms, oracles, variance):
     options = dict(zip(("transform", "competing_transform"), transforms, strict=True))
-    model = replace(MODEL, copula=getattr(jc, family)(tau), tail=tail, **options)
+    model = replace(MODEL, copula=getattr(jc, family)(tau), **options)
     fit = model.fit(rows, weights="count", variance=variance)
-    dense = DenseCopula(rows, textbook(family, tau), oracles, tail == "zero").fit(rows["count"])
+    dense = DenseCopula(rows, textbook(family, tau), oracles).fit(rows["count"])
     covariance = dense.covariance[variance]
     assert_allclose(fit.tidy()["estimate"], dense.theta[:5], atol=1e-6)
     assert_allclose(fit.covariance, covariance[:5, :5], rtol=1e-5, atol=1e-9)
@@ -104,6 +104,16 @@ def test_against_the_dense_likelihood(rows, family, tau, transforms, oracles, ta
                 assert found["conf_low"] == pytest.approx(low, abs=1e-6), kind
                 mean = fit.standardise({}, kind, over=SUBJECT, times=time).iloc[0]
                 assert_allclose(mean[["estimate", "std_error"]], [value, error], atol=1e-6)
+
+
+def test_without_a_tail(read):
+    """It takes a long plateau to give such a fit a finite maximum."""
+    rows = read("bmt_klein").eval("arm = fab\nage = age / 10 - 3")
+    fit = replace(MODEL, tail="none").fit(rows)
+    hazards = (logarithmic(0), logarithmic(0))
+    dense = DenseCopula(rows, textbook("Clayton", 0.3), hazards, zero_tail=False).fit()
+    assert_allclose(fit.tidy()["estimate"], dense.theta[:5], atol=1e-6)
+    assert fit.loglik == pytest.approx(dense.loglik, abs=1e-7)
 
 
 def test_sensitivity_equals_separate_fits(rows, fit):

@@ -232,11 +232,10 @@ def test_bad_options(options):
 
 
 def test_warnings_about_the_follow_up(rows):
-    late = rows["time"].max()
+    cut = (rows["time"] > 1.99) & (rows.index % 20 > 0)
+    few_remain = rows.assign(time=rows["time"].mask(cut, 1.99), cause=rows["cause"] * ~cut)
     with pytest.warns(jc.ConvergenceWarning, match="censoring weights are extreme"):
-        assert "WARNING" in str(
-            replace(MODEL, horizon=late, formula="Surv(time, cause) ~ 1").fit(rows)
-        )
+        assert "WARNING" in str(MODEL.fit(few_remain))
     with pytest.warns(jc.ConvergenceWarning, match="Many censored times are tied"):
         MODEL.fit(causes(0, ticks=1))
     alone = rows.index == rows.query("cause == 0")["time"].idxmin()

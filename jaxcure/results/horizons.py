@@ -91,7 +91,8 @@ def plot_coefficients(curves: Curves, by: str | None, ax: "Axes | None") -> "Axe
             label=as_written(term),
         )
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
-    ax.legend(frameon=False)
+    ax.margins(y=0.15)
+    ax.legend(frameon=False, loc="upper left", ncols=min(len(terms), 3))
     ax.set(title=titled(record), ylabel="Coefficient, with 95% interval")
     ax.set_xlabel(f"Horizon ({as_written(record.description.time_label)})")
     ax.spines[["top", "right"]].set_visible(False)

@@ -13,7 +13,8 @@ from jaxcure.results.prediction.curves import Curves
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COMPETING: dict[str, Any] = {**FITTED, "linestyle": "--"}
+_DASHED: dict[str, Any] = {"dashes": (3, 1)}
+_OTHER = ", competing cause"
 _POINTS: dict[str, Any] = {"linestyle": "none", "marker": "o", "markersize": 5}
 
 
@@ -26,21 +27,22 @@ def _at_horizons(curves: Curves, members: np.ndarray) -> np.ndarray:
 
 def plot_incidence(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes":
     record, cohort, ax = curves.record, curves.record.cohort, axes_or_new(ax)
-    (codes, names), causes = groups_of(record, by), [cohort.arrays.event]
+    (codes, names), causes = groups_of(record, by), {"": cohort.arrays.event}
     styles = {"Aalen-Johansen": OBSERVED, "Fitted": _POINTS}
     if isinstance(curves, CopulaCurves):
-        styles |= {"Fitted": FITTED, "Fitted, competing cause": _COMPETING}
-        causes.append(cohort.failed & ~cohort.arrays.event)
+        styles |= {"Fitted": FITTED}
+        styles |= {kind + _OTHER: style | _DASHED for kind, style in styles.items()}
+        causes[_OTHER] = cohort.failed & ~cohort.arrays.event
     for code, name in enumerate(names):
         members, lines = np.flatnonzero(codes == code), []
-        for event in causes:
+        for which, event in causes.items():
             curve = incidence_among(cohort, members, event)
             times = np.minimum(curve.times, record.follow_up)
-            lines.append(("Aalen-Johansen", np.r_[0, times], np.r_[0, curve.values]))
+            lines.append(("Aalen-Johansen" + which, np.r_[0, times], np.r_[0, curve.values]))
         if isinstance(curves, CopulaCurves):
             times = time_points(record)
-            fitted = zip(list(styles)[1:], curves.mean_incidences(members, times), strict=True)
-            lines += [(kind, np.r_[0, times], np.r_[0, values]) for kind, values in fitted]
+            fitted = zip(causes, curves.mean_incidences(members, times), strict=True)
+            lines += [("Fitted" + which, np.r_[0, times], np.r_[0, y]) for which, y in fitted]
         else:
             lines.append(("Fitted", curves.default_times(), _at_horizons(curves, members)))
         for kind, x, y in lines:

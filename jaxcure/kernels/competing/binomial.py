@@ -122,7 +122,9 @@ class Binomial(Objective):
         """Its covariance is the sandwich of subjects whose weights are frequencies."""
 
         def inverse(masses: Masses, coefficients: Array) -> Array:
+            # A direction without a root keeps its slope, and is flat all the same.
             curvature = self._curvature(masses, coefficients)[2]
+            curvature = curvature._replace(slopes=jnp.zeros_like(curvature.slopes))
             return curvature.inverse(curvature.values)
 
         bread = block_diag(*jax.vmap(inverse)(self.weighting.law, self._by_horizon(point)))
