@@ -69,14 +69,22 @@ class Dense:
         )
         return jnp.log(jnp.where(self.event, -slope, survival))
 
-    def fit(self, weights=None):
+    def fit(self, weights=None, near=None):
+        """`near` are coefficients to start from, where there are several maxima."""
         w = np.ones(len(self.time)) if weights is None else np.asarray(weights, float)
         with jax.enable_x64(True):
             objective = jax.jit(jax.value_and_grad(lambda theta: -w @ self.rows(theta)))
             hessian = jax.jit(jax.hessian(lambda theta: -w @ self.rows(theta)))
             count = len(self.event_times)
             jumps = np.zeros(count - 1) if self.x is None else np.full(count, -np.log(count))
-            start = np.r_[np.zeros(self.size), jumps]
+            start = np.r_[np.zeros(self.size) if near is None else near, jumps]
+            if near is not None:  # first suit the jumps to them
+
+                def held(jumps):
+                    value, slopes = objective(np.r_[near, jumps])
+                    return value, slopes[self.size :]
+
+                start[self.size :] = minimize(held, jumps, jac=True).x
             theta = minimize(objective, start, jac=True, hess=hessian, method="trust-exact").x
             for _ in range(3):
                 theta = theta - np.linalg.solve(hessian(theta), objective(theta)[1])

@@ -111,7 +111,8 @@ def test_without_a_tail(read):
     rows = read("bmt_klein").eval("arm = fab\nage = age / 10 - 3")
     fit = replace(MODEL, tail="none").fit(rows)
     hazards = (logarithmic(0), logarithmic(0))
-    dense = DenseCopula(rows, textbook("Clayton", 0.3), hazards, zero_tail=False).fit()
+    dense = DenseCopula(rows, textbook("Clayton", 0.3), hazards, zero_tail=False)
+    dense.fit(near=fit.tidy()["estimate"].round(1))
     assert_allclose(fit.tidy()["estimate"], dense.theta[:5], atol=1e-6)
     assert fit.loglik == pytest.approx(dense.loglik, abs=1e-7)
 
@@ -179,6 +180,16 @@ def test_a_replicate_without_one_cause_is_no_fit(rows):
     with jax.enable_x64(True):
         status = [MODEL.estimate(MODEL.arrays(rows), w).status for w in weights]
     assert status == [jc.Status.NO_EVENTS, jc.Status.UNIDENTIFIED]
+
+
+def test_a_batch_over_tau(rows, fit):
+    def at(tau):
+        return replace(MODEL, copula=jc.Clayton(tau)).estimate(MODEL.arrays(rows))
+
+    with jax.enable_x64(True):
+        found = jax.device_get(jax.vmap(at)(np.array([0.3, -0.2])))
+    assert_allclose(found.coefficients[0], fit.tidy()["estimate"], atol=1e-7)
+    assert found.status[1] == jc.Status.INVALID_DATA
 
 
 @pytest.mark.parametrize(

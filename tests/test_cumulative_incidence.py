@@ -178,12 +178,13 @@ def test_everybody_followed_to_the_horizon_itself(rows):
 
 
 def test_what_the_summary_says_of_neighbours(rows):
-    formula = "Surv(time, cause) ~ age + I(age ** 2) + arm + bs(count, degree=1, df=2)"
-    options = {"method": "impute", "censoring": "strata(arm)", "bandwidth": {"age": 0.8}}
+    rows = rows.rename(columns={"arm": "class"})
+    formula = "Surv(time, cause) ~ age + `class` + bs(np.log(count), degree=1, df=2)"
+    options = {"method": "impute", "censoring": "`class`", "bandwidth": {"age": 0.8}}
     text = str(jc.CumulativeIncidence(formula, horizon=2, **options).fit(rows))
-    width = rows["count"].std(ddof=0) * (8 / 75) ** 0.25
-    assert "Censoring   within C(arm)\n" in text
-    assert f"by a kernel in count (bandwidth {width:.4g}), age (bandwidth 0.8)\n" in text
+    width = np.log(rows["count"]).std(ddof=0) * (8 / 75) ** 0.25
+    assert "Censoring   within class\n" in text
+    assert f"by a kernel in np.log(count) (bandwidth {width:.4g}), age (bandwidth 0.8)\n" in text
     assert "Log-likelihood" not in text
 
 
@@ -210,6 +211,7 @@ def labelled(rows, **changed):
             lambda x: labelled(x, third="Relapse "),
             "nearly 'relapse'",
         ),
+        ({"cause": "relapse", "censored": "alive"}, lambda x: labelled(x, third=" "), "is missing"),
         ({}, lambda x: x.assign(cause=x["cause"].replace(3, -9)), "is no code"),
         ({"bandwidth": {"age": 1}}, None, "smooths over nothing"),
         ({"censoring": "agge"}, None, "Did you mean 'age'"),
@@ -242,6 +244,26 @@ def test_warnings_about_the_follow_up(rows):
     model = replace(MODEL, method="impute", bandwidth=0.5)
     with pytest.warns(jc.ConvergenceWarning, match="1 censored rows have no neighbour"):
         model.fit(rows.assign(age=rows["age"].mask(alone, 40.0)))
+
+
+def test_an_arm_that_is_not_followed_to_the_horizon():
+    rows = causes(2, n=400)
+    cut = (rows["arm"] == 1) & (rows["time"] > 1)
+    rows = rows.assign(time=rows["time"].mask(cut, 1.0), cause=rows["cause"] * ~cut)
+    for censoring in (None, "C(site)"):
+        with pytest.warns(jc.ConvergenceWarning, match="Censoring depends strongly on 'arm',"):
+            replace(MODEL, censoring=censoring).fit(rows)
+
+
+@pytest.mark.filterwarnings("ignore:.*have no neighbour")
+def test_a_narrow_kernel_keeps_its_standard_errors():
+    model = replace(MODEL, horizon=4, method="impute-model", bandwidth=0.05)
+    assert all(np.isfinite(model.fit(causes(seed)).covariance).all() for seed in range(20))
+
+
+def test_equal_slopes_needs_enough_clusters(rows):
+    with pytest.raises(ValueError, match="3 clusters are too few"):
+        replace(MODEL, horizon=np.array([1, 2])).fit(rows, cluster="site").equal_slopes()
 
 
 @pytest.mark.parametrize("link", ["logit", "cloglog", "probit"])

@@ -40,8 +40,10 @@ class Causes:
     def read(self, values: pd.Series, index: pd.Index, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Which rows had the cause, and which had another."""
         subject = f"The cause {name!r}"
-        refuse_rows(values.isna(), index, f"{subject} is missing", "Fill it in or drop the rows.")
         levels = values.unique().tolist()
+        blank = values.isin([x for x in levels if not _spelling(x) and x != self.censored])
+        remedy = "Fill it in or drop the rows."
+        refuse_rows(values.isna() | blank, index, f"{subject} is missing", remedy)
         censored = values.isin(self._censoring(levels, subject)).to_numpy()
         event = ~censored if self.cause is None else values.isin([self.cause]).to_numpy()
         if not event.any():

@@ -17,7 +17,7 @@ from jaxcure.data.neighbours import Variables, locate
 from jaxcure.data.outcomes import read_background, read_outcomes, unknown_outcomes
 from jaxcure.data.table import Table, as_frame, numbers, select
 from jaxcure.errors import DataError
-from jaxcure.kernels.sample import Arrays
+from jaxcure.kernels.sample import Arrays, any_cause
 
 
 class Grouping(NamedTuple):
@@ -69,9 +69,7 @@ class Cohort:
 
     @property
     def failed(self) -> np.ndarray:
-        """Which rows had an event of any cause."""
-        competing = self.arrays.competing
-        return self.arrays.event if competing is None else self.arrays.event | competing
+        return any_cause(self.arrays)
 
     @property
     def stratum(self) -> np.ndarray:

@@ -82,6 +82,13 @@ def columns_in(expression: str, available: pd.Index) -> list[str]:
     return [n for n in read if n in available or not (n in TRANSFORMS or hasattr(builtins, n))]
 
 
+def inputs_of(expression: str, available: pd.Index) -> list[str]:
+    """The arguments of a call that read columns; of anything else, the columns."""
+    node, aliases = _parse_expression(expression)
+    arguments = [_source(x, aliases) for x in node.args] if isinstance(node, ast.Call) else []
+    return [x for x in arguments if columns_in(x, available)] or columns_in(expression, available)
+
+
 def evaluate(expression: str, frame: pd.DataFrame, state: dict[str, Any] | None = None) -> Any:
     """The value on `frame`. `state` keeps what transforms such as `center` have learnt."""
     names = LayeredMapping(LayeredMapping(dict(frame.items()), name="data"), TRANSFORMS)

@@ -1,14 +1,13 @@
 """Which variables of some terms make rows neighbours, and whether by equal or by near values."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Factor
 
 from jaxcure.data.factors import as_series, check_factor, is_declared
-from jaxcure.data.formula import Terms, columns_in, evaluate, factor_values
+from jaxcure.data.formula import Terms, evaluate, factor_values, inputs_of
 from jaxcure.data.messages import FIX_OR_DROP, refuse_rows
 from jaxcure.data.table import numbers, plain, select
 from jaxcure.kernels.sample import Coordinates
@@ -31,27 +30,27 @@ def plain_name(expression: str) -> str:
     return expression.replace("`", "")
 
 
-def _expressions(sums: Sequence[Terms], frame: pd.DataFrame, index: pd.Index) -> list[str]:
-    """A function of columns that are there already adds nothing, and a basis gives way to them."""
-    factors = [factor for terms in sums for factor in terms.factors]
-    columns = [f.expr for f in factors if f.eval_method is Factor.EvalMethod.LOOKUP]
-    computed = [offset for terms in sums for offset in terms.offsets]
-    for factor in factors:
-        check_factor(factor, values := factor_values(factor, frame), index)
-        if factor.eval_method is Factor.EvalMethod.LOOKUP:
-            continue
-        if isinstance(values, dict) or np.ndim(values) != 1:
-            columns += columns_in(factor.expr, frame.columns)
-        else:
-            computed.append(factor.expr)
-    columns += [x for x in computed if x in frame]
-    computed = [
-        x
-        for x in computed
-        if is_declared(evaluate(x, frame)) or not set(columns_in(x, frame.columns)) <= set(columns)
-    ]
-    strata = [f"C(`{name}`)" for terms in sums for name in terms.strata]
-    return list(dict.fromkeys([*(f"`{name}`" for name in columns), *computed, *strata]))
+def _variables(sums: Sequence[Terms], frame: pd.DataFrame, index: pd.Index) -> dict[str, Any]:
+    """The values of each factor, offset and stratum. A basis gives way to what it is made of."""
+    found: dict[str, Any] = {}
+
+    def add(expression: str) -> None:
+        name = plain_name(expression)
+        found.update(
+            {f"`{name}`": frame[name]}
+            if name in frame
+            else {expression: evaluate(expression, frame)}
+        )
+
+    for terms in sums:
+        for factor in terms.factors:
+            check_factor(factor, values := factor_values(factor, frame), index)
+            basis = isinstance(values, Mapping) or np.ndim(values) != 1
+            for expression in inputs_of(factor.expr, frame.columns) if basis else [factor.expr]:
+                add(expression)
+        for offset in terms.offsets:
+            add(offset)
+    return found | {f"`{x}`": frame[x].astype("category") for terms in sums for x in terms.strata}
 
 
 def locate(
@@ -60,8 +59,7 @@ def locate(
     """Factors, and whatever has two values, must be equal. Other numbers are smoothed over."""
     read = [name for terms in sums for name in (*terms.columns(rows.columns), *terms.strata)]
     frame, exact, smooth, scaled = plain(select(rows, read)), {}, {}, {}
-    for expression in _expressions(sums, frame, rows.index):
-        values = evaluate(expression, frame)
+    for expression, values in _variables(sums, frame, rows.index).items():
         series, subject = as_series(values), f"The term {expression!r}"
         if not is_declared(values) and series.dtype.kind in "iuf":
             found = numbers(series, rows.index, subject, FIX_OR_DROP)

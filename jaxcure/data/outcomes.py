@@ -12,7 +12,7 @@ from jaxcure.data.formula import Response, columns_in, evaluate
 from jaxcure.data.messages import refuse_rows
 from jaxcure.data.table import numbers, plain, select
 from jaxcure.errors import DataError
-from jaxcure.kernels.sample import Arrays
+from jaxcure.kernels.sample import Arrays, any_cause
 
 # An interval this narrow, beside its ends, is an exact time with a rounding error.
 _ROUNDING = 1e-10
@@ -90,9 +90,11 @@ def _right_censored(response: Response, rows: pd.DataFrame, entry: np.ndarray | 
             read_causes(response, rows), index, str(response.event)
         )
     problem = f"The time {response.time!r} of an event is infinite"
-    failed = event if competing is None else event | competing
-    refuse_rows(np.isinf(time) & failed, index, problem, "Only a censored time may be infinite.")
-    return Arrays(time, event, {}, entry=entry, competing=competing)
+    arrays = Arrays(time, event, {}, entry=entry, competing=competing)
+    refuse_rows(
+        np.isinf(time) & any_cause(arrays), index, problem, "Only a censored time may be infinite."
+    )
+    return arrays
 
 
 def read_causes(response: Response, rows: pd.DataFrame) -> pd.Series:

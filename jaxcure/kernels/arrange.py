@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from jaxcure.kernels.competing.horizons import AtHorizons
 from jaxcure.kernels.competing.neighbours import survey
 from jaxcure.kernels.form import Form
-from jaxcure.kernels.sample import Arrays, Basis, Sample
+from jaxcure.kernels.sample import Arrays, Basis, Sample, any_cause
 
 # A column this close to the span of those before it carries nothing but rounding error.
 _DEPENDENT = 1e-13
@@ -31,8 +31,7 @@ def arrange(
         order, slot, entry_slot = xp.arange(rows), xp.zeros(rows, dtype=xp.int32), None
         openings = xp.zeros(arrays.strata, dtype=xp.int32)
     elif arrays.entry is None:
-        failed = arrays.event if arrays.competing is None else arrays.event | arrays.competing
-        order, slot, openings = _slots(xp, arrays.time, failed, stratum, arrays.strata)
+        order, slot, openings = _slots(xp, arrays.time, any_cause(arrays), stratum, arrays.strata)
         slot, entry_slot = slot * form.has_steps, None
     else:
         order, slot, entry_slot, openings = _slots_with_entry(xp, arrays, stratum, subject)

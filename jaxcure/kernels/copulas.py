@@ -41,17 +41,20 @@ class Copula(eqx.Module):
 
     def __init__(self, tau: float | Array) -> None:
         if isinstance(tau, jax.core.Tracer):
-            self.tau, self.theta = tau, self._theta(tau, jnp)
+            self.tau, self.theta = tau, jnp.where(self._allows(tau), self._theta(tau, jnp), jnp.nan)
             return
         number = tau.item() if isinstance(tau, jax.Array) and tau.shape == () else tau
         real = isinstance(number, Real) and not isinstance(number, bool)
-        if not (real and abs(number) < 1 and (number >= 0 or self.allows_negative)):
+        if not (real and self._allows(number)):
             limits = "between -1 and 1" if self.allows_negative else "from 0 to below 1"
             hint = "" if self.allows_negative else " Frank takes a negative one."
             raise ValueError(
                 f"The tau of {type(self).__name__} must lie {limits}; got {tau!r}.{hint}"
             )
         self.tau, self.theta = float(number), float(self._theta(np.float64(number), np))
+
+    def _allows(self, tau: Any) -> Any:
+        return (abs(tau) < 1) & ((tau >= 0) | self.allows_negative)
 
     @abc.abstractmethod
     def _theta(self, tau: Any, xp: ModuleType) -> Any: ...

@@ -144,6 +144,11 @@ class Sample(NamedTuple):
         return values[0] if self.stratum is None else values[self.stratum]
 
 
+def any_cause(rows: Arrays | Sample) -> Bool[Any, " n"]:
+    """Which rows had an event, of whichever cause."""
+    return rows.event if rows.competing is None else rows.event | rows.competing
+
+
 def padded_size(size: int) -> int:
     """Round up by 32 or an eighth at most, so that data of similar size share compiled code."""
     granule = max(32, 1 << max(size.bit_length() - 4, 0))

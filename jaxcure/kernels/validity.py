@@ -25,6 +25,8 @@ def prepare(form: Form, arrays: Arrays, weights: Float[Array, " n"]) -> Prepared
         arrays = replace(arrays, background=jnp.where(arrays.event == 0, 0.0, arrays.background))
     usable = _usable_rows(form, arrays)
     valid = jnp.all((weights == 0) | (usable & (weights > 0) & (weights < jnp.inf)))
+    if form.rival is not None:
+        valid &= jnp.isfinite(form.rival.copula.theta)
     # Rows of weight zero may hold anything, so that they can pad ragged data.
     arrays = only_rows(arrays, usable)
     stratum = None if arrays.stratum is None else arrays.stratum.astype(jnp.int32)
@@ -45,11 +47,9 @@ def only_rows(arrays: Arrays, kept: Bool[Array, " n"]) -> Arrays:
 def _usable_rows(form: Form, arrays: Arrays) -> Bool[Array, " n"]:
     time, event = arrays.time, arrays.event
     may_be_endless = form.allows_endless & (event == 0)
-    if (competing := arrays.competing) is not None:
-        may_be_endless &= competing == 0
     usable = (time >= 0) & ((time < jnp.inf) | may_be_endless) & ((event == 0) | (event == 1))
-    if competing is not None:
-        usable &= (competing == 0) | ((competing == 1) & (event == 0))
+    if (competing := arrays.competing) is not None:
+        usable &= (competing == 0) | ((competing == 1) & (event == 0) & (time < jnp.inf))
     end = time
     if (right := arrays.right) is not None:
         usable &= (right >= time) & ((right < jnp.inf) == (event == 1))

@@ -101,6 +101,10 @@ class CopulaCure(HazardModel):
         return terms | {"competing": competing.with_intercept()}
 
     def _layout(self) -> Layout:
+        if any(terms.strata for terms in self._terms().values()):
+            raise ValueError(
+                "Competing risks take the response Surv(time, cause), and no strata()."
+            )
         layout = super()._layout()
         response = replace(layout.response, causes=Causes(self.cause, self.censored))
         return replace(layout, response=response)

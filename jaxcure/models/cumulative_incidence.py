@@ -164,10 +164,11 @@ def _checked_bandwidth(bandwidth: Any) -> float | tuple[tuple[str, float], ...]:
     return tuple(sorted((name, float(width)) for name, width in given.items()))
 
 
-def _checked_horizon(horizon: float | Iterable[float]) -> float | tuple[float, ...]:
+def _checked_horizon(horizon: Any) -> float | tuple[float, ...]:
+    horizon = horizon.tolist() if hasattr(horizon, "tolist") else horizon
     if isinstance(horizon, Real) and _is_positive(horizon):
         return float(horizon)
-    times = list(horizon) if isinstance(horizon, Iterable) and np.ndim(horizon) < 2 else []  # type: ignore[arg-type]
+    times = list(horizon) if isinstance(horizon, Iterable) else []
     if not times or not all(map(_is_positive, times)) or len(set(times)) < len(times):
         raise ValueError(
             f"horizon must be a positive time, or a list of different ones; got {horizon!r}."

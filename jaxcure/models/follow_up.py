@@ -1,14 +1,18 @@
 """Whether the follow-up bears a horizon: what is refused, and what is warned of."""
 
+from typing import cast
+
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxcure.data.causes import Label
 from jaxcure.data.cohort import Cohort
-from jaxcure.data.messages import listing, refuse_rows
+from jaxcure.data.messages import listing, quoted, refuse_rows
 from jaxcure.data.neighbours import plain_name
 from jaxcure.errors import DataError
+from jaxcure.kernels.competing.horizons import AtHorizons
+from jaxcure.kernels.loop import Status
 from jaxcure.kernels.probes import follow_up_checks
 from jaxcure.results.record import Record
 
@@ -16,6 +20,8 @@ _EXTREME_WEIGHT = 10
 # Where nobody is followed to the horizon, a kernel has no row to give such a weight. But it also
 # finds so little chance at a few outlying rows of any data.
 _UNLIKELY_SHARE = 0.05
+# The censored differ from the others at risk, by so many standard errors and so many SDs.
+_SURE, _STRONG = 4.0, 0.3
 # The share of the weight that ties may lose before the estimates feel it.
 _LOST_TO_TIES = 0.01
 
@@ -47,6 +53,31 @@ def check_horizons(horizons: np.ndarray, cause: Label, cohort: Cohort) -> None:
     )
 
 
+def _foretell_censoring(record: Record) -> list[str]:
+    """By a log-rank test of each term within the censoring curve's strata, if it has no kernel."""
+    cohort, horizon = record.cohort, np.max(cast(AtHorizons, record.form.structure).horizons)
+    arrays, near = cohort.arrays, (cohort.arrays.neighbours or {}).get("censoring")
+    if near is not None and near.smooth.size + near.scaled.size:
+        return []
+    design, weights, lost = (
+        arrays.design["incidence"],
+        cohort.weights,
+        ~cohort.failed & (arrays.time < horizon),
+    )
+    keys = [np.zeros(len(weights)), *([] if near is None else near.exact.T), -arrays.time]
+    # The sums over each row's risk set, by way of those over the distinct times.
+    times = pd.DataFrame(weights[:, None] * np.c_[np.ones(len(weights)), design]).groupby(keys)
+    sums = times.sum().groupby(level=list(range(len(keys) - 1))).cumsum().to_numpy()
+    sums = sums[times.ngroup().to_numpy()[lost]]
+    residuals, own = design[lost] - sums[:, 1:] / sums[:, :1], weights[lost]
+    score, variance = np.abs(own @ residuals), own ** (1 + record.sandwich) @ residuals**2
+    spread = np.sqrt(np.average((design - design.mean(axis=0)) ** 2, axis=0, weights=weights))
+    strong = (
+        (score**2 > _SURE**2 * variance) & (score > _STRONG * own.sum() * spread) & (spread > 0)
+    )
+    return np.array(cohort.encoders["incidence"].names)[strong].tolist()
+
+
 def doubts(record: Record) -> str:
     """A warning in words; an empty string if there is no cause for one."""
     with jax.enable_x64(True):
@@ -61,10 +92,17 @@ def doubts(record: Record) -> str:
             "the horizon. A few rows then carry the estimates, and the intervals may be too short. "
             "Choose an earlier horizon."
         )
+    if terms := _foretell_censoring(record):
+        words.append(
+            f"Censoring depends strongly on {quoted(terms)}, which can bias the estimates. Add it "
+            "to censoring, and choose a horizon that all its values reach."
+        )
+    if record.status == Status.CONVERGED and not np.isfinite(record.solution.covariance).all():
+        words.append("The standard errors overflow. Look for an extreme covariate or bandwidth.")
     if borrowers:
         words.append(
             f"{borrowers:,} censored rows have no neighbour whose outcome was seen later, and are "
-            "imputed from everybody. Merge rare levels, or use method='ipcw'."
+            "imputed from everybody. Merge rare levels, or choose an earlier horizon."
         )
     if found.lost_to_ties > _LOST_TO_TIES:
         words.append(

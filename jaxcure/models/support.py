@@ -10,10 +10,9 @@ _SMOOTH = "a smooth baseline, such as baseline=Spline() or baseline='weibull'"
 
 def check_model(form: Form, layout: Layout) -> None:
     response = layout.response
-    if response.causes is not None and (response.entry or response.right or layout.strata):
+    if response.causes is not None and (response.entry or response.right):
         raise ValueError(
-            "Competing risks take the response Surv(time, cause), with no entry times, intervals "
-            "or strata()."
+            "Competing risks take the response Surv(time, cause), with no entry times or intervals."
         )
     intervals, background = layout.response.right is not None, layout.background is not None
     if background and not isinstance(layout.background, str):

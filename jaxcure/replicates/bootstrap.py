@@ -16,7 +16,7 @@ from jaxcure.kernels.loop import Status
 from jaxcure.kernels.objective import Objective
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.resampling import Resampler
-from jaxcure.kernels.sample import Sample, padded_size
+from jaxcure.kernels.sample import Sample, any_cause, padded_size
 from jaxcure.kernels.solver import Solver, Verdict, judge, step_bytes
 from jaxcure.kernels.variance import unit_effects
 from jaxcure.replicates.job import Lane
@@ -156,6 +156,5 @@ def canonical_order(sample: Sample, weights: np.ndarray) -> np.ndarray:
     # Single precision hides the rounding by which equal rows may differ.
     signature = (np.cos(np.arange(1, len(content) + 1)) @ content).astype(np.float32)
     ties = (weights, signature, sample.background, sample.entry, sample.right)
-    failed = sample.event if sample.competing is None else sample.event | sample.competing
-    keys = (*ties, sample.competing, ~failed, sample.time, sample.stratum, weights == 0)
+    keys = (*ties, sample.competing, ~any_cause(sample), sample.time, sample.stratum, weights == 0)
     return np.lexsort([key for key in keys if key is not None])

@@ -35,6 +35,12 @@ def equal_slopes(record: Record) -> pd.DataFrame:
     if record.status != Status.CONVERGED:
         raise ValueError(f"equal_slopes needs a fit that converged. {diagnose(record)}")
     solution, count = record.solution, len(record.cohort.horizons)
+    cluster, differences = record.cohort.arrays.cluster, len(slopes) * (count - 1)
+    if cluster is not None and cluster.max() <= differences:
+        raise ValueError(
+            f"{cluster.max() + 1} clusters are too few to give the covariance of {differences} "
+            "differences between horizons. Fit fewer horizons or terms."
+        )
     covariance, rows = np.asarray(solution.covariance), []
     for name, terms in [*((term, [term]) for term in slopes), ("all", slopes)]:
         chosen = np.eye(len(encoder.names))[np.isin(encoder.names, terms)]

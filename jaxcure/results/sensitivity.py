@@ -51,8 +51,8 @@ class Sensitivity(Summarised):
         stacked = jax.tree.map(lambda *x: np.array(x), *(copula for _, copula in copulas))
         self._record, self._taus = record, stacked.tau
         self._settings, rows = settings_of(record.cohort, at), record.cohort.rows
-        if "tau" in at:
-            raise ValueError("The result has its own column 'tau'. Rename yours.")
+        for name in {"tau", "status"} & set(at):
+            raise ValueError(f"The result has its own column {name!r}. Rename yours.")
         encoder, arrays = record.cohort.encoders["incidence"], record.cohort.arrays
         self._populations = [
             encoder.encode(rows.assign(**x))

@@ -132,6 +132,6 @@ def _listed(name: str, values: Iterable[Any]) -> list[Any]:
 
 def _with_knots(model: HazardModel, counts: list[int]) -> list[HazardModel]:
     if not isinstance(model.baseline, Spline):
-        raise ValueError("knots needs a model with a spline, as baseline=Spline().")
+        raise ValueError("knots needs a model with a spline, as MixtureCure(baseline=Spline()).")
     splines = (replace(model.baseline, knots=whole_number("knots", x, least=0)) for x in counts)
     return [replace(model, baseline=spline) for spline in splines]  # type: ignore[call-arg]

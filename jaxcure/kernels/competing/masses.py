@@ -13,8 +13,10 @@ from jaxtyping import Array, Bool, Float
 from jaxcure.kernels.competing.horizons import AtHorizons
 from jaxcure.kernels.competing.neighbours import Line, Neighbourhood
 from jaxcure.kernels.numerics import LOG_ZERO, log_add_exp, safe_log
-from jaxcure.kernels.sample import Sample
+from jaxcure.kernels.sample import Sample, any_cause
 
+# A product of kernel weights below this is nothing: its square would underflow in a slope.
+_TINY = 1e-120
 # Weights that split exactly in half must do so whatever their unit.
 _HALF = (0.5 - 1e-12, 0.5 + 1e-12)
 
@@ -39,13 +41,13 @@ class Masses(NamedTuple):
 
 
 def _ratio(above: Array, below: Array, otherwise: Array | float = 0.0) -> Array:
-    return jnp.where(below > 0, above / jnp.where(below > 0, below, 1.0), otherwise)
+    return jnp.where(below > _TINY, above / jnp.where(below > _TINY, below, 1.0), otherwise)
 
 
 def _log_factors(line: Line, leaves: Array, at_risk: Array) -> Array:
     """Of a product-limit estimate, row by row. Those of tied rows multiply to their time's."""
     own, rest = line.weights * leaves, line.later(at_risk)
-    return jnp.where((rest > 0) | (own == 0), -jnp.log1p(_ratio(own, rest)), LOG_ZERO)
+    return jnp.where((rest > _TINY) | (own == 0), -jnp.log1p(_ratio(own, rest)), LOG_ZERO)
 
 
 def _uncensored(line: Line, lost: Array) -> Array:
@@ -72,7 +74,7 @@ class FollowUp(NamedTuple):
 
     @property
     def censored(self) -> Bool[Array, " n"]:
-        return ~(self.sample.event | cast(Array, self.sample.competing))
+        return ~any_cause(self.sample)
 
     @property
     def lost(self) -> Bool[Array, " n"]:

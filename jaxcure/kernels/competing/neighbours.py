@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxcure.kernels.competing.horizons import AtHorizons
-from jaxcure.kernels.sample import Arrays, Coordinates
+from jaxcure.kernels.sample import Arrays, Coordinates, any_cause
 from jaxcure.kernels.step.sweep import following, previous, running_sums
 
 WIDEST_BLOCK, _PAIRS = 32, 2**18
@@ -60,7 +60,7 @@ def survey(
     xp: ModuleType, model: AtHorizons, arrays: Arrays, weights: Float[Any, " n"]
 ) -> dict[str, tuple[Vicinity, Float[Any, " d"]]]:
     """For each purpose that has neighbours, their vicinity and its bandwidths."""
-    failed, nowhere = arrays.event | arrays.competing, xp.zeros((len(weights), 0))
+    failed, nowhere = any_cause(arrays), xp.zeros((len(weights), 0))
     # At a tie, those who fail are at risk of censoring, and the censored are at risk of failure.
     leaders = {"censoring": ~failed} | ({"imputation": failed} if model.imputes else {})
     found = {}

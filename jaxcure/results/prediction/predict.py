@@ -60,7 +60,8 @@ def check_kind(curves: Curves, kind: str) -> None:
     if "cure" in kind and not isinstance(form.structure, CureStructure):
         raise ValueError(f"A model without cure has no {kind!r}; it predicts kind='survival'.")
     if "hazard" in kind and form.baseline is None:
-        raise ValueError("A step baseline has jumps and no hazard. Fit with baseline=Spline().")
+        remedy = " Fit with baseline=Spline()." * (form.rival is None)
+        raise ValueError(f"A step baseline has jumps and no hazard.{remedy}")
 
 
 def time_grid(curves: Curves, kind: str, times: ArrayLike | None, rows: int) -> np.ndarray:
