@@ -177,6 +177,7 @@ def test_weights_equal_repeated_rows(case, seed):
     assert_same_fit(weighted, case.fit(frame.loc[frame.index.repeat(frame["count"])]))
 
 
+@pytest.mark.filterwarnings("ignore:Censoring depends strongly")  # as chance does, once repeated
 def test_weights_equal_repeated_rows_beyond_one_block_of_rows(case, data):
     weighted = case.fit(data.assign(count=110), weights="count")
     assert_same_fit(weighted, case.fit(data.loc[data.index.repeat(110)]))
