@@ -22,6 +22,10 @@ def checked_label(option: str, value: Any) -> Label:
     return value if isinstance(value, str | int) else float(value)
 
 
+def checked_censored(value: Any) -> Label | None:
+    return None if value is None else checked_label("censored", value)
+
+
 def _spelling(label: Any) -> str:
     return str(label).casefold().strip()
 

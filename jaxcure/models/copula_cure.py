@@ -6,10 +6,9 @@ from dataclasses import replace
 import equinox as eqx
 import numpy as np
 
-from jaxcure.data.causes import Causes, Label, checked_label
+from jaxcure.data.causes import Causes, Label, checked_censored, checked_label
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.formula import Layout, Terms, parse_formula
-from jaxcure.data.messages import refuse_rows
 from jaxcure.data.outcomes import describe_causes
 from jaxcure.errors import DataError
 from jaxcure.kernels.competing.rival import Rival
@@ -85,7 +84,7 @@ class CopulaCure(HazardModel):
         self.transform = resolve_transform(transform)
         self.competing_transform = resolve_transform(competing_transform, "competing_transform")
         self.cause = checked_label("cause", cause)
-        self.censored = None if censored is None else checked_label("censored", censored)
+        self.censored = checked_censored(censored)
         self.tail = one_of("tail", tail, ["zero", "none"])
 
     def _structure(self) -> Mixture:
@@ -116,10 +115,8 @@ class CopulaCure(HazardModel):
                 f"No cause competes with {self.cause!r} in {response.event!r}. Give the column of "
                 "causes itself, or fit a MixtureCure model."
             )
-        refuse_rows(
-            np.isinf(cohort.arrays.time),
-            cohort.rows.index,
-            f"The time {response.time!r} is infinite",
+        self._refuse_endless(
+            cohort,
             "Nobody escapes the competing cause for ever: give the time of last follow-up.",
         )
 

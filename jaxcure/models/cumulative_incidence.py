@@ -9,7 +9,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxcure.data.causes import Causes, Label, checked_label
+from jaxcure.data.causes import Causes, Label, checked_censored, checked_label
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.formula import Layout, Terms, parse_formula
 from jaxcure.data.messages import quoted
@@ -81,7 +81,7 @@ class CumulativeIncidence(Model):
         self.link = one_of("link", link, PROBABILITY_LINKS)
         self.censoring = censoring
         self.bandwidth = _checked_bandwidth(bandwidth)
-        self.censored = None if censored is None else checked_label("censored", censored)
+        self.censored = checked_censored(censored)
 
     def _structure(self, sandwich: bool = False) -> AtHorizons:
         link, horizons = PROBABILITY_LINKS[self.link], np.atleast_1d(self.horizon)

@@ -5,9 +5,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import equinox as eqx
+import numpy as np
 
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.formula import Layout, Terms, parse_formula
+from jaxcure.data.messages import refuse_rows
 from jaxcure.errors import DataError
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.problem import Problem
@@ -69,6 +71,10 @@ class HazardModel(Model):
                 "strata() belongs in the model's formula, since it splits the baseline."
             )
         return Layout(response, parts, terms.strata, self.background)
+
+    def _refuse_endless(self, cohort: Cohort, remedy: str) -> None:
+        problem = f"The time {parse_formula(self.formula)[0].time!r} is infinite"
+        refuse_rows(np.isinf(cohort.arrays.time), cohort.rows.index, problem, remedy)
 
     def _labelled(self, cohort: Cohort) -> Cohort:
         return replace(cohort, baseline_names=getattr(self._form().baseline, "names", ()))

@@ -3,11 +3,9 @@
 from collections.abc import Mapping
 
 import equinox as eqx
-import numpy as np
 
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.formula import Terms, parse_formula
-from jaxcure.data.messages import refuse_rows
 from jaxcure.kernels.structures import NoCure
 from jaxcure.kernels.transforms import Transform
 from jaxcure.models.baselines import Spline, resolve_baseline
@@ -59,10 +57,8 @@ class Transformation(HazardModel):
         return {"latency": parse_formula(self.formula)[1].with_intercept()}
 
     def _check(self, cohort: Cohort) -> None:
-        refuse_rows(
-            np.isinf(cohort.arrays.time),
-            cohort.rows.index,
-            f"The time {parse_formula(self.formula)[0].time!r} is infinite",
+        self._refuse_endless(
+            cohort,
             "That means cure: fit a cure model, or give the time of last follow-up.",
         )
 

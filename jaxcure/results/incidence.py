@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxcure.data.causes import Causes, Label, checked_label
+from jaxcure.data.causes import Causes, Label, checked_censored, checked_label
 from jaxcure.data.cohort import Cohort, Grouping, assemble
 from jaxcure.data.formula import Layout, parse_formula
 from jaxcure.data.messages import quoted
@@ -46,7 +46,7 @@ class Incidence(NamedTuple):
         return np.minimum(np.cumsum(self.rises), 1.0)
 
     def covariance(self, later: np.ndarray | float) -> np.ndarray:
-        """Of each value with that at its own or a later time, by the delta method (Aalen 1978)."""
+        """Of each value with that at its own or a later time, by the delta method."""
         values, at_risk, left = self.values, self.at_risk, self.at_risk - self.failures
         ending = self.failures / at_risk / np.where(left > 1e-12 * at_risk, left, np.inf)
         crossed = self.rises / at_risk
@@ -128,7 +128,7 @@ def aalen_johansen(
         For each group, cause and distinct time: the groups' columns, `cause`, `time`, `at_risk`,
         `estimate`, `std_error`, `conf_low` and `conf_high`.
     """
-    censored = None if censored is None else checked_label("censored", censored)
+    censored = checked_censored(censored)
     z, (cohort, layout) = (
         critical_value(level),
         _read(formula, data, Causes(None, censored), weights),
@@ -159,7 +159,7 @@ def latency_curve(
     """
     if not isinstance(horizon, Real) or not 0 < horizon < np.inf:
         raise ValueError(f"horizon must be one positive time; got {horizon!r}.")
-    censored = None if censored is None else checked_label("censored", censored)
+    censored = checked_censored(censored)
     causes = Causes(checked_label("cause", cause), censored)
     z, (cohort, _), tables = critical_value(level), _read(formula, data, causes, weights), []
     for name, (group, rows) in zip(cohort.strata.names, _groups(cohort), strict=True):

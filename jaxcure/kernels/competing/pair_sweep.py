@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcure.kernels.step.sweep import following, previous
+from jaxcure.kernels.step.sweep import following, previous, recurrence
 
 Squares = Float[Array, "slots 2 2"]
 Stacked = Float[Array, "2*slots m"]
@@ -36,21 +36,6 @@ def _paired(x: Stacked) -> Float[Array, "slots 2 m"]:
 
 def _stacked(x: Float[Array, "slots 2 m"]) -> Stacked:
     return jnp.concatenate([x[:, 0], x[:, 1]])
-
-
-def _recurrence(decay: Squares, inflow: Array, parallel: bool, reverse: bool = False) -> Array:
-    if parallel:
-        return lax.associative_scan(
-            lambda a, b: (_times(b[0], a[0]), _times(b[0], a[1]) + b[1]),
-            (decay, inflow),
-            reverse=reverse,
-        )[1]
-
-    def step(y: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        y = _times(row[0], y) + row[1]
-        return y, y
-
-    return lax.scan(step, jnp.zeros_like(inflow[0]), (decay, inflow), reverse=reverse)[1]
 
 
 class _Riccati(NamedTuple):
@@ -109,12 +94,13 @@ class PairSweep(eqx.Module):
     def backward(self, on_jumps: Stacked, on_sums: Stacked) -> Stacked:
         inflow = _paired(on_sums) - following(_times(self.absorbed.mT, _paired(on_jumps)))
         decay = following(self.carried.mT)
-        return on_jumps + _stacked(_recurrence(decay, inflow, self.parallel, reverse=True))
+        passed = recurrence(decay, inflow, parallel=self.parallel, reverse=True, times=_times)
+        return on_jumps + _stacked(passed)
 
     def shift(self, loads: Stacked) -> Stacked:
         return _stacked(_times(self.innovation, _paired(loads)))
 
     def forward(self, loads: Stacked) -> tuple[Stacked, Stacked]:
         shift = _times(self.innovation, _paired(loads))
-        sums = _recurrence(self.carried, shift, self.parallel)
+        sums = recurrence(self.carried, shift, parallel=self.parallel, times=_times)
         return _stacked(shift - _times(self.absorbed, previous(sums))), _stacked(sums)

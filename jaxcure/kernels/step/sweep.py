@@ -8,6 +8,7 @@ the log density of a Markov chain in `x`. A jump with `v_k = 0` is held at zero.
 begins afresh in each stratum.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -17,21 +18,24 @@ from jaxtyping import Array, Bool, Float
 
 
 def recurrence(
-    decay: Float[Array, " slots"],
+    decay: Float[Array, "slots ..."],
     inflow: Float[Array, "slots ..."],
     *,
     parallel: bool,
     reverse: bool = False,
+    times: Callable[[Array, Array], Array] = jnp.multiply,
 ) -> Float[Array, "slots ..."]:
     """`y_k = decay_k y_{k-1} + inflow_k` from `y = 0`; with `reverse`, from the other end."""
-    decay = decay.reshape(decay.shape + (1,) * (inflow.ndim - 1))
+    decay = decay.reshape(decay.shape + (1,) * (inflow.ndim - decay.ndim))
     if parallel:
         return lax.associative_scan(
-            lambda a, b: (a[0] * b[0], a[1] * b[0] + b[1]), (decay, inflow), reverse=reverse
+            lambda a, b: (times(b[0], a[0]), times(b[0], a[1]) + b[1]),
+            (decay, inflow),
+            reverse=reverse,
         )[1]
 
     def step(y: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        y = row[0] * y + row[1]
+        y = times(row[0], y) + row[1]
         return y, y
 
     return lax.scan(step, jnp.zeros_like(inflow[0]), (decay, inflow), reverse=reverse)[1]
