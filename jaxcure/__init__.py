@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from jaxcure.kernels.loop import Status
     from jaxcure.kernels.sample import Arrays
     from jaxcure.kernels.transforms import BoxCox, Logarithmic
+    from jaxcure.models.aft_cure import AFTCure
     from jaxcure.models.baselines import Spline
     from jaxcure.models.copula_cure import CopulaCure
     from jaxcure.models.cumulative_incidence import CumulativeIncidence
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from jaxcure.models.promotion_time import PromotionTimeCure
     from jaxcure.models.transformation import Transformation
     from jaxcure.results.bootstrap import Bootstrap
+    from jaxcure.results.check import Check
     from jaxcure.results.fit import Fit
     from jaxcure.results.incidence import aalen_johansen, latency_curve
     from jaxcure.results.sensitivity import Sensitivity
@@ -35,10 +37,12 @@ if TYPE_CHECKING:
 
 __all__ = [
     "FADS",
+    "AFTCure",
     "Arrays",
     "Bootstrap",
     "BoxCox",
     "CaseCohort",
+    "Check",
     "CheckpointError",
     "Clayton",
     "ConvergenceWarning",
@@ -74,10 +78,12 @@ __all__ = [
 
 # Imported on first use, so that `jaxcure --help` does not wait for JAX.
 _HOMES = {
+    "AFTCure": "models.aft_cure",
     "Arrays": "kernels.sample",
     "Bootstrap": "results.bootstrap",
     "BoxCox": "kernels.transforms",
     "CaseCohort": "designs.case_cohort",
+    "Check": "results.check",
     "Clayton": "kernels.copulas",
     "CopulaCure": "models.copula_cure",
     "CumulativeIncidence": "models.cumulative_incidence",

@@ -120,7 +120,7 @@ def test_links_far_into_their_tails(link, log_mean, log_complement):
 def climb(step, max_steps=100, pause_after=None, state=None):
     """Maximise -1 - x^2 from x = 1 with the given steps."""
 
-    def propose(x):
+    def propose(x, _):
         return loop.Proposal(-1 - x[0] ** 2, step(x), jnp.abs(x[0]) < 1e-5, jnp.zeros((1, 1)))
 
     state = state or loop.begin(jnp.ones(1), 1, loop.RUNNING)

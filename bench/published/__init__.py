@@ -37,6 +37,12 @@ TABLES = (
     Table("Zeng, Yin and Ibrahim (2006), Table 1", "zeng-2006-table-1", ("gamma",)),
     Table("Zeng, Yin and Ibrahim (2006), Table 2", "zeng-2006-table-2", ("gamma",)),
     Table("Zeng, Yin and Ibrahim (2006), Table 3", "zeng-2006-table-3", ("family",)),
+    Table(
+        "Kor (2010), Tables 1A, 1B, 2A and 2B",
+        "kor-2010-table-2",
+        ("incidence", "setting", "slopes"),
+        replicates=4000,
+    ),
     Table("Kor (2010), Tables 3A and 3B, no tail", "kor-2010-table-3", ("censoring",), "no tail"),
     Table(
         "Kor (2010), Tables 3A and 3B, zero tail", "kor-2010-table-3", ("censoring",), "zero tail"
@@ -138,7 +144,7 @@ def regenerate(table: Table) -> dict[str, Any]:
             if measure != "mean_se" and pd.notna(row[f"{measure}_published"]):
                 verdicts[found := verdict(measure, row, table.published_replicates)] += 1
                 cell += "" if found == "matched" else f" {found}"
-            cells[_HEADINGS[measure]] = cell.replace("nan", "misprinted")
+            cells[_HEADINGS[measure]] = cell.replace(" (nan)", "")
         rows.append({**cells, "Failed": row["failed"]})
     print(f"### {table.title}: {table.replicates:,} replicates\n")
     print_table(rows)

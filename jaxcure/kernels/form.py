@@ -4,6 +4,7 @@ import equinox as eqx
 
 from jaxcure.kernels.competing.horizons import AtHorizons
 from jaxcure.kernels.competing.rival import Rival
+from jaxcure.kernels.ranks.linear_time import LinearTime
 from jaxcure.kernels.smooth.baseline import Baseline
 from jaxcure.kernels.structures import CureStructure, Structure
 
@@ -17,6 +18,8 @@ class Form(eqx.Module):
     # Whether the baseline is held at covariates of zero, and so can absorb nothing.
     anchored: bool = eqx.field(default=False, static=True)
     rival: Rival | None = None
+    # With this the latency predictor shifts the time, and the structure is that of the residuals.
+    latency: LinearTime | None = None
 
     @property
     def parts(self) -> tuple[str, ...]:
@@ -24,8 +27,18 @@ class Form(eqx.Module):
         return self.structure.parts + tuple(part for part, x in added.items() if x is not None)
 
     @property
+    def at_horizons(self) -> bool:
+        return isinstance(self.structure, AtHorizons)
+
+    @property
     def has_likelihood(self) -> bool:
-        return isinstance(self.structure, Structure)
+        return not self.at_horizons and self.latency is None
+
+    @property
+    def linear(self) -> LinearTime:
+        """The latency model, where the caller knows that there is one."""
+        assert self.latency is not None
+        return self.latency
 
     @property
     def survival(self) -> Structure:
@@ -37,7 +50,7 @@ class Form(eqx.Module):
     def allows_endless(self) -> bool:
         """Whether a row may be censored at infinity."""
         cures = isinstance(self.structure, CureStructure) and self.rival is None
-        return cures or not self.has_likelihood
+        return cures or self.at_horizons
 
     @property
     def has_steps(self) -> bool:
@@ -52,7 +65,7 @@ class Form(eqx.Module):
     def needs_more_starts(self) -> bool:
         """Knots that follow a first fit suit no time scale far from it, so none is sought there."""
         several_maxima = self.structure.multimodal or self.accelerate is not None
-        return several_maxima and not self.moves_its_knots
+        return several_maxima and self.has_likelihood and not self.moves_its_knots
 
     @property
     def sums_to_one(self) -> bool:

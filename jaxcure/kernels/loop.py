@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxcure.kernels.numerics import largest
 
@@ -39,6 +39,7 @@ class Proposal(NamedTuple):
     step: Float[Array, " size"]
     settled: Bool[Array, ""]  # the step is the last one needed
     flat: Float[Array, "p p"]  # projection on directions in which the objective is flat
+    memory: PyTree = None  # what the method wants to know at its next step
 
 
 class State(NamedTuple):
@@ -48,15 +49,17 @@ class State(NamedTuple):
     status: Int[Array, ""]
 
 
-def begin(point: Float[Array, " size"], coefficients: int, status: Int[Array, ""]) -> State:
+def begin(
+    point: Float[Array, " size"], coefficients: int, status: Int[Array, ""], memory: PyTree = None
+) -> State:
     """The state before the first evaluation. A `status` other than `RUNNING` ends the fit."""
-    flat = jnp.zeros((coefficients, coefficients))
-    nothing = Proposal(jnp.asarray(-jnp.inf, float), jnp.zeros_like(point), jnp.bool(False), flat)
+    flat, lowest = jnp.zeros((coefficients, coefficients)), jnp.asarray(-jnp.inf, float)
+    nothing = Proposal(lowest, jnp.zeros_like(point), jnp.bool(False), flat, memory)
     return State(point, nothing, jnp.int32(0), jnp.int32(status))
 
 
 def climb(
-    propose: Callable[[Array], Proposal],
+    propose: Callable[[Array, PyTree], Proposal],
     state: State,
     max_steps: int | Array,
     pause_after: int | Array | None = None,
@@ -67,7 +70,7 @@ def climb(
     def iterate(state: State) -> State:
         old = state.proposal
         trial = state.point + old.step
-        new = propose(trial)
+        new = propose(trial, old.memory)
         accepted = (
             jnp.isfinite(new.value)
             & jnp.all(jnp.isfinite(new.step))
@@ -80,7 +83,9 @@ def climb(
         )
         steps = state.steps + 1
         status = jnp.where(steps >= max_steps, Status.MAX_STEPS, RUNNING)
-        status = jnp.where(largest(proposal.step) < _SHORTEST_STEP, Status.STALLED, status)
+        # A method with a memory can get on without moving.
+        stuck = (largest(proposal.step) < _SHORTEST_STEP) & (~accepted | (new.memory is None))
+        status = jnp.where(stuck, Status.STALLED, status)
         status = jnp.where(proposal.settled, Status.CONVERGED, status)
         point = jnp.where(proposal.settled, point + proposal.step, point)
         return State(point, proposal, steps, jnp.int32(status))

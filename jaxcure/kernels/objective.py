@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxcure.kernels.designs.kernel_law import law_at
 from jaxcure.kernels.designs.selection import Sampling
@@ -32,17 +32,18 @@ class Weighting(NamedTuple):
     weights: Float[Array, " n"]
     events: Float[Array, " slots"]
     last_event: Float[Array, " strata"]
-    law: Any = None  # of what is missing: expensive covariates, or outcomes at a horizon
+    law: Any = None  # of expensive covariates, of outcomes at a horizon, or of ranked times
 
 
 class Linear(NamedTuple):
     """The likelihood to second order at its maximum."""
 
     loglik: Float[Array, ""]
-    covariance: Float[Array, "dense dense"]  # the inverse information; zero in flat directions
+    # The inverse information, zero in flat directions. Estimating equations have none.
+    covariance: Float[Array, "dense dense"] | None
     solve: Callable[[Float[Array, "size m"]], Float[Array, "size m"]]  # the same on the vector
     leading: Float[Array, "size dense"]  # `solve` of the first unit vectors
-    block: Any = None  # a step baseline's, from which its variances can be tabulated
+    block: Any = None  # what else was worked out, such as a step baseline's factors
 
 
 class Terms(NamedTuple):
@@ -76,6 +77,7 @@ class Objective(eqx.Module):
     weighting: Weighting
     parallel: bool = eqx.field(static=True)
     sampling: Sampling | None = None  # if the rows are a weighted sample of a cohort
+    memory: PyTree = None  # as the last proposal left it
 
     @abc.abstractmethod
     def start(self) -> Array:
@@ -95,6 +97,9 @@ class Objective(eqx.Module):
     def completed(self) -> Self:
         """With whatever else follows from the weights, beyond what `weigh` finds."""
         return self
+
+    def first_memory(self) -> PyTree:
+        return None
 
     def opening_status(self) -> Int[Array, ""]:
         """`RUNNING`, unless there is nothing to fit under these weights."""

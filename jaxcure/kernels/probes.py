@@ -11,6 +11,7 @@ from jaxcure.kernels.competing.binomial import Binomial
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.objective import Likelihood, Objective
 from jaxcure.kernels.problem import Problem
+from jaxcure.kernels.ranks.equations import RankEquations
 from jaxcure.kernels.sample import Sample
 from jaxcure.kernels.step.jumps import StepObjective
 from jaxcure.kernels.step.paths import CovariatePaths
@@ -26,15 +27,17 @@ def step_covariances(
     Returns their variances, and their covariances with the coefficients.
     """
     objective = problem.objective()
-    assert isinstance(objective, StepObjective)
+    assert isinstance(objective, StepObjective | RankEquations)
     linear, p = objective.linearise(point), objective.coefficients
-    on_jumps = jax.vmap(partial(objective.accumulate, reverse=True), 1, 1)(gradients[p:])
+    chain = objective.ranked(point).mixture if isinstance(objective, RankEquations) else objective
+    on_jumps = jax.vmap(partial(chain.accumulate, reverse=True), 1, 1)(gradients[p:])
     gradients = jnp.concatenate([gradients[:p], on_jumps])
     directions = linear.solve(gradients)
-    if not sandwich:
+    if not sandwich and linear.covariance is not None:
         return jnp.sum(gradients * directions, axis=0), directions[:p].T
     together = jnp.concatenate([linear.leading, directions], axis=1)
-    of_coefficients, effects = jnp.split(unit_effects(objective, point, together), [p], axis=1)
+    effects = unit_effects(objective, point, together, sandwich)
+    of_coefficients, effects = jnp.split(effects, [p], axis=1)
     return jnp.sum(effects**2, axis=0), effects.T @ of_coefficients
 
 

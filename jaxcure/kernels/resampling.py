@@ -81,6 +81,16 @@ class PerturbSubjects(Resampler):
         return jnp.where(present, jax.random.gamma(key, jnp.where(present, weights, 1.0)), 0.0)
 
 
+class Jitter(Resampler):
+    """Add normal noise of the size that each weight has under the other resamplers."""
+
+    frequencies: bool = eqx.field(static=True)
+
+    def __call__(self, key: PRNGKeyArray, weights: Array) -> Array:
+        spread = jnp.sqrt(weights) if self.frequencies else weights
+        return weights + spread * jax.random.normal(key, weights.shape)
+
+
 class ByUnit(Resampler):
     """Resample subjects or clusters, so that the rows of each move together."""
 

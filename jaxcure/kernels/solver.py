@@ -1,11 +1,12 @@
 """Maximise a likelihood, and say what became of each coefficient."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxcure.kernels import loop
 from jaxcure.kernels.competing.binomial import Binomial
@@ -16,6 +17,7 @@ from jaxcure.kernels.designs.imputed import Joint, PlugIn
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.loop import State, Status
 from jaxcure.kernels.objective import Objective, Weighting, weigh
+from jaxcure.kernels.ranks.equations import RankEquations
 from jaxcure.kernels.sample import Sample
 from jaxcure.kernels.smooth.likelihood import SmoothObjective
 from jaxcure.kernels.step.fixed import FixedCovariates
@@ -44,7 +46,9 @@ class Solver(eqx.Module):
         return cls(method, steps, parallel=platform != "cpu")
 
     def objective(self, form: Form, sample: Sample, weighting: Weighting) -> Objective:
-        if not form.has_likelihood:
+        if form.latency is not None:
+            return RankEquations(form, sample, weighting, self.parallel)
+        if form.at_horizons:
             return Binomial(form, sample, weighting, self.parallel)
         if form.rival is not None:
             return TwoCauses(form, sample, weighting, self.parallel)
@@ -59,7 +63,8 @@ class Solver(eqx.Module):
         return self.objective(form, sample, weigh(sample, weights, slots)).completed()
 
     def begin(self, objective: Objective, start: Array) -> State:
-        return loop.begin(start, objective.dense, objective.opening_status())
+        status, memory = objective.opening_status(), objective.first_memory()
+        return loop.begin(start, objective.dense, status, memory)
 
     def climb(
         self,
@@ -68,8 +73,8 @@ class Solver(eqx.Module):
         pause_after: int | None = None,
         held: Float[Array, " p"] | None = None,
     ) -> State:
-        def propose(point: Array) -> loop.Proposal:
-            return objective.propose(point, self.method, held)
+        def propose(point: Array, memory: PyTree) -> loop.Proposal:
+            return replace(objective, memory=memory).propose(point, self.method, held)
 
         return loop.climb(propose, state, self.max_steps, pause_after)
 
@@ -78,6 +83,8 @@ def step_bytes(form: Form, rows: int, coefficients: int, strata: int, paths: boo
     """Roughly what one step holds: for each row some numbers per column, and a few dozen more."""
     if isinstance(form.structure, AtHorizons):  # a kernel holds a block of rows against all
         return 8 * rows * len(form.structure.horizons) * (coefficients + 8) * WIDEST_BLOCK
+    if form.latency is not None:  # the variance keeps two points for each coefficient
+        return 8 * rows * (12 * coefficients + 64)
     if form.baseline is None:
         causes = 1 if form.rival is None else 2
         return 8 * rows * causes * ((24 if paths else 4) * coefficients + 32)

@@ -1,7 +1,8 @@
 """Variances of any function of a fit, from the information or by the sandwich.
 
 An estimate's derivative in a row's weight is that row's score times the inverse information.
-The sandwich adds these up within each independent unit, and sums their squares.
+The sandwich adds these up within each independent unit, and sums their squares. Estimating
+equations have no information, so with frequencies theirs is the sandwich of the repeated rows.
 """
 
 from typing import NamedTuple
@@ -23,12 +24,21 @@ class Inference(NamedTuple):
     tables: Tables | None
 
 
-def unit_effects(objective: Objective, point: Array, directions: Array) -> Float[Array, "units m"]:
+def unit_effects(
+    objective: Objective, point: Array, directions: Array, sampled: bool = True
+) -> Float[Array, "units m"]:
+    return effects_of(objective, objective.influence(point, directions), sampled)
+
+
+def effects_of(
+    objective: Objective, influence: Float[Array, "n m"], sampled: bool
+) -> Float[Array, "units m"]:
+    """Their cross-products are covariances. Unless `sampled`, the weights are frequencies."""
     weights, unit = objective.weighting.weights[:, None], objective.sample.unit
-    influence = jnp.where(weights > 0, objective.influence(point, directions), 0.0)
+    influence = jnp.where(weights > 0, influence, 0.0)
     if objective.sampling is not None:
         return objective.sampling.effects(influence)
-    effects = weights * influence
+    effects = (weights if sampled else jnp.sqrt(weights)) * influence
     return effects if unit is None else jax.ops.segment_sum(effects, unit, len(unit))
 
 
@@ -41,14 +51,16 @@ def variances(
 ) -> Float[Array, " m"]:
     """Of functions of the vector, by the delta method."""
     directions = linear.solve(gradients)
-    if sandwich:
-        return jnp.sum(unit_effects(objective, point, directions) ** 2, axis=0)
+    if sandwich or linear.covariance is None:
+        return jnp.sum(unit_effects(objective, point, directions, sandwich) ** 2, axis=0)
     return jnp.maximum(jnp.sum(gradients * directions, axis=0), 0.0)
 
 
 def infer(objective: Objective, point: Array, linear: Linear, sandwich: bool) -> Inference:
-    effects = unit_effects(objective, point, linear.leading) if sandwich else None
-    covariance = linear.covariance if effects is None else effects.T @ effects
+    effects, covariance = None, linear.covariance
+    if sandwich or covariance is None:
+        effects = unit_effects(objective, point, linear.leading, sandwich)
+        covariance = effects.T @ effects
     tables = None
     if can_tabulate(objective, sandwich):
         tables = tabulate(objective, point, linear.block, covariance, effects)

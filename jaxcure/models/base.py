@@ -89,7 +89,8 @@ class Model(eqx.Module):
             if options.max_steps is None
             else whole_number("max_steps", options.max_steps, least=1)
         )
-        method = Solver.named(one_of("solver", options.solver, METHODS), steps, platform)
+        named = one_of("solver", options.solver, METHODS)
+        method = Solver.named(named if form.latency is None else "em", steps, platform)
         support.check_fit(form, layout, options.grouping, options.solver, design is not None)
         if design is not None:
             design._check(form, layout, options.grouping, options.solver)
@@ -141,7 +142,7 @@ class Model(eqx.Module):
             design: A `CaseCohort` or `FADS`, if some covariates were measured on only some rows.
             variance: `"model"` for the observed information, or `"sandwich"`. The default is
                 `"model"`, unless there are clusters or a design.
-            solver: `"newton"` or `"em"`. Both reach the same maximum.
+            solver: `"newton"` or `"em"`. Both reach the same maximum. `AFTCure` has only its EM.
             max_steps: The default is 200 for Newton and 10,000 for EM.
             starts: How many starting points to climb from, keeping the highest. The default is
                 10 for a model with a probability link or a time scale, and otherwise 1. It is also

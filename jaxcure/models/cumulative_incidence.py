@@ -145,7 +145,16 @@ class CumulativeIncidence(Model):
             words = [f"{way} {', '.join(names)}" for way, names in ways.items() if names]
             facts[purpose.capitalize()] = plain_name("; ".join(words)) or "overall"
         signs = "A positive coefficient raises the probability of the cause by the horizon."
-        return Description("Cumulative incidence regression", facts, signs, layout.response.label)
+        return Description(
+            "Cumulative incidence regression",
+            facts,
+            signs,
+            layout.response.label,
+            variance="sandwich, allowing for the estimated curves",
+            no_root="In some group everybody or nobody has had the cause by the horizon, or under "
+            "method='fine' its weighted share exceeds 1. Remove the term, merge rare levels, or "
+            "change the horizon or method.",
+        )
 
 
 def _is_positive(value: object) -> bool:

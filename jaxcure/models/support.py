@@ -14,6 +14,11 @@ def check_model(form: Form, layout: Layout) -> None:
         raise ValueError(
             "Competing risks take the response Surv(time, cause), with no entry times or intervals."
         )
+    if form.latency is not None and (response.entry or response.right or layout.strata):
+        raise ValueError(
+            "AFTCure takes Surv(time, event), with no entry times, intervals or strata(). For those, "
+            "use MixtureCure with time_scale and a smooth baseline."
+        )
     intervals, background = layout.response.right is not None, layout.background is not None
     if background and not isinstance(layout.background, str):
         raise ValueError("background must be the name of a column.")
@@ -44,6 +49,8 @@ def check_model(form: Form, layout: Layout) -> None:
 def check_fit(form: Form, layout: Layout, grouping: Grouping, solver: str, design: bool) -> None:
     if layout.response.causes is not None and (design or grouping.id or solver == "em"):
         raise ValueError("Competing risks take no design, no id, and only solver='newton'.")
+    if form.latency is not None and (design or grouping.id):
+        raise ValueError("AFTCure takes no design and no id. It does take weights and cluster.")
     if grouping.id is not None and layout.response.entry is None:
         raise ValueError(
             "id is for counting-process rows, as Surv(start, stop, event). For correlated rows, "

@@ -21,7 +21,8 @@ from jaxcure.kernels.solver import Solver, Verdict, judge, step_bytes
 from jaxcure.kernels.variance import unit_effects
 from jaxcure.replicates.job import Lane
 
-METHODS = ("multinomial", "exponential")
+PERTURBATION = "perturbation"
+METHODS = ("multinomial", "exponential", PERTURBATION)
 
 # Past this many subjects per row, a binomial for each row is cheaper than a draw for each subject.
 _SUBJECTS_PER_ROW = 32
@@ -136,6 +137,8 @@ def by_unit(unit: Any, weights: np.ndarray) -> np.ndarray:
 
 
 def choose_resampler(method: str, weights: np.ndarray, frequencies: bool) -> Resampler:
+    if method == PERTURBATION:
+        return resampling.Jitter(frequencies)
     by_row = not frequencies or bool(np.all(weights == 1))
     if method == "exponential":
         return resampling.PerturbRows() if by_row else resampling.PerturbSubjects()

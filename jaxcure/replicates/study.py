@@ -21,8 +21,9 @@ from jaxcure.kernels.sample import Sample
 from jaxcure.kernels.solver import Solver, step_bytes
 from jaxcure.kernels.targets import Targets
 from jaxcure.kernels.validity import prepare
-from jaxcure.replicates.bootstrap import BootstrapJob
+from jaxcure.replicates.bootstrap import PERTURBATION, BootstrapJob
 from jaxcure.replicates.job import Lane
+from jaxcure.replicates.perturbation import PerturbationJob
 from jaxcure.replicates.source import Source
 
 
@@ -136,6 +137,7 @@ class StudyJob(eqx.Module):
             warm=True,
             phases=data.phases,
         )
+        inner = PerturbationJob.of(inner) if nested.method == PERTURBATION else inner
 
         def refit(index: Array) -> Array:
             lane = inner.climb(inner.begin(index), None)
@@ -153,6 +155,8 @@ class StudyJob(eqx.Module):
 
     def _draw(self, method: str, weights: Array, count: int | Array) -> Resampler:
         frequencies = self.formula.weights is not None and not self.sandwich
+        if method == PERTURBATION:
+            return resampling.Jitter(frequencies)
         if method == "exponential":
             return resampling.PerturbSubjects() if frequencies else resampling.PerturbRows()
         if frequencies:

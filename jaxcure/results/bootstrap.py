@@ -9,10 +9,11 @@ import pandas as pd
 
 from jaxcure.options import one_of, whole_number
 from jaxcure.replicates import runner
-from jaxcure.replicates.bootstrap import METHODS, BootstrapJob, by_unit, replicates_of
+from jaxcure.replicates.bootstrap import METHODS, PERTURBATION, BootstrapJob, by_unit, replicates_of
 from jaxcure.replicates.checkpoint import Checkpoint, Folder, choose_seed
 from jaxcure.replicates.identity import Identity, fingerprint, fit_options
 from jaxcure.replicates.machine import Placement
+from jaxcure.replicates.perturbation import PerturbationJob, check_method
 from jaxcure.results import intervals
 from jaxcure.results.diagnosis import STATUS_NAMES, alert, cautions, status_counts, term_notes
 from jaxcure.results.record import Record
@@ -33,7 +34,7 @@ class Bootstrap(Summarised):
             infinite where it ran to a boundary, and NaN where the replicate did not determine it.
         status: How each replicate ended, in the words of `Fit.status`.
         seed: The seed, which was drawn at random if none was given.
-        method: `"multinomial"` or `"exponential"`.
+        method: `"multinomial"`, `"exponential"` or `"perturbation"`.
     """
 
     estimates: np.ndarray
@@ -56,10 +57,16 @@ class Bootstrap(Summarised):
         replicates = whole_number("replicates", replicates, least=1)
         self.seed = choose_seed(seed, checkpoint)
         self.method = one_of("method", method, METHODS)
+        check_method(method, record.form)
         self._record = record
         self._job, order = replicates_of(
             record.problem, record.solution, record.phases, method, not record.sandwich, self.seed
         )
+        if method == PERTURBATION:
+            if not self._job.warm:
+                raise ValueError(f"A perturbation needs a fit that converged. {alert(record)}")
+            with jax.enable_x64(True):
+                self._job = jax.device_get(PerturbationJob.of(self._job))
         self._source_rows = record.source_rows[order[: len(record.source_rows)]]
         saved = None if checkpoint is None else Checkpoint(checkpoint, self._identity())
         [reports] = runner.run(
@@ -102,6 +109,8 @@ class Bootstrap(Summarised):
 
     def weights(self, replicate: int) -> pd.Series:
         """The weight of each fitted row in one replicate, to refit or examine it."""
+        if self.method == PERTURBATION:
+            raise ValueError("A perturbation moves the equations, and is no fit at other weights.")
         if not 0 <= whole_number("replicate", replicate, least=0) < len(self.status):
             raise IndexError(f"There is no replicate {replicate} among {len(self.status):,}.")
         with jax.enable_x64(True):
@@ -118,6 +127,8 @@ class Bootstrap(Summarised):
         error leaves out both; percentile and BCa intervals rank the infinite ones with the rest.
         """
         one_of("interval", interval, INTERVALS)
+        if interval == "bca" and self.method == PERTURBATION:
+            raise ValueError("BCa needs refits: use method='multinomial', or another interval.")
         finite = np.isfinite(self.estimates)
         notes = term_notes(self._record)
         notes[(finite.sum(axis=0) < 2) & (notes == "")] = "too few finite replicates"
@@ -189,6 +200,11 @@ class Bootstrap(Summarised):
             facts["Resampled"] = f"by {unit}"
         warning = f"{alert(self._record)} {self._alert()}".strip()
         notes = [description.signs, *cautions(self._record)]
+        if self.method == PERTURBATION:
+            notes.append(
+                "The cure weights are held fixed, so these intervals are too short where censoring "
+                "is heavy, above all for the incidence."
+            )
         if interval != "normal" and len(self.status) * (1 - level) / 2 < _FEWEST_IN_A_TAIL:
             notes.append("Too few replicates lie beyond the limits to place them well: run more.")
         return Summary(f"{description.title}: bootstrap", warning, facts, table, notes)

@@ -67,11 +67,7 @@ def diagnose(record: Record) -> str:
             "Fit a Transformation model, which has no cure."
         )
     if not record.form.has_likelihood:
-        return (
-            f"The equations have no finite, unique root: {faults}. In some group everybody or "
-            "nobody has had the cause by the horizon, or under method='fine' its weighted share "
-            "exceeds 1. Remove the term, merge rare levels, or change the horizon or method."
-        )
+        return f"The equations have no finite, unique root: {faults}. {record.description.no_root}"
     if status == Status.UNIDENTIFIED and _time_scale_is_redundant(record):
         return (
             f"The model is not identified: {faults}. This baseline is a power of time, so an "
@@ -107,7 +103,8 @@ def cautions(record: Record) -> list[str]:
     time, event = record.cohort.arrays.time, record.cohort.arrays.event
     notes, structure = [], record.form.structure
     by_plateau = isinstance(structure, CureStructure) and record.sample.background is None
-    if by_plateau and time.max() <= record.event_times[-1]:
+    # On the scale of the residuals, follow-up may outlast the events where in time it does not.
+    if by_plateau and record.form.latency is None and time.max() <= record.event_times[-1]:
         notes.append(
             "Nobody was followed past the last event, so the cure fraction rests on the model's "
             "form and not on a plateau in the data."
@@ -173,7 +170,8 @@ def _subjects_with_gaps(record: Record) -> int:
 def _unfinished(record: Record, names: np.ndarray) -> str:
     steps, drift = int(record.solution.steps), np.asarray(record.solution.verdict.drift)
     if record.status == Status.MAX_STEPS:
-        remedy = "raise max_steps" + " or use solver='newton'" * (record.solver.method == "em")
+        slow = record.solver.method == "em" and record.form.has_likelihood
+        remedy = "raise max_steps" + " or use solver='newton'" * slow
         ending = f"The fit did not converge in {steps:,} steps"
     else:
         remedy = "look for an extreme covariate, offset, weight or transformation parameter"

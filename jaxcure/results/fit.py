@@ -17,6 +17,7 @@ from jaxcure.options import one_of
 from jaxcure.replicates.checkpoint import Folder
 from jaxcure.replicates.machine import Placement
 from jaxcure.results.bootstrap import Bootstrap
+from jaxcure.results.check import Check, choose_scale
 from jaxcure.results.diagnosis import alert, cautions, diagnose, term_notes
 from jaxcure.results.horizons import equal_slopes, plot_coefficients
 from jaxcure.results.incidence_plot import plot_incidence, plot_latency
@@ -25,6 +26,7 @@ from jaxcure.results.prediction.copula import CopulaCurves
 from jaxcure.results.prediction.curves import Curves, SmoothCurves, StepCurves
 from jaxcure.results.prediction.horizons import HorizonCurves
 from jaxcure.results.prediction.predict import predict
+from jaxcure.results.prediction.ranked import RankedCurves
 from jaxcure.results.prediction.standardise import standardise
 from jaxcure.results.profiles import profile_coefficients, profile_transform
 from jaxcure.results.record import Record
@@ -54,14 +56,14 @@ class Fit(Summarised):
 
     @property
     def steps(self) -> int:
-        """How many times the solver evaluated the likelihood."""
+        """How many times the solver evaluated the likelihood or the equations."""
         return int(self._record.solution.steps)
 
     @property
     def loglik(self) -> float:
         """The full log-likelihood, including the log jumps of a step baseline.
 
-        It is NaN for `CumulativeIncidence`, which has no likelihood, and so are `aic` and `bic`.
+        It is NaN for `AFTCure` and `CumulativeIncidence`, which have none, as are `aic` and `bic`.
         """
         return self._record.loglik
 
@@ -212,10 +214,29 @@ class Fit(Summarised):
         """
         return equal_slopes(self._record)
 
+    def check(self, paths: int = 2000, *, seed: int | None = None) -> Check:
+        """Test the model by cumulative sums of its residuals, against simulated paths.
+
+        They test the scale or transformation, whether each term's effect lasts over time, and
+        whether it is linear. This is for `AFTCure`, and for a step baseline with one cause.
+        """
+        return Check(self._record, paths, seed)
+
+    def choose_scale(self, paths: int = 2000, *, seed: int | None = None) -> pd.DataFrame:
+        """Fit an `AFTCure` model on both scales, and give the test of the scale on each.
+
+        Returns:
+            `scale`, `status`, `statistic`, `p_value` and `chosen`, which is true for the larger
+            p-value. If either fit fails, neither is chosen.
+        """
+        return choose_scale(self._record, paths, seed)
+
     @cached_property
     def _curves(self) -> Curves:
         form = self._record.form
-        if not form.has_likelihood:
+        if form.latency is not None:
+            return RankedCurves(self._record)
+        if form.at_horizons:
             return HorizonCurves(self._record)
         if form.rival is not None:
             return CopulaCurves(self._record)
@@ -249,6 +270,7 @@ class Fit(Summarised):
             seed: A replicate depends on the seed and its own index alone.
             method: `"multinomial"` draws subjects with replacement. `"exponential"` gives each a
                 random positive weight, so that rare levels and events stay in every replicate.
+                `AFTCure` also has `"perturbation"`, which holds the cure weights (Kor 2010).
             strategy: `"threads"` fits one replicate at a time on each CPU core. `"vmap"` fits wide
                 batches, as a GPU needs. `"auto"` chooses by device.
             batch_size: The most replicates in one compiled call. The default suits the device.
@@ -282,7 +304,7 @@ class Fit(Summarised):
         plots = {"survival": plot_survival}
         if self._record.sample.competing is not None:
             plots = {"cumulative_incidence": plot_incidence}
-        if not self._record.form.has_likelihood:
+        if self._record.form.at_horizons:
             plots |= {"latency": plot_latency, "coefficients": plot_coefficients}
         chosen = next(iter(plots)) if kind is None else one_of("kind", kind, plots)
         return plots[chosen](self._curves, by, ax)
@@ -294,9 +316,8 @@ class Fit(Summarised):
     def _summary(self, level: float = 0.95) -> Summary:
         record = self._record
         method = {"newton": "Newton", "em": "EM"}[record.solver.method]
-        variance = "sandwich" if record.sandwich else "observed information"
-        if not record.form.has_likelihood:
-            variance = "sandwich, allowing for the estimated curves"
+        usual = "sandwich" if record.sandwich else "observed information"
+        variance = record.description.variance or usual
         facts = {
             **record.description.facts,
             **_row_facts(record),

@@ -103,6 +103,8 @@ def time_points(record: Record) -> np.ndarray:
         times = np.quantile(times, np.linspace(0, 1, most), method="nearest")
     if record.form.baseline is not None:
         times = np.r_[times, np.linspace(0, end, 100)]
+    if record.form.latency is not None:  # each subject's curve has steps of its own
+        times = np.r_[times, np.linspace(0, end, _MOST_STEPS)]
     # The point just past the last event shows the drop that a zero tail makes there.
     return np.unique(np.clip([0, *times, *last, *np.nextafter(last, np.inf), end], 0, end))
 

@@ -27,6 +27,9 @@ class Description:
     facts: Mapping[str, str]
     signs: str
     time_label: str
+    # Estimating equations say for themselves what their variance is, and why they may have no root.
+    variance: str = ""
+    no_root: str = ""
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Mixture cure with proportional odds latency: sections 5.5 and 6.6 of Kor (2010)."""
+"""Mixture cure with AFT or proportional odds latency: sections 3.6, 5.5 and 6.6 of Kor (2010)."""
 
 import math
 
@@ -9,10 +9,37 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxcure.kernels.copulas import Clayton
 from jaxcure.kernels.numerics import scaled_expm1, scaled_log1p
 from jaxcure.kernels.targets import Coefficients
+from jaxcure.models.aft_cure import AFTCure
 from jaxcure.models.copula_cure import CopulaCure
 from jaxcure.models.mixture import MixtureCure
 from jaxcure.options import one_of
 from jaxcure.studies.scenario import Scenario, Truth
+
+_SLOPES = {"weak": {"z1": 0.5, "z2": 1.0}, "strong": {"z1": 0.8, "z2": 3.0}}
+
+
+def _table_2(
+    key: PRNGKeyArray,
+    n: int,
+    incidence: float = 0.5,
+    setting: str = "A",
+    slopes: str = "weak",
+    follow_up: float = 58.0,  # not stated; this one gives all eight reported censoring rates
+) -> dict[str, Array]:
+    u1, u2, u_cure, u_onset, u_censoring = 1 - jax.random.uniform(key, (n, 5)).T
+    z1, z2 = (u1 < 0.5).astype(int), u2 if setting == "B" else (u2 < 0.5).astype(int)
+    latency = -jnp.log(u_onset) * jnp.exp(_SLOPES[slopes]["z1"] * z1 + _SLOPES[slopes]["z2"] * z2)
+    onset = jnp.where(u_cure < jax.nn.sigmoid(incidence * z1), latency, jnp.inf)
+    censoring = follow_up * u_censoring
+    event = (onset <= censoring).astype(int)
+    return {"time": jnp.minimum(onset, censoring), "event": event, "z1": z1, "z2": z2}
+
+
+def _truth_2(incidence: float, setting: str, slopes: str) -> Truth:
+    one_of("setting", setting, ["A", "B"])
+    latency = _SLOPES[one_of("slopes", slopes, _SLOPES)]
+    return {"incidence": {"Intercept": 0.0, "z1": incidence}, "latency": latency}
+
 
 _THETA = {"Intercept": 2.0, "z1": -1.0}
 _BETA = {"z1": -1.0, "z2": 1.0}
@@ -84,6 +111,13 @@ def _p1(coefficients: Coefficients) -> Array:
 
 
 SCENARIOS = (
+    Scenario(
+        _table_2,
+        truth=_truth_2,
+        model=AFTCure("Surv(time, event) ~ z1 + z2", incidence="z1"),
+        derived={"p0": _p0, "p1": _p1},
+        name="kor-2010-table-2",
+    ),
     Scenario(
         _table_3,
         truth={"incidence": _THETA, "latency": _BETA, "baseline": _BASELINE},

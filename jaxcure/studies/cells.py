@@ -16,6 +16,7 @@ from jaxcure.kernels.resampling import seed_key
 from jaxcure.kernels.targets import Derived, Targets, by_name
 from jaxcure.replicates.digest import digest
 from jaxcure.replicates.identity import fit_options
+from jaxcure.replicates.perturbation import check_method
 from jaxcure.replicates.source import Source
 from jaxcure.replicates.study import Nested, StudyJob
 from jaxcure.studies.entries import Entry
@@ -65,6 +66,8 @@ def prepare_cell(
     (formula, cohort), sandwich, solver = reader.traced(), reader.sandwich, reader.solver
     design = None if options.design is None else options.design._trace(reader, setting.source.rows)
     labels = cohort.names
+    if nested is not None:
+        check_method(nested.method, reader.form)
 
     truth = setting.truth
     values = np.array([truth.get(part, {}).get(term, np.nan) for part, term in labels])

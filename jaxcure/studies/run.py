@@ -55,7 +55,7 @@ def study(
         grid: Values for some of the scenario's parameters. Every combination is run at every n.
         level: The confidence level of the intervals, and one minus that of the tests.
         bootstrap: How many bootstrap replicates to run inside each data set.
-        bootstrap_method: `"multinomial"` or `"exponential"`.
+        bootstrap_method: A `method` of `Fit.bootstrap`.
         checkpoint: A directory that keeps finished replicates. The same call goes on from it.
         device: `"cpu"` or `"gpu"` for every local device of that kind, or one as in `"gpu:1"`.
         client: A Dask client, whose workers then fit the replicates.

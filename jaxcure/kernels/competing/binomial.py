@@ -119,8 +119,6 @@ class Binomial(Objective):
         return slopes.reshape(self.dense, len(self.weighting.weights)).T @ directions
 
     def linearise(self, point: Array) -> Linear:
-        """Its covariance is the sandwich of subjects whose weights are frequencies."""
-
         def inverse(masses: Masses, coefficients: Array) -> Array:
             # A direction without a root keeps its slope, and is flat all the same.
             curvature = self._curvature(masses, coefficients)[2]
@@ -128,10 +126,7 @@ class Binomial(Objective):
             return curvature.inverse(curvature.values)
 
         bread = block_diag(*jax.vmap(inverse)(self.weighting.law, self._by_horizon(point)))
-        weights = self.weighting.weights[:, None]
-        influence = jnp.where(weights > 0, self.influence(point, bread), 0.0)
-        covariance = (weights * influence).T @ influence
-        return Linear(jnp.asarray(jnp.nan, float), covariance, lambda x: bread @ x, bread)
+        return Linear(jnp.asarray(jnp.nan, float), None, lambda x: bread @ x, bread)
 
     def terms(self, point: Array) -> Terms:
         values, slopes, spread = jax.vmap(super().terms)(self._by_horizon(point))

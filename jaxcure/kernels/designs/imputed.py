@@ -147,7 +147,7 @@ class PlugIn(Joint):
     def _fit_srs(self) -> Array:
         srs = self._srs
         state = loop.begin(srs.start(), self.coefficients, jnp.int32(loop.RUNNING))
-        state = loop.climb(lambda x: srs.propose(x, "newton", None), state, _MOST_SRS_STEPS)
+        state = loop.climb(lambda x, _: srs.propose(x, "newton", None), state, _MOST_SRS_STEPS)
         found = (state.status == loop.Status.CONVERGED) & ~jnp.any(state.proposal.flat)
         return jnp.where(found, state.point, jnp.nan)
 

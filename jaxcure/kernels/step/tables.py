@@ -39,15 +39,17 @@ def tabulate(
     block: Factored,
     covariance: Float[Array, "p p"],
     effects: Float[Array, "n p"] | None,
+    sampled: bool = True,
 ) -> Tables:
-    """`effects` are the rows' on the coefficients, for the sandwich."""
+    """`effects` are the rows' on the coefficients, for the sandwich, and then on anything else."""
     sweep, by_slot = block.sweep, objective.by_slot
     response = sweep.forward(block.cross_loads)[1]
+    response = jnp.pad(response, ((0, 0), (0, len(covariance) - response.shape[1])))
     # An error in L is the error it would have at the true coefficients ("own"), less its
     # response to theirs. Under the model the two are uncorrelated.
     own_variance, own_covariance = sweep.sum_variance(), jnp.zeros_like(response)
     if effects is not None:
-        scores = _row_scores(objective, point)
+        scores = _row_scores(objective, point, sampled)
         own_variance = _sandwich_sum_variance(objective, sweep, scores)
         loads = sweep.backward(*(by_slot(score[:, None] * effects) for score in scores))
         own_covariance = sweep.forward(loads)[1]
@@ -55,9 +57,10 @@ def tabulate(
     return Tables(own_variance - jnp.sum(response * (own_covariance + joint), axis=1), joint)
 
 
-def _row_scores(objective: FixedCovariates, point: Array) -> _RowScores:
+def _row_scores(objective: FixedCovariates, point: Array, sampled: bool) -> _RowScores:
     coefficients, jumps, _ = objective.unpack(point)
     weights, outcome = objective.weighting.weights, objective.outcome()
+    weights = weights if sampled else jnp.sqrt(weights)
     row = objective.row_arguments(coefficients, objective.accumulate(jumps))
     on_sum = jax.grad(lambda x: weights @ objective.structure.loglik(row[:-1], x, outcome))(row[-1])
     on_jump = weights * outcome.event / jnp.where(outcome.event, objective.by_row(jumps), 1.0)

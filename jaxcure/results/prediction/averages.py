@@ -1,6 +1,6 @@
 """Predictions that add up many cells: over the subjects of a population, or over time."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -22,18 +22,20 @@ def average(
     times: np.ndarray,
 ) -> Averages:
     """At each of a few times, the mean over that row of `members`, weighted by `shares`."""
+    shape, edges = (len(times), len(shares), 1), None
     if kind == "restricted_mean":
         assert isinstance(curves, SurvivalCurves)
-        kind, (nodes, widths) = "survival", _quadrature(curves, times)
-    else:
-        nodes, widths = times[:, None], np.ones((len(times), 1))
-    shape = (len(times), len(shares), nodes.shape[1])
+        kind, edges = "survival", curves.panels(times.max())
+        shape = (*shape[:2], (len(edges) - 1) * len(curves.rule[0]))
     total = Averages(np.zeros(len(times)), np.zeros((len(times), len(curves.vector))))
     for block in blocks(int(np.prod(shape)), curves.block(kind)):
         target, member, node = np.unravel_index(block, shape)
-        row, time = members[target, member], nodes[target, node]
+        row, time, weight = members[target, member], times[target], shares[member]
+        if edges is not None:
+            time, width = _quadrature(cast(SurvivalCurves, curves), rows, row, edges, node, time)
+            weight = weight * width
         cells = curves.cells(rows, row, time, Request(kind, natural=True))
-        weight, dense = shares[member] * widths[target, node], cells.gradient.shape[1]
+        dense = cells.gradient.shape[1]
         some, firsts = np.unique(target, return_index=True)
         total.values[some] += np.add.reduceat(weight * cells.value, firsts)
         total.gradients[some, :dense] += np.add.reduceat(weight[:, None] * cells.gradient, firsts)
@@ -43,15 +45,21 @@ def average(
     return total
 
 
-def _quadrature(curves: SurvivalCurves, horizons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each horizon, the times and weights that integrate a curve up to it."""
-    edges, (places, weights) = curves.edges(), curves.rule
-    edges = np.minimum(
-        np.r_[0, edges[(edges > 0) & (edges < horizons.max())], np.inf], horizons[:, None]
+def _quadrature(
+    curves: SurvivalCurves,
+    rows: Rows,
+    row: np.ndarray,
+    edges: np.ndarray,
+    node: np.ndarray,
+    horizon: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The times and weights of these nodes, in the integrals of these subjects' curves."""
+    places, weights = curves.rule
+    panel, place = np.divmod(node, len(places))
+    left, right = (
+        np.minimum(curves.times_of(rows, row, edges[panel + k]), horizon) for k in (0, 1)
     )
-    lengths = np.diff(edges)[..., None]
-    nodes = edges[:, :-1, None] + lengths * places
-    return nodes.reshape(len(horizons), -1), (lengths * weights).reshape(len(horizons), -1)
+    return left + (right - left) * places[place], (right - left) * weights[place]
 
 
 def limits(values: np.ndarray, errors: np.ndarray, most: np.ndarray, z: float) -> np.ndarray:

@@ -137,12 +137,14 @@ class SurvivalCurves(Curves):
     def _from_interval_scale(self, values: np.ndarray, kind: str) -> Any:
         return kernels.from_interval_scale(self.record.structure, values, kind)
 
-    def cells(self, rows: Rows, row: np.ndarray, time: np.ndarray, request: Request) -> Cells:
+    def _points(self, rows: Rows, row: np.ndarray, time: np.ndarray) -> Points:
         stratum = rows.stratum[row]
         predictors = tuple(predictor[row] for predictor in rows.predictors)
         points = Points(predictors, stratum, time, time > self.last_events[stratum])
-        if rows.lead is not None:
-            points = points._replace(lead=rows.lead[row])
+        return points if rows.lead is None else points._replace(lead=rows.lead[row])
+
+    def cells(self, rows: Rows, row: np.ndarray, time: np.ndarray, request: Request) -> Cells:
+        points = self._points(rows, row, time)
         with jax.enable_x64(True):
             found = self._evaluate(jax.tree.map(padded, points), request)
         found = jax.tree.map(lambda x: np.asarray(x)[: len(row)], found)
@@ -164,7 +166,20 @@ class SurvivalCurves(Curves):
 
     @abc.abstractmethod
     def edges(self) -> np.ndarray:
-        """Times from zero, between which a curve is simple. It is flat past the last."""
+        """Clock readings from its start, between which a curve is simple, and then is flat."""
+
+    def panels(self, horizon: float) -> np.ndarray:
+        """Edges enough to integrate up to a time."""
+        edges = self.edges()
+        return np.r_[0, edges[(edges > 0) & (edges < horizon)], np.inf]
+
+    def drops(self) -> np.ndarray:
+        """Clock readings just after the last events, by which a zero tail has dropped."""
+        return np.nextafter(self.last_events[self.last_events >= 0], np.inf)
+
+    def times_of(self, rows: Rows, row: np.ndarray, clock: np.ndarray) -> np.ndarray:
+        """When these subjects' clocks have these readings. Most models' clock is time itself."""
+        return clock
 
 
 class StepCurves(SurvivalCurves):
@@ -174,6 +189,14 @@ class StepCurves(SurvivalCurves):
 
     def __init__(self, record: Record) -> None:
         super().__init__(record)
+        self._read_baseline(record)
+        slots = len(self._baseline)
+        self._tables = self._tabulated or (
+            np.full(slots, np.nan),
+            np.zeros((slots, len(self.covariance))),
+        )
+
+    def _read_baseline(self, record: Record) -> None:
         cohort = record.resampled  # every event has a slot, whether or not it was measured
         event, strata = cohort.failed, np.arange(record.sample.strata)
         self._times = np.unique(cohort.end[event])
@@ -181,11 +204,7 @@ class StepCurves(SurvivalCurves):
         self._keys = np.union1d(keys, self._key(strata, np.full(len(strata), -1.0)))
         jumps = np.split(self.vector[len(self.covariance) :], self._openings()[1:])
         self._baseline = np.concatenate([self._accumulate(piece) for piece in jumps])
-        slots = len(self._baseline)
-        self._tables = record.solution.inference.tables or (
-            np.full(slots, np.nan),
-            np.zeros((slots, len(self.covariance))),
-        )
+        self._tabulated = record.solution.inference.tables
 
     def _openings(self) -> Any:
         """The slots at which the sum of the jumps begins afresh."""
@@ -227,7 +246,7 @@ class StepCurves(SurvivalCurves):
         assert cells.slot is not None
         assert cells.slope is not None
         (variance, joint), slot, slope = self._tables, cells.slot, cells.slope
-        if self.record.solution.inference.tables is None:
+        if self._tabulated is None:
             self._fill_tables(np.unique(slot[(slope != 0) & np.isnan(variance[slot])]))
         crossed = cells.gradient @ self.covariance + 2 * slope[:, None] * joint[slot]
         own = np.where(slope != 0, slope**2 * variance[slot], 0.0)

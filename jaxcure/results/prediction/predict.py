@@ -60,7 +60,7 @@ def check_kind(curves: Curves, kind: str) -> None:
     if "cure" in kind and not isinstance(form.structure, CureStructure):
         raise ValueError(f"A model without cure has no {kind!r}; it predicts kind='survival'.")
     if "hazard" in kind and form.baseline is None:
-        remedy = " Fit with baseline=Spline()." * (form.rival is None)
+        remedy = " Fit with baseline=Spline()." * (form.rival is None and form.latency is None)
         raise ValueError(f"A step baseline has jumps and no hazard.{remedy}")
 
 

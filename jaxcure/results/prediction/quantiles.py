@@ -13,14 +13,14 @@ def quantiles(
     curves: SurvivalCurves, rows: Rows, kind: str, probabilities: np.ndarray, z: float
 ) -> np.ndarray:
     """The estimate and its limits, as three rows, by subject and then probability."""
-    # A zero tail drops just after the last event.
-    ends = curves.last_events[curves.last_events >= 0]
-    grid = np.union1d(curves.edges(), np.nextafter(ends, np.inf))
+    drops = curves.drops()
+    grid = np.union1d(curves.edges(), drops)
     count, stride = len(rows.stratum), max(BLOCK // len(grid), 1)
     crossings = np.empty((3, count, len(probabilities)), dtype=int)
     for first in range(0, count, stride):
         some = np.arange(first, min(first + stride, count))
-        band = curves.band(rows, some.repeat(len(grid)), np.tile(grid, len(some)), kind, z)
+        row = some.repeat(len(grid))
+        band = curves.band(rows, row, curves.times_of(rows, row, np.tile(grid, len(some))), kind, z)
         band = band.reshape(3, len(some), 1, len(grid))
         crossings[:, some] = _crossings(band <= 1 - probabilities[:, None] + _SLACK)
 
@@ -35,8 +35,8 @@ def quantiles(
             )
             early, late = np.where(reached, early, middle), np.where(reached, middle, late)
         found[chosen] = late
-    dropped = np.isin(found, np.nextafter(ends, np.inf))
-    return np.where(dropped, np.nextafter(found, 0), found).reshape(3, -1)
+    found = np.where(np.isin(found, drops), grid[np.searchsorted(grid, found) - 1], found)
+    return curves.times_of(rows, np.arange(count)[:, None], found).reshape(3, -1)
 
 
 def _crossings(reached: np.ndarray) -> np.ndarray:

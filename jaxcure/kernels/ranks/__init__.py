@@ -1,0 +1,1 @@
+"""Rank estimation of a linear model for the time among the uncured."""

@@ -1,0 +1,53 @@
+"""What predictions need of a rank fit: the residuals' cumulative hazard, and how it can vary."""
+
+from functools import partial
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcure.kernels.problem import Problem
+from jaxcure.kernels.ranks.equations import RankEquations
+from jaxcure.kernels.step.tables import Tables, tabulate
+from jaxcure.kernels.variance import unit_effects
+
+
+class Staircase(NamedTuple):
+    """A cumulative hazard by slot. The first slot begins at minus infinity."""
+
+    residual: Float[Array, "... slots"]  # where each begins
+    hazard: Float[Array, "... slots"]
+
+
+class ResidualCurve(NamedTuple):
+    fitted: Staircase
+    sides: Staircase  # for each span, ahead and behind
+    spans: Float[Array, "p p"]
+    tie: Float[Array, ""]
+    tables: Tables | None  # at fixed ranks
+
+
+def _staircase(objective: RankEquations, point: Array) -> Staircase:
+    ranked = objective.ranked(point)
+    mixture = ranked.mixture
+    begins = jax.ops.segment_min(ranked.residual, mixture.sample.slot, mixture.slots)
+    jumps = mixture.unpack(objective.of_mixture(point))[1]
+    return Staircase(begins.at[0].set(-jnp.inf), mixture.accumulate(jumps))
+
+
+@partial(jax.jit, static_argnames="sandwich")
+def residual_curve(problem: Problem, point: Array, sandwich: bool) -> ResidualCurve:
+    objective = cast(RankEquations, problem.objective())
+    linear, ranked = objective.linearise(point), objective.ranked(point)
+    (secants, inner), here, tables = linear.block, objective.of_mixture(point), None
+    if objective.sample.unit is None:
+        own = unit_effects(ranked.mixture, here, inner.leading, sandwich)
+        effects = jnp.c_[
+            own, unit_effects(objective, point, linear.leading, sandwich)[ranked.order]
+        ]
+        tables = tabulate(ranked.mixture, here, inner.block, effects.T @ effects, effects, sandwich)
+        tables = tables._replace(covariance=tables.covariance[:, own.shape[1] :])
+    sides = jax.vmap(jax.vmap(partial(_staircase, objective)))(secants.sides)
+    fitted = _staircase(objective, point)
+    return ResidualCurve(fitted, sides, secants.spans, objective.ruler.tie, tables)

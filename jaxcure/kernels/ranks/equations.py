@@ -1,0 +1,145 @@
+"""The EM iteration of a linear model for the uncured, as steps for the one solver.
+
+Each step ranks the rows, takes an M-step and a Newton step in the mixture, and moves the search
+for the rank equation's root. So there is no inner loop.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float, Int
+
+from jaxcure.kernels.loop import Proposal
+from jaxcure.kernels.numerics import opaque
+from jaxcure.kernels.objective import Linear
+from jaxcure.kernels.ranks.objective import (
+    FIRST_STRIDE,
+    NEAR_STRIDE,
+    SEARCHING,
+    TOLERANCE,
+    RankObjective,
+    unchecked,
+)
+from jaxcure.kernels.ranks.residuals import ROUNDING, Ranked
+from jaxcure.kernels.ranks.search import Search
+from jaxcure.kernels.ranks.secants import Secants, secants
+from jaxcure.kernels.variance import effects_of
+
+_NEAR_GEHAN = 0.02
+
+
+class Stage(enum.IntEnum):
+    TO_GEHAN = 0  # the log-rank equation is not monotone, so it begins at Gehan's root
+    TO_ROOT = 1
+    TIED = 2  # the latency is found, and its ties call for one more M-step
+    CLIMB = 3
+
+
+class Memory(NamedTuple):
+    stage: Int[Array, ""]
+    search: Search
+    uncured: Float[Array, " n"]  # the last E-step, which holds in any order of the rows
+
+
+class RankLinear(NamedTuple):
+    """What a `Linear` keeps of a rank fit."""
+
+    secants: Secants
+    mixture: Linear  # with the ranks held
+
+
+class RankEquations(RankObjective):
+    def _first_uncured(self) -> Float[Array, " n"]:
+        return jnp.where(self.sample.event, 1.0, 0.5)
+
+    def _first_incidence(self) -> Array:
+        share = jnp.average(self._first_uncured(), weights=self.weighting.weights)
+        return self.pieces(self.at_levels(self.form.survival.level(share)))[0]
+
+    def start(self) -> Array:
+        rest = len(self.sample.columns[1]) + len(self.weighting.weights) + 1
+        return jnp.concatenate([self._first_incidence(), jnp.zeros(rest)])
+
+    def first_memory(self) -> Memory:
+        stage = jnp.where(self.form.linear.gehan, Stage.TO_ROOT, Stage.TO_GEHAN)
+        search = Search.begin(len(self.sample.columns[1]), FIRST_STRIDE)
+        return Memory(jnp.int32(stage), search, self._first_uncured())
+
+    def restart(self, point: Array, events: Array) -> Array:
+        """Neighbouring steps may hold several roots, and a replicate must find the fit's own."""
+        return self.start()
+
+    def nudged(self, point: Array, nudge: Array) -> Array:
+        incidence, latency = self.sample.split(nudge)
+        return point.at[: self.coefficients].add(jnp.r_[incidence, self.ruler.unit * latency])
+
+    def vector(self, point: Array) -> Array:
+        vector = self.ranked(point).mixture.vector(self.of_mixture(point))
+        return self.joined(vector, self.pieces(point)[1])
+
+    def propose(self, point: Array, method: str, held: Array | None) -> Proposal:
+        (stage, search, uncured), ruler = self.memory, self.ruler
+        (incidence, latency, log_jumps), found = self.pieces(point), stage >= Stage.TIED
+        ranked = Ranked.at(self, latency, jnp.where(found, ruler.tie, ROUNDING * ruler.unit))
+        climbs = stage == Stage.CLIMB
+        log_jumps = jnp.where(climbs, log_jumps, ranked.log_jumps(uncured[ranked.order]))
+        here = jnp.concatenate([incidence, log_jumps])
+        inner = ranked.mixture.propose(here, "newton", None)
+        there = here + jnp.where(climbs, inner.step, unchecked(ranked, inner.step))
+
+        uncured = ranked.uncured(ranked.mixture.vector(there))
+        gehan = self.form.linear.gehan | (stage == Stage.TO_GEHAN)
+        search, stride = self.seek(search, ranked.equation(uncured, gehan))
+        first = stage == Stage.TO_GEHAN
+        ended = search.ended(jnp.where(first, _NEAR_GEHAN, TOLERANCE))
+        afresh = Search.begin(len(latency), NEAR_STRIDE)
+        search = jax.tree.map(lambda new, old: jnp.where(ended, new, old), afresh, search)
+
+        # Ranks on the way may have sent a term to a boundary, where nothing would bring it back.
+        lost = inner.flat @ (there[: len(incidence)] - self._first_incidence())
+        there = there.at[: len(incidence)].add(-lost / 2 * (ended & ~found))
+        stage = jnp.minimum(stage + (ended | found), jnp.int32(Stage.CLIMB))
+        return Proposal(
+            value=jnp.where(climbs, inner.value, SEARCHING),
+            step=self.joined(there - self.of_mixture(point), jnp.where(found | ended, 0.0, stride)),
+            settled=found & inner.settled,
+            flat=block_diag(inner.flat, ruler.unseen),
+            memory=Memory(stage, search, ranked.unranked(uncured)),
+        )
+
+    def _equation(self, ranked: Ranked, vector: Array) -> Float[Array, " p"]:
+        return ranked.equation(ranked.uncured(vector), self.form.linear.gehan)
+
+    def influence(self, point: Array, directions: Array) -> Array:
+        """The latency part of a direction multiplies the rank equation, and the rest the score."""
+        ranked, here = self.ranked(point), self.of_mixture(point)
+        mixture, (_, on_equation, _) = ranked.mixture, self.pieces(directions)
+        direct = jax.jacrev(lambda w: self._equation(ranked.reweighted(w), mixture.vector(here)))(
+            mixture.weighting.weights
+        )
+        through_mixture = mixture.influence(here, self.of_mixture(directions))
+        return ranked.unranked(through_mixture + direct.T @ on_equation)
+
+    def linearise(self, point: Array) -> Linear:
+        """A vector's jumps are those at fixed ranks: a curve's slopes come from the secants."""
+        ranked, here = self.ranked(point), self.of_mixture(point)
+        vector, inner = ranked.mixture.vector(here), ranked.mixture.linearise(here)
+        # How the equation feels each row through the estimated cure weights.
+        through = inner.solve(jax.jacrev(self._equation, 1)(ranked, vector).T)
+        of_equation = self.joined(through, jnp.eye(through.shape[1]))
+        sampled = not self.form.linear.frequencies
+        noise = effects_of(self, self.influence(point, of_equation), sampled)
+        found = secants(self, point, ranked.unranked(ranked.uncured(vector)), noise.T @ noise)
+        response = found.slope(found.sides[..., : ranked.mixture.coefficients])
+
+        def solve(gradients: Array) -> Array:
+            on_incidence, on_latency, _ = self.pieces(gradients)
+            at_fixed_ranks = inner.solve(self.of_mixture(gradients))
+            on_equation = -found.inverse.T @ (on_latency + response @ on_incidence)
+            return self.joined(at_fixed_ranks + through @ on_equation, on_equation)
+
+        leading = solve(opaque(jnp.eye(len(point), self.coefficients)))
+        return Linear(jnp.asarray(jnp.nan, float), None, solve, leading, RankLinear(found, inner))

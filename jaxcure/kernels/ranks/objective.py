@@ -1,0 +1,67 @@
+"""What the rank estimator and its perturbation share.
+
+A point holds the incidence coefficients, the latency ones, and the log jumps of the residuals'
+cumulative hazard.
+"""
+
+from dataclasses import replace
+from typing import Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcure.kernels import newton
+from jaxcure.kernels.numerics import largest
+from jaxcure.kernels.objective import Objective, Terms
+from jaxcure.kernels.ranks.residuals import Ranked, Ruler
+from jaxcure.kernels.ranks.search import Search
+
+# Lengths of the search, in units of the times' spread.
+FIRST_STRIDE, NEAR_STRIDE, TOLERANCE = 0.3, 0.1, 5e-8
+# Below any log-likelihood, and the same at every step, so that the loop refuses none.
+SEARCHING = -1e300
+_UNCHECKED_STEP = 1.5
+
+
+class RankObjective(Objective):
+    """What the estimator and its perturbation share."""
+
+    @property
+    def ruler(self) -> Ruler:
+        return self.weighting.law
+
+    def completed(self) -> Self:
+        return replace(self, weighting=self.weighting._replace(law=Ruler.of(self)))
+
+    def pieces(self, point: Array) -> list[Array]:
+        """Incidence, latency and the rest."""
+        return [*self.sample.split(point), point[self.coefficients :]]
+
+    def of_mixture(self, point: Array) -> Array:
+        incidence, _, jumps = self.pieces(point)
+        return jnp.concatenate([incidence, jumps])
+
+    def joined(self, mixture: Array, latency: Array) -> Array:
+        incidence, jumps = jnp.split(mixture, [len(self.sample.columns[0])])
+        return jnp.concatenate([incidence, latency, jumps])
+
+    def ranked(self, point: Array) -> Ranked:
+        """As a finished fit has the rows."""
+        return Ranked.at(self, self.pieces(point)[1], self.ruler.tie)
+
+    def seek(self, search: Search, value: Float[Array, " p"]) -> tuple[Search, Float[Array, " p"]]:
+        """The search once it knows the equation's value, and its step in the latency."""
+        search = search.advance(value @ self.ruler.whitening)
+        return search, self.ruler.unit * self.ruler.whitening @ search.stride
+
+    def terms(self, point: Array) -> Terms:
+        terms = super().terms(point)
+        incidence, latency = self.sample.split(terms.spread)
+        return terms._replace(spread=jnp.concatenate([incidence, latency / self.ruler.unit]))
+
+
+def unchecked(ranked: Ranked, step: Array) -> Array:
+    """No ascent can be checked while the ranks move, so a step of the mixture is kept short."""
+    incidence, jumps = jnp.split(step, [ranked.mixture.coefficients])
+    distance = jnp.maximum(largest(ranked.mixture.sample.reach * incidence), largest(jumps))
+    return newton.shortened(step, distance, jnp.asarray(_UNCHECKED_STEP))

@@ -1,0 +1,167 @@
+"""The rows in the order of their residuals, at one value of the latency coefficients.
+
+There the model is a mixture without latency terms. Its likelihood equations are the incidence
+score (3.9a) and the weighted survival curve (2.8b) of Kor (2010), so the step baseline's solver
+serves for both.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcure.kernels.form import Form
+from jaxcure.kernels.objective import Objective, weigh
+from jaxcure.kernels.sample import Sample
+from jaxcure.kernels.step.fixed import FixedCovariates
+
+# In units of the times' spread. Equal rows differ by rounding alone.
+ROUNDING = 1e-12
+# At a root some residuals are tied, and the search leaves them this close.
+_TIED_AT_A_ROOT = 2e-6
+_DEGENERATE = 1e-12
+
+
+class Ruler(NamedTuple):
+    """The spread of the times and covariates, which keeps units out of every decision."""
+
+    height: Float[Array, " n"]  # each row's transformed time less its offset
+    centre: Float[Array, ""]
+    unit: Float[Array, ""]
+    whitening: Float[Array, "p p"]  # of the latency columns, at these weights
+    unseen: Float[Array, "p p"]  # projects on the directions in which the events do not differ
+
+    @classmethod
+    def of(cls, objective: Objective) -> "Ruler":
+        sample, weights = objective.sample, objective.weighting.weights
+        columns, model = sample.columns[1], objective.form.linear
+        height = jnp.where(weights > 0, model.transformed(sample.time) - sample.offsets[1], jnp.inf)
+        at_events = weights * sample.event / objective.total_events
+        seen = jnp.where(at_events > 0, height, 0.0)
+        centre = at_events @ seen
+        spread, size = at_events @ jnp.abs(seen - centre), jnp.abs(centre)
+        unit = jnp.where(spread > _DEGENERATE * size, spread, jnp.where(size > 0, size, 1.0))
+
+        values, vectors = jnp.linalg.eigh(_covariance(columns, weights / jnp.sum(weights)))
+        whitening = vectors / jnp.sqrt(jnp.where(values > _DEGENERATE, values, 1.0))
+        # Such a coefficient can push every other row out of all the risk sets.
+        values, vectors = jnp.linalg.eigh(_covariance(columns, at_events))
+        unseen = (vectors * (values <= _DEGENERATE)) @ vectors.T
+        return cls(height, centre, unit, whitening, unseen)
+
+    @property
+    def tie(self) -> Float[Array, ""]:
+        """Residuals closer than this are tied in the finished fit. Ties must not chain far."""
+        return self.unit * min(_TIED_AT_A_ROOT, 1 / len(self.height))
+
+
+def _covariance(columns: Float[Array, "p n"], shares: Float[Array, " n"]) -> Float[Array, "p p"]:
+    centred = columns - (columns @ shares)[:, None]
+    return (centred * shares) @ centred.T
+
+
+def _order(values: Float[Array, " n"]) -> Int[Array, " n"]:
+    """XLA sorts one array four times as fast as two, so each index rides in the last bits."""
+    bits, spare = lax.bitcast_convert_type(values, jnp.int64), len(values).bit_length()
+    keys = jnp.where(bits < 0, bits ^ (2**63 - 1), bits) >> spare << spare
+    return (lax.sort(keys | jnp.arange(len(values)), is_stable=False) % 2**spare).astype(jnp.int32)
+
+
+class Ranked(NamedTuple):
+    """Each distinct residual has a slot. Arrays of rows are in `order`."""
+
+    order: Int[Array, " n"]
+    residual: Float[Array, " n"]
+    columns: Float[Array, "p n"]  # of the latency
+    mixture: FixedCovariates
+
+    @classmethod
+    def at(cls, objective: Objective, latency: Float[Array, " p"], tie: Array) -> "Ranked":
+        sample, (weights, _, _, ruler) = (
+            jax.tree.map(jnp.asarray, objective.sample),
+            objective.weighting,
+        )
+        residual, rows = ruler.height - latency @ sample.columns[1], len(weights)
+        order = _order(residual - ruler.centre)
+
+        def ranked(values: Array) -> Array:
+            return values.at[..., order].get(mode="promise_in_bounds")
+
+        residual = ranked(residual)
+        slot = jnp.cumsum(jnp.r_[True, jnp.diff(residual) > tie], dtype=jnp.int32)
+        by_rank = Sample(
+            time=slot.astype(float),
+            event=ranked(sample.event),
+            slot=slot,
+            columns=(ranked(sample.columns[0]), jnp.zeros((0, rows))),
+            offsets=(ranked(sample.offsets[0]), jnp.zeros(rows)),
+            bases=sample.bases,
+            reach=sample.split(sample.reach)[0],
+            openings=sample.openings,
+        )
+        form, weighting = Form(objective.form.structure), weigh(by_rank, ranked(weights), rows + 1)
+        mixture = FixedCovariates(form, by_rank, weighting, objective.parallel)
+        return cls(order, residual, ranked(sample.columns[1]), mixture)
+
+    def unranked(self, values: Float[Array, "n ..."]) -> Array:
+        """In the sample's order."""
+        return jnp.zeros_like(values).at[self.order].set(values, unique_indices=True)
+
+    def reweighted(self, weights: Float[Array, " n"]) -> "Ranked":
+        mixture = self.mixture
+        weighting = weigh(mixture.sample, weights, mixture.slots)
+        return self._replace(
+            mixture=FixedCovariates(mixture.form, mixture.sample, weighting, mixture.parallel)
+        )
+
+    def uncured(self, vector: Array) -> Float[Array, " n"]:
+        """The E-step (2.6), at a vector of the mixture."""
+        mixture, outcome = self.mixture, self.mixture.outcome()
+        coefficients, jumps = jnp.split(vector, [mixture.coefficients])
+        incidence, _, hazard = mixture.row_arguments(coefficients, mixture.accumulate(jumps))
+        censored = jnp.where(outcome.in_tail, 0.0, jax.nn.sigmoid(incidence - hazard))
+        return jnp.where(outcome.event, 1.0, censored)
+
+    def at_risk(self, uncured: Float[Array, " n"]) -> Float[Array, " slots"]:
+        """One where there is no event."""
+        mixture, (weights, events, *_) = self.mixture, self.mixture.weighting
+        total = mixture.accumulate(mixture.by_slot(weights * uncured), reverse=True)
+        return jnp.where(events > 0, total, 1.0)
+
+    def log_jumps(self, uncured: Float[Array, " n"]) -> Float[Array, " slots"]:
+        """The M-step (2.8b)."""
+        events = self.mixture.weighting.events
+        return jnp.log(jnp.where(events > 0, events, 1.0) / self.at_risk(uncured))
+
+    def _emphasis(self, at_risk: Array, gehan: Array | bool) -> Float[Array, " slots"]:
+        return jnp.where(gehan, at_risk / self.mixture.total_events, 1.0)
+
+    def equation(self, uncured: Float[Array, " n"], gehan: Array | bool) -> Float[Array, " p"]:
+        """The rank equation (3.9b) for each unit of the events' weight. It rises with latency."""
+        mixture, (weights, events, *_) = self.mixture, self.mixture.weighting
+        at_risk = self.at_risk(uncured)
+        emphasis = self._emphasis(at_risk, gehan)
+        expected = uncured * mixture.by_row(mixture.accumulate(emphasis * events / at_risk))
+        observed = mixture.sample.event * mixture.by_row(emphasis)
+        return self.columns @ (weights * (observed - expected)) / mixture.total_events
+
+    def contributions(
+        self, uncured: Float[Array, " n"], gehan: Bool[Array, ""] | bool
+    ) -> Float[Array, "p n"]:
+        """Each row's term of `equation` as a martingale integral (3.10a), per unit of weight."""
+        mixture, (weights, events, *_) = self.mixture, self.mixture.weighting
+        at_risk = self.at_risk(uncured)
+        emphasis = self._emphasis(at_risk, gehan)
+
+        def of_column(column: Array) -> Array:
+            total = mixture.accumulate(mixture.by_slot(weights * uncured * column), reverse=True)
+            mean, jumps = total / at_risk, emphasis * events / at_risk
+            own = mixture.by_row(emphasis) * (column - mixture.by_row(mean))
+            exposed, typical = (
+                mixture.by_row(mixture.accumulate(x)) for x in (jumps, jumps * mean)
+            )
+            return mixture.sample.event * own - uncured * (column * exposed - typical)
+
+        return jax.vmap(of_column)(self.columns) / mixture.total_events

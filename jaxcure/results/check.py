@@ -1,0 +1,138 @@
+"""Tests of a model by cumulative residuals, and the choice of a linear model's time scale."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxcure.data.messages import listing, refuse_rows
+from jaxcure.kernels.loop import Status
+from jaxcure.kernels.ranks.linear_time import SCALES
+from jaxcure.options import whole_number
+from jaxcure.replicates.checkpoint import choose_seed
+from jaxcure.replicates.starts import best_of_starts
+from jaxcure.results.plot import as_written, axes_or_new
+from jaxcure.results.processes import PREDICTOR, Paths, plans, require_checkable, simulate
+from jaxcure.results.record import Record
+from jaxcure.results.tables import Summarised, Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MEANINGS = {
+    "scale": "A small p-value for the scale speaks against it: see choose_scale().",
+    "transformation": "A small p-value for the transformation speaks against it: see select().",
+    "time": "One for time says that the term's effect changes over the follow-up.",
+    "form": "One for form says that the term is not linear: try a spline, or its logarithm.",
+}
+
+
+class Check(Summarised):
+    """Sums of a fit's residuals beside their simulated paths, as returned by `Fit.check`.
+
+    Attributes:
+        seed: The seed, which was drawn at random if none was given.
+    """
+
+    seed: int
+
+    def __init__(self, record: Record, paths: int, seed: int | None) -> None:
+        require_checkable(record)
+        self._count, self.seed = whole_number("paths", paths, least=1), choose_seed(seed, None)
+        self._record, self._paths = record, simulate(record, list(plans(record)), paths, self.seed)
+        if not self._paths:
+            raise ValueError(
+                "There is nothing to check: no term bears on the time of the event, and none has "
+                "more values than the model fits exactly."
+            )
+
+    def tidy(self) -> pd.DataFrame:
+        """One row for each process: `check`, `part`, `term`, `statistic` and `p_value`.
+
+        The statistic is the largest absolute sum, over the largest standard deviation that the sum
+        has if the model is true. The p-value is the share of simulated paths that go as far.
+        """
+        columns = ["check", "part", "term", "statistic", "p_value"]
+        return pd.DataFrame(
+            [[getattr(x, c) for c in columns] for x in self._paths], columns=columns
+        )
+
+    def paths(
+        self, term: str | None = None, *, check: str | None = None, part: str | None = None
+    ) -> pd.DataFrame:
+        """The first process of `tidy()` with these labels, indexed by its times or values.
+
+        The column `observed` is followed by up to 200 simulated paths, numbered from 0.
+        """
+        found = self._find(term, check, part)
+        table = pd.DataFrame(found.simulated.T, pd.Index(found.grid, name=self._axis(found)))
+        table.insert(0, "observed", found.observed)
+        return table
+
+    def plot(
+        self,
+        term: str | None = None,
+        *,
+        check: str | None = None,
+        part: str | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the process that `paths` gives, among 50 of its simulated paths."""
+        found, ax = self._find(term, check, part), axes_or_new(ax)
+        simulated = ax.step(found.grid, found.simulated[:50].T, "0.75", where="post", linewidth=0.6)
+        observed = ax.step(found.grid, found.observed, "C0", where="post", linewidth=1.8)
+        ax.legend(observed + simulated[:1], ["Observed", "If the model is true"], frameon=False)
+        subject = "" if found.term == PREDICTOR else f" in {found.part} term {found.term}"
+        chance = f"= {found.p_value:.3g}" if found.p_value else f"< {1 / self._count:.3g}"
+        ax.set_title(as_written(f"Check of {found.check}{subject}: p {chance}"))
+        ax.set(xlabel=as_written(self._axis(found)), ylabel="Cumulative residual, standardised")
+        ax.spines[["top", "right"]].set_visible(False)
+        return ax
+
+    def _find(self, term: str | None, check: str | None, part: str | None) -> Paths:
+        for found in self._paths:
+            if all(x in (None, y) for x, y in zip((check, part, term), found, strict=False)):
+                return found
+        known = listing([f"{x.check} of {x.part} {x.term!r}" for x in self._paths])
+        raise ValueError(f"No process has term={term!r}, check={check!r}, part={part!r}: {known}.")
+
+    def _axis(self, found: Paths) -> str:
+        if found.check == "form":
+            return found.term
+        time, model = self._record.description.time_label, self._record.form.latency
+        return time if model is None else f"Residual of {'log ' * (model.scale == 'log')}{time}"
+
+    def _summary(self) -> Summary:
+        table = self.tidy()
+        facts = {"Paths": f"{self._count:,} simulated for each process, seed {self.seed}"}
+        notes = [" ".join(text for name, text in _MEANINGS.items() if name in set(table["check"]))]
+        notes.append("Each p-value stands alone, so among many a small one is to be expected.")
+        title = f"{self._record.description.title}: cumulative residuals"
+        return Summary(title, self._record.doubt, facts, table, notes)
+
+
+def choose_scale(record: Record, paths: int, seed: int | None) -> pd.DataFrame:
+    model, cohort = record.form.latency, record.cohort
+    if model is None:
+        raise ValueError("choose_scale() is for AFTCure. For a transformation, use select().")
+    if np.any(cohort.arrays.offset["latency"]) or not cohort.encoders["latency"].names:
+        raise ValueError("Choosing a scale needs latency terms, and no offset, which is on one.")
+    problem = "The time is 0, which has no logarithm,"
+    refuse_rows(cohort.arrays.time == 0, cohort.rows.index, problem, "Keep scale='identity'.")
+    paths, seed, rows = whole_number("paths", paths, least=1), choose_seed(seed, None), []
+    for scale in SCALES:
+        fitted = record
+        if scale != model.scale:
+            other = replace(record.form, latency=replace(model, scale=scale))
+            refit = replace(record.problem, form=other)
+            fitted = replace(
+                record, problem=refit, solution=best_of_starts(refit, record.sandwich, 1)
+            )
+        converged = fitted.status == Status.CONVERGED
+        found = simulate(fitted, [next(plans(fitted))], paths, seed) if converged else []
+        figures = (found[0].statistic, found[0].p_value) if found else (np.nan, np.nan)
+        rows.append((scale, fitted.status.name.lower(), *figures))
+    table = pd.DataFrame(rows, columns=["scale", "status", "statistic", "p_value"])
+    best = table.sort_values(["p_value", "statistic"], ascending=[False, True]).index[0]
+    return table.assign(chosen=(table.index == best) & table["p_value"].notna().all())

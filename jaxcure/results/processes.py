@@ -1,0 +1,141 @@
+"""Which cumulative residuals a fit is checked by, and their observed and simulated paths."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcure.kernels.loop import Status
+from jaxcure.kernels.resampling import seed_key, subkey
+from jaxcure.kernels.residuals import Process, laws, null_paths
+from jaxcure.kernels.structures import Mixture
+from jaxcure.results.diagnosis import diagnose
+from jaxcure.results.record import Record
+
+PREDICTOR = "(predictor)"
+
+_POINTS = 100
+_BLOCK = 1000
+_KEPT = 200
+# A sum that the fit's own equations hold at zero varies by rounding error alone.
+_HELD = 1e-9
+
+
+class Plan(NamedTuple):
+    check: str
+    part: str
+    term: str
+    values: np.ndarray  # for each row of the cohort
+
+
+class Paths(NamedTuple):
+    """In units of the largest standard deviation that the process has if the model is true."""
+
+    check: str
+    part: str
+    term: str
+    grid: np.ndarray
+    observed: np.ndarray
+    simulated: np.ndarray  # the first few
+    p_value: float
+
+    @property
+    def statistic(self) -> float:
+        return float(np.abs(self.observed).max())
+
+
+def require_checkable(record: Record) -> None:
+    form = record.form
+    if not (form.has_steps or form.latency) or form.rival is not None or record.design is not None:
+        raise ValueError(
+            "check() takes AFTCure, or a MixtureCure, PromotionTimeCure or Transformation with the "
+            "step baseline, fitted without a design."
+        )
+    if record.status != Status.CONVERGED:
+        raise ValueError(f"A check needs a fit that converged. {diagnose(record)}")
+
+
+def _predictor(record: Record, part: str) -> np.ndarray:
+    arrays, chosen = record.cohort.arrays, (record.cohort.labels["part"] == part).to_numpy()
+    return arrays.design[part] @ record.solution.verdict.reached[chosen] + arrays.offset[part]
+
+
+def plans(record: Record) -> Iterator[Plan]:
+    """The last part is the one that bears on the time of the event."""
+    cohort, timed = record.cohort, record.form.parts[-1]
+    shape = "transformation" if record.form.latency is None else "scale"
+    terms = {
+        part: dict(zip(encoder.names, cohort.arrays.design[part].T, strict=True))
+        for part, encoder in cohort.encoders.items()
+    }
+    yield Plan(shape, timed, PREDICTOR, _predictor(record, timed))
+    yield from (Plan("time", timed, *term) for term in terms[timed].items())
+    for part, columns in terms.items():
+        several = (term for term in columns.items() if len(np.unique(term[1])) > 2)
+        yield from (Plan("form", part, *term) for term in several)
+
+
+def _grid(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Every distinct value, or as many quantiles as there is room for."""
+    distinct, codes = np.unique(values, return_inverse=True)
+    if len(distinct) <= _POINTS:
+        return distinct
+    shares = np.cumsum(np.bincount(codes, weights)) / weights.sum()
+    return np.unique(distinct[np.searchsorted(shares, np.arange(1, _POINTS + 1) / _POINTS - 1e-9)])
+
+
+def _event_grid(record: Record) -> tuple[np.ndarray, float]:
+    """The events' times or residuals, and what the kernels' centring adds to those."""
+    cohort, model = record.cohort, record.form.latency
+    clock, centring = cohort.arrays.time, 0.0
+    if model is not None:
+        clock = model.transformed(clock, np) - _predictor(record, "latency")
+        latency = record.sample.split(record.solution.point)[1]
+        centring = -float(record.sample.bases[1].at_origin(latency))
+    return _grid(clock[cohort.arrays.event], cohort.weights[cohort.arrays.event]), centring
+
+
+def simulate(record: Record, wanted: list[Plan], count: int, seed: int) -> list[Paths]:
+    """Leaves out a process that cannot depart from zero."""
+    weights, (times, centring) = record.cohort.weights, _event_grid(record)
+    wanted = [plan for plan in wanted if np.ptp(plan.values) > 0]
+    if not wanted:
+        return []
+    grids = [_grid(x.values, weights) if x.check == "form" else times for x in wanted]
+    mixture = isinstance(record.structure, Mixture)
+
+    def process(plan: Plan, grid: np.ndarray) -> Process:
+        values, over_time = plan.values, plan.check != "form"
+        if over_time:
+            values = (values - np.average(values, weights=weights)) / np.ptp(values)
+        values = np.pad(values[record.source_rows], (0, len(record.weights) - len(values)))
+        grid = np.pad(grid + centring * over_time, (0, _POINTS - len(grid)), mode="edge")
+        return Process(values, grid, over_time, mixture and plan.part == "incidence")  # type: ignore[arg-type]
+
+    processes = jax.tree.map(lambda *x: np.array(x), *map(process, wanted, grids))
+    with jax.enable_x64(True):
+        found = laws(record.problem, record.solution.point, processes, record.sandwich)
+        every = zip(wanted, grids, *jax.device_get(found), strict=True)
+        return [
+            _paths(plan, grid, observed, covariance, count, seed)
+            for plan, grid, observed, covariance, unadjusted in every
+            if not covariance.max() <= _HELD * unadjusted
+        ]
+
+
+def _paths(
+    plan: Plan,
+    grid: np.ndarray,
+    observed: np.ndarray,
+    covariance: np.ndarray,
+    count: int,
+    seed: int,
+) -> Paths:
+    variance, reached = covariance.max(), 0
+    observed = observed[: len(grid)] / np.sqrt(variance)
+    for block in reversed(range(0, count, _BLOCK)):
+        drawn = null_paths(subkey(seed_key(seed), block), covariance / variance, _BLOCK)
+        simulated = np.asarray(drawn)[: count - block, : len(grid)]
+        reached += int(np.sum(np.abs(simulated).max(axis=1) >= np.abs(observed).max()))
+    return Paths(*plan[:3], grid, observed, simulated[:_KEPT].copy(), reached / count)
