@@ -7,7 +7,9 @@ import click
 import jax
 
 from bench import (
+    aft,
     calibration,
+    checks,
     competing,
     follow_up,
     published,
@@ -27,6 +29,8 @@ SECTIONS = {
     "studies": studies.main,
     "two-phase": two_phase.main,
     "competing": competing.main,
+    "aft": aft.main,
+    "checks": checks.main,
     "published": published.main,
 }
 

@@ -17,7 +17,7 @@ from jaxcure.kernels.objective import Linear, Objective
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.ranks.equations import RankEquations
 from jaxcure.kernels.step.jumps import StepObjective
-from jaxcure.kernels.variance import effects_of
+from jaxcure.kernels.variance import effects_of, unit_effects
 
 # Points that are differentiated together. Each holds a few dozen numbers for every row.
 _TOGETHER = 10
@@ -30,6 +30,7 @@ class Process(NamedTuple):
     grid: Float[Array, "... points"]  # of times, or of `values`
     over_time: Bool[Array, "..."]
     of_cure: Bool[Array, "..."]  # the residuals are those of a mixture's cure status
+    smoother: Float[Array, "... points points"]  # of its slopes in a rank fit's latency
 
 
 class Law(NamedTuple):
@@ -87,7 +88,7 @@ def laws(problem: Problem, point: Array, processes: Process, sandwich: bool) -> 
     linear = objective.linearise(point)
     if isinstance(objective, RankEquations):
         (secants, inner), rows = linear.block, _ranked_rows(objective, point)
-        on_latency = objective.pieces(objective.influence(point, linear.leading).T)[1]
+        on_latency = objective.pieces(unit_effects(objective, point, linear.leading, sandwich).T)[1]
         sides = jax.vmap(jax.vmap(partial(_ranked_rows, objective)))(secants.sides)
     else:
         assert isinstance(objective, StepObjective)
@@ -96,15 +97,18 @@ def laws(problem: Problem, point: Array, processes: Process, sandwich: bool) -> 
     def at_one_point(process: Process, at: Array) -> tuple[Array, Array, Array]:
         both = jnp.column_stack(rows.influence(inner, process, at))
         both = jnp.zeros_like(both).at[rows.order].set(both)
-        if isinstance(objective, RankEquations):
-            totals = jax.vmap(jax.vmap(lambda side: side.total(process, at)))(sides)
-            both = both.at[:, 1].add(secants.slope(totals[..., None])[:, 0] @ on_latency)
         alone, effects = effects_of(objective, both, sandwich).T
         return objective.weighting.weights @ both[:, 0], effects, alone @ alone
+
+    def on_the_sides(process: Process, at: Array) -> Array:
+        return jax.vmap(jax.vmap(lambda side: side.total(process, at)))(sides)
 
     def law(process: Process) -> Law:
         found = lax.map(partial(at_one_point, process), process.grid, batch_size=_TOGETHER)
         observed, effects, unadjusted = found
+        if isinstance(objective, RankEquations):
+            totals = jnp.moveaxis(lax.map(partial(on_the_sides, process), process.grid), 0, -1)
+            effects += process.smoother @ secants.slope(totals).T @ on_latency
         return Law(observed, effects @ effects.T, jnp.max(unadjusted))
 
     return lax.map(law, processes)

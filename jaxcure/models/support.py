@@ -16,8 +16,8 @@ def check_model(form: Form, layout: Layout) -> None:
         )
     if form.latency is not None and (response.entry or response.right or layout.strata):
         raise ValueError(
-            "AFTCure takes Surv(time, event), with no entry times, intervals or strata(). For those, "
-            "use MixtureCure with time_scale and a smooth baseline."
+            "AFTCure takes Surv(time, event), with no entry times, intervals or strata(). For "
+            "those, use MixtureCure with time_scale and a smooth baseline."
         )
     intervals, background = layout.response.right is not None, layout.background is not None
     if background and not isinstance(layout.background, str):

@@ -50,8 +50,8 @@ class Check(Summarised):
     def tidy(self) -> pd.DataFrame:
         """One row for each process: `check`, `part`, `term`, `statistic` and `p_value`.
 
-        The statistic is the largest absolute sum, over the largest standard deviation that the sum
-        has if the model is true. The p-value is the share of simulated paths that go as far.
+        The statistic is the supremum of the absolute standardised sum. The p-value is the share of
+        simulated paths that go as far.
         """
         columns = ["check", "part", "term", "statistic", "p_value"]
         return pd.DataFrame(

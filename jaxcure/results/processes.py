@@ -20,6 +20,9 @@ _BLOCK = 1000
 _KEPT = 200
 # A sum that the fit's own equations hold at zero varies by rounding error alone.
 _HELD = 1e-9
+# A wrong scale shows most in the tails, so its sums are divided by this share of their own variance
+# and the rest of the largest. The other checks would then reject a true model too often.
+_OWN_VARIANCE = 0.95
 
 
 class Plan(NamedTuple):
@@ -30,7 +33,7 @@ class Plan(NamedTuple):
 
 
 class Paths(NamedTuple):
-    """In units of the largest standard deviation that the process has if the model is true."""
+    """In units of the largest standard deviation that the sum has if the model is true."""
 
     check: str
     part: str
@@ -96,6 +99,20 @@ def _event_grid(record: Record) -> tuple[np.ndarray, float]:
     return _grid(clock[cohort.arrays.event], cohort.weights[cohort.arrays.event]), centring
 
 
+def _smoother(points: int, waves: int) -> np.ndarray:
+    """Keeps the line to the last value, and the first few sine waves about that line.
+
+    A secant's noise from one time to the next would widen the simulated paths.
+    """
+    matrix = np.eye(points)
+    if waves < points - 1:
+        shares = np.arange(1, points + 1) / points
+        basis = np.sin(np.pi * np.outer(shares, np.arange(1, waves + 1)))
+        line = np.outer(shares, matrix[-1])
+        matrix = line + basis @ np.linalg.pinv(basis) @ (matrix - line)
+    return np.pad(matrix, (0, _POINTS - points))
+
+
 def simulate(record: Record, wanted: list[Plan], count: int, seed: int) -> list[Paths]:
     """Leaves out a process that cannot depart from zero."""
     weights, (times, centring) = record.cohort.weights, _event_grid(record)
@@ -103,15 +120,17 @@ def simulate(record: Record, wanted: list[Plan], count: int, seed: int) -> list[
     if not wanted:
         return []
     grids = [_grid(x.values, weights) if x.check == "form" else times for x in wanted]
-    mixture = isinstance(record.structure, Mixture)
+    mixture, event = isinstance(record.structure, Mixture), record.cohort.arrays.event
+    waves = int(np.ceil(np.cbrt(event.sum() if record.sandwich else weights @ event)))
 
     def process(plan: Plan, grid: np.ndarray) -> Process:
         values, over_time = plan.values, plan.check != "form"
         if over_time:
             values = (values - np.average(values, weights=weights)) / np.ptp(values)
         values = np.pad(values[record.source_rows], (0, len(record.weights) - len(values)))
+        smoother = _smoother(len(grid), waves if over_time else _POINTS)
         grid = np.pad(grid + centring * over_time, (0, _POINTS - len(grid)), mode="edge")
-        return Process(values, grid, over_time, mixture and plan.part == "incidence")  # type: ignore[arg-type]
+        return Process(values, grid, over_time, mixture and plan.part == "incidence", smoother)  # type: ignore[arg-type]
 
     processes = jax.tree.map(lambda *x: np.array(x), *map(process, wanted, grids))
     with jax.enable_x64(True):
@@ -132,10 +151,14 @@ def _paths(
     count: int,
     seed: int,
 ) -> Paths:
-    variance, reached = covariance.max(), 0
-    observed = observed[: len(grid)] / np.sqrt(variance)
-    for block in reversed(range(0, count, _BLOCK)):
-        drawn = null_paths(subkey(seed_key(seed), block), covariance / variance, _BLOCK)
-        simulated = np.asarray(drawn)[: count - block, : len(grid)]
+    real = np.arange(_POINTS) < len(grid)
+    variance = np.diagonal(covariance) * real
+    own = _OWN_VARIANCE * (plan.check == "scale")
+    scale = real / np.sqrt(own * variance + (1 - own) * variance.max())
+    observed, covariance = (scale * observed)[real], scale[:, None] * covariance * scale
+    reached = 0
+    for first in reversed(range(0, count, _BLOCK)):
+        drawn = null_paths(subkey(seed_key(seed), first), covariance, _BLOCK)
+        simulated = np.asarray(drawn)[: count - first, real]
         reached += int(np.sum(np.abs(simulated).max(axis=1) >= np.abs(observed).max()))
     return Paths(*plan[:3], grid, observed, simulated[:_KEPT].copy(), reached / count)

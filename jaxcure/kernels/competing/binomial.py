@@ -98,7 +98,7 @@ class Binomial(Objective):
         )
 
     def propose(self, point: Array, method: str, held: Array | None) -> Proposal:
-        value, step, settled, flat = jax.vmap(self._propose)(
+        value, step, settled, flat, _ = jax.vmap(self._propose)(
             self.weighting.law, self._by_horizon(point)
         )
         return Proposal(jnp.sum(value), step.ravel(), jnp.all(settled), block_diag(*flat))
