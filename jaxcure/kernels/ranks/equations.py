@@ -1,7 +1,7 @@
 """The EM iteration of a linear model for the uncured, as steps for the one solver.
 
-Each step ranks the rows, takes an M-step and a Newton step in the mixture, and moves the search
-for the rank equation's root. So there is no inner loop.
+Each step ranks the rows, takes an M-step and if need be a Newton step in the mixture, and moves the
+search for the rank equation's root. So there is no inner loop.
 """
 
 import enum
@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
 from jaxcure.kernels.loop import Proposal
-from jaxcure.kernels.numerics import opaque
+from jaxcure.kernels.numerics import largest, opaque
 from jaxcure.kernels.objective import Linear
 from jaxcure.kernels.ranks.objective import (
     FIRST_STRIDE,
@@ -29,6 +30,9 @@ from jaxcure.kernels.ranks.secants import Secants, secants
 from jaxcure.kernels.variance import effects_of
 
 _NEAR_GEHAN = 0.02
+# The incidence score per event that is let pass during the search, for each unit of its strides.
+# The floor also keeps a term short of a boundary, from which other ranks could not bring it back.
+_LAG, _LEAST_LAG = 0.1, 1e-5
 
 
 class Stage(enum.IntEnum):
@@ -55,13 +59,10 @@ class RankEquations(RankObjective):
     def _first_uncured(self) -> Float[Array, " n"]:
         return jnp.where(self.sample.event, 1.0, 0.5)
 
-    def _first_incidence(self) -> Array:
-        share = jnp.average(self._first_uncured(), weights=self.weighting.weights)
-        return self.pieces(self.at_levels(self.form.survival.level(share)))[0]
-
     def start(self) -> Array:
-        rest = len(self.sample.columns[1]) + len(self.weighting.weights) + 1
-        return jnp.concatenate([self._first_incidence(), jnp.zeros(rest)])
+        share = jnp.average(self._first_uncured(), weights=self.weighting.weights)
+        incidence, latency, _ = self.pieces(self.at_levels(self.form.survival.level(share)))
+        return jnp.r_[incidence, jnp.zeros(len(latency) + len(self.weighting.weights) + 1)]
 
     def first_memory(self) -> Memory:
         stage = jnp.where(self.form.linear.gehan, Stage.TO_ROOT, Stage.TO_GEHAN)
@@ -80,31 +81,41 @@ class RankEquations(RankObjective):
         vector = self.ranked(point).mixture.vector(self.of_mixture(point))
         return self.joined(vector, self.pieces(point)[1])
 
+    def _refit(self, ranked: Ranked, here: Array, needed: Array) -> tuple[Proposal, Array]:
+        """The mixture's step, and the E-step after it. Newton's is most of an iteration's cost."""
+        mixture, climbs = ranked.mixture, self.memory.stage == Stage.CLIMB
+
+        def by_newton() -> tuple[Proposal, Array]:
+            inner = mixture.propose(here, "newton", None)
+            step = jnp.where(climbs, inner.step, unchecked(ranked, inner.step))
+            inner = inner._replace(value=jnp.where(climbs, inner.value, SEARCHING), step=step)
+            return inner, ranked.uncured(mixture.vector(here + step))
+
+        uncured, flat = ranked.uncured(mixture.vector(here)), jnp.zeros((mixture.coefficients,) * 2)
+        stay = Proposal(jnp.asarray(SEARCHING, float), jnp.zeros_like(here), jnp.bool(False), flat)
+        astray = largest(ranked.incidence_score(here, uncured)) > needed
+        return lax.cond(astray, by_newton, lambda: (stay, uncured))
+
     def propose(self, point: Array, method: str, held: Array | None) -> Proposal:
         (stage, search, uncured), ruler = self.memory, self.ruler
         (incidence, latency, log_jumps), found = self.pieces(point), stage >= Stage.TIED
         ranked = Ranked.at(self, latency, jnp.where(found, ruler.tie, ROUNDING * ruler.unit))
-        climbs = stage == Stage.CLIMB
-        log_jumps = jnp.where(climbs, log_jumps, ranked.log_jumps(uncured[ranked.order]))
-        here = jnp.concatenate([incidence, log_jumps])
-        inner = ranked.mixture.propose(here, "newton", None)
-        there = here + jnp.where(climbs, inner.step, unchecked(ranked, inner.step))
+        renewed = ranked.log_jumps(uncured[ranked.order])
+        here = jnp.r_[incidence, jnp.where(stage == Stage.CLIMB, log_jumps, renewed)]
+        # The incidence need be no nearer its root than the latency is.
+        needed = jnp.where(found, -1.0, jnp.maximum(_LAG * search.length, _LEAST_LAG))
+        inner, uncured = self._refit(ranked, here, needed)
 
-        uncured = ranked.uncured(ranked.mixture.vector(there))
-        gehan = self.form.linear.gehan | (stage == Stage.TO_GEHAN)
-        search, stride = self.seek(search, ranked.equation(uncured, gehan))
         first = stage == Stage.TO_GEHAN
-        ended = search.ended(jnp.where(first, _NEAR_GEHAN, TOLERANCE))
+        search, stride = self.seek(search, ranked.equation(uncured, self.form.linear.gehan | first))
+        stays = found | search.ended(jnp.where(first, _NEAR_GEHAN, TOLERANCE))
         afresh = Search.begin(len(latency), NEAR_STRIDE)
-        search = jax.tree.map(lambda new, old: jnp.where(ended, new, old), afresh, search)
-
-        # Ranks on the way may have sent a term to a boundary, where nothing would bring it back.
-        lost = inner.flat @ (there[: len(incidence)] - self._first_incidence())
-        there = there.at[: len(incidence)].add(-lost / 2 * (ended & ~found))
-        stage = jnp.minimum(stage + (ended | found), jnp.int32(Stage.CLIMB))
+        search = jax.tree.map(lambda new, old: jnp.where(stays, new, old), afresh, search)
+        stage = jnp.minimum(stage + stays, jnp.int32(Stage.CLIMB))
+        step = here - self.of_mixture(point) + inner.step
         return Proposal(
-            value=jnp.where(climbs, inner.value, SEARCHING),
-            step=self.joined(there - self.of_mixture(point), jnp.where(found | ended, 0.0, stride)),
+            value=inner.value,
+            step=self.joined(step, jnp.where(stays, 0.0, stride)),
             settled=found & inner.settled,
             flat=block_diag(inner.flat, ruler.unseen),
             memory=Memory(stage, search, ranked.unranked(uncured)),

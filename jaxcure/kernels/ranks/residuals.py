@@ -124,6 +124,13 @@ class Ranked(NamedTuple):
         censored = jnp.where(outcome.in_tail, 0.0, jax.nn.sigmoid(incidence - hazard))
         return jnp.where(outcome.event, 1.0, censored)
 
+    def incidence_score(self, point: Array, uncured: Float[Array, " n"]) -> Float[Array, " q"]:
+        """(3.9a) for each unit of the events' weight, at a point of the mixture."""
+        mixture = self.mixture
+        chance = jax.nn.sigmoid(mixture.harmless(mixture.sample.predictors(point))[0])
+        residuals = mixture.weighting.weights * (uncured - chance)
+        return mixture.sample.columns[0] @ residuals / mixture.total_events
+
     def at_risk(self, uncured: Float[Array, " n"]) -> Float[Array, " slots"]:
         """One where there is no event."""
         mixture, (weights, events, *_) = self.mixture, self.mixture.weighting
