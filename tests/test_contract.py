@@ -48,6 +48,14 @@ class Case:
     def at_horizons(self):
         return isinstance(self.model, jc.CumulativeIncidence)
 
+    @property
+    def by_ranks(self):
+        return isinstance(self.model, jc.AFTCure)
+
+    @property
+    def has_likelihood(self):
+        return not (self.at_horizons or self.by_ranks)
+
     def on_clock(self, unit):
         if not self.at_horizons:
             return self
@@ -60,7 +68,7 @@ class Case:
             place = record.sample.vicinities["imputation"].place
             width = np.ptp(record.cohort.rows["age"]) / np.ptp(place)
             return replace(self, model=replace(self.model, bandwidth={"age": width}))
-        if self.at_horizons or not isinstance(self.model.baseline, jc.Spline):
+        if not self.has_likelihood or not isinstance(self.model.baseline, jc.Spline):
             return self
         *knots, boundary = fit._record.sample.mesh.edges[0, 1:]
         baseline = replace(self.model.baseline, knots=knots, boundary=boundary)
@@ -101,6 +109,10 @@ def with_a_rival(columns, xp):
     return columns | {"time": time + (cause == 0) * unit / 64, "cause": cause}
 
 
+def after_time_zero(columns, xp):
+    return columns | {"time": columns["time"] + columns.get("clock", 1.0) / 16}
+
+
 CAUSES = "Surv(time, cause) ~ arm + age"
 CASES = {
     "mixture": Case(jc.MixtureCure(FORMULA)),
@@ -124,6 +136,7 @@ CASES = {
         with_a_change,
         {"id": "id"},
     ),
+    "ranks": Case(jc.AFTCure(FORMULA), after_time_zero),
     "copula": Case(jc.CopulaCure(CAUSES, competing="age", copula=jc.Clayton(0.4)), with_a_rival),
     "horizons": Case(jc.CumulativeIncidence(CAUSES, horizon=[1.1, 2.3]), with_a_rival),
     "imputed": Case(
@@ -147,7 +160,7 @@ def assert_same_fit(a, b):
     pd.testing.assert_frame_equal(a.tidy(), b.tidy(), rtol=1e-7, atol=1e-8)
     assert a.loglik == pytest.approx(b.loglik, abs=1e-8, nan_ok=True)
     new = cohort(99).iloc[:4]
-    request = {} if np.isnan(a.loglik) else {"times": [0, 1, 3, 8]}
+    request = {} if a._record.form.at_horizons else {"times": [0, 1, 3, 8]}
     curves = [fit.predict(new, **request) for fit in (a, b)]
     pd.testing.assert_frame_equal(*curves, rtol=1e-7, atol=1e-8)
 
@@ -160,7 +173,7 @@ def test_the_result(case, data):
     if np.ndim(getattr(case.model, "horizon", 0)):
         assert list(table.pop("horizon").unique()) == list(case.model.horizon)
     assert (fit.converged, fit.status, list(table)) == (True, "converged", COLUMNS)
-    assert np.isnan(fit.loglik) == case.at_horizons
+    assert np.isnan(fit.loglik) != case.has_likelihood
     assert type(fit.covariance) is np.ndarray
     assert_allclose(table["conf_high"] - table["estimate"], 1.959963985 * table["std_error"])
     assert "A positive" in str(fit)
@@ -229,7 +242,7 @@ def test_units_do_not_matter(case, seed):
         assert_allclose((other.tidy()[column] * factor)[slopes], table[column][slopes], rtol=1e-7)
     arrays = case.arrays(frame)
     exact = arrays.event & (arrays.time == (arrays.time if arrays.right is None else arrays.right))
-    if not case.at_horizons:
+    if case.has_likelihood:
         densities = 0 if case.model.baseline == "npmle" else exact.sum()
         assert other.loglik + densities * np.log(clock) == pytest.approx(fit.loglik, abs=1e-8)
     time = np.max(getattr(case.model, "horizon", 1.1))
@@ -252,7 +265,10 @@ def test_em_reaches_the_same_maximum(case, seed):
     assert em.steps > newton.steps
 
 
-def test_the_sandwich_is_the_derivative_in_the_weights(case, data):
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if not case.by_ranks])
+def test_the_sandwich_is_the_derivative_in_the_weights(name, data):
+    """A rank estimate is a step function of the weights, so its equations are tested apart."""
+    case = CASES[name]
     fit, rows = case.fit(data, weights="count", variance="sandwich"), case.table(data)
     case, weights = case.with_knots_of(fit), rows["count"].to_numpy(float)
     arrays, nudges = (

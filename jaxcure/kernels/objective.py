@@ -44,6 +44,7 @@ class Linear(NamedTuple):
     solve: Callable[[Float[Array, "size m"]], Float[Array, "size m"]]  # the same on the vector
     leading: Float[Array, "size dense"]  # `solve` of the first unit vectors
     block: Any = None  # what else was worked out, such as a step baseline's factors
+    kept: PyTree = None  # what is dear to find again: as the memory, it spares a later call
 
 
 class Terms(NamedTuple):
@@ -77,7 +78,7 @@ class Objective(eqx.Module):
     weighting: Weighting
     parallel: bool = eqx.field(static=True)
     sampling: Sampling | None = None  # if the rows are a weighted sample of a cohort
-    memory: PyTree = None  # as the last proposal left it
+    memory: PyTree = None  # as the last proposal or linearisation left it
 
     @abc.abstractmethod
     def start(self) -> Array:

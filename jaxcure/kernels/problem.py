@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxcure.kernels.designs.selection import Sampling
 from jaxcure.kernels.form import Form
@@ -19,6 +19,7 @@ class Problem(eqx.Module):
     weights: Float[Array, " n"]
     slots: int = eqx.field(static=True)
     sampling: Sampling | None = None
+    memory: PyTree = None
 
     @classmethod
     def of(
@@ -30,4 +31,4 @@ class Problem(eqx.Module):
 
     def objective(self) -> Objective:
         objective = self.solver.at_weights(self.form, self.sample, self.weights, self.slots)
-        return replace(objective, sampling=self.sampling)
+        return replace(objective, sampling=self.sampling, memory=self.memory)

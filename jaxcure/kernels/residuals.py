@@ -6,7 +6,7 @@ is differentiated in the weights, through every estimate, which gives its covari
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,24 +19,21 @@ from jaxcure.kernels.ranks.equations import RankEquations
 from jaxcure.kernels.step.jumps import StepObjective
 from jaxcure.kernels.variance import effects_of, unit_effects
 
-# Points that are differentiated together. Each holds a few dozen numbers for every row.
-_TOGETHER = 10
-
 
 class Process(NamedTuple):
     """Over time, the residuals times `values`; or else the final residuals, in their order."""
 
-    values: Float[Array, "... n"]
-    grid: Float[Array, "... points"]  # of times, or of `values`
-    over_time: Bool[Array, "..."]
-    of_cure: Bool[Array, "..."]  # the residuals are those of a mixture's cure status
-    smoother: Float[Array, "... points points"]  # of its slopes in a rank fit's latency
+    values: Float[Any, " n"]
+    grid: Float[Any, " points"]  # of times, or of `values`
+    over_time: Bool[Any, ""]
+    of_cure: Bool[Any, ""]  # the residuals are those of a mixture's cure status
+    smoother: Float[Any, "points points"]  # of its slopes in a rank fit's latency
 
 
 class Law(NamedTuple):
-    observed: Float[Array, "... points"]
-    covariance: Float[Array, "... points points"]
-    unadjusted: Float[Array, "..."]  # the largest variance, had nothing been estimated
+    observed: Float[Array, " points"]
+    covariance: Float[Array, "points points"]
+    unadjusted: Float[Array, ""]  # the largest variance, had nothing been estimated
 
 
 class _Rows(NamedTuple):
@@ -81,37 +78,44 @@ def _ranked_rows(objective: RankEquations, point: Array) -> _Rows:
     return _Rows(ranked.mixture, objective.of_mixture(point), clock, ranked.order)
 
 
-@partial(jax.jit, static_argnames="sandwich")
-def laws(problem: Problem, point: Array, processes: Process, sandwich: bool) -> Law:
-    """Of several processes, along the first axis."""
-    objective: Objective = problem.objective()
-    linear = objective.linearise(point)
-    if isinstance(objective, RankEquations):
-        (secants, inner), rows = linear.block, _ranked_rows(objective, point)
-        on_latency = objective.pieces(unit_effects(objective, point, linear.leading, sandwich).T)[1]
-        sides = jax.vmap(jax.vmap(partial(_ranked_rows, objective)))(secants.sides)
-    else:
-        assert isinstance(objective, StepObjective)
-        inner, rows = linear, _Rows(objective, point, objective.sample.time)
+def _sum_and_effects(
+    objective: Objective, rows: _Rows, linear: Linear, process: Process, sandwich: bool
+) -> tuple[Array, Float[Array, "points units"], Array]:
+    """With any ranks held. The last is the variance, had nothing been estimated."""
 
-    def at_one_point(process: Process, at: Array) -> tuple[Array, Array, Array]:
-        both = jnp.column_stack(rows.influence(inner, process, at))
+    def at_one_point(at: Array) -> tuple[Array, Array, Array]:
+        both = jnp.column_stack(rows.influence(linear, process, at))
         both = jnp.zeros_like(both).at[rows.order].set(both)
         alone, effects = effects_of(objective, both, sandwich).T
         return objective.weighting.weights @ both[:, 0], effects, alone @ alone
 
-    def on_the_sides(process: Process, at: Array) -> Array:
-        return jax.vmap(jax.vmap(lambda side: side.total(process, at)))(sides)
+    return lax.map(at_one_point, process.grid)
 
-    def law(process: Process) -> Law:
-        found = lax.map(partial(at_one_point, process), process.grid, batch_size=_TOGETHER)
-        observed, effects, unadjusted = found
-        if isinstance(objective, RankEquations):
-            totals = jnp.moveaxis(lax.map(partial(on_the_sides, process), process.grid), 0, -1)
-            effects += process.smoother @ secants.slope(totals).T @ on_latency
-        return Law(observed, effects @ effects.T, jnp.max(unadjusted))
 
-    return lax.map(law, processes)
+def _through_latency(
+    objective: RankEquations, point: Array, linear: Linear, process: Process, sandwich: bool
+) -> Float[Array, "points units"]:
+    def on_a_side(side: Array) -> Array:
+        return lax.map(partial(_ranked_rows(objective, side).total, process), process.grid)
+
+    sides = linear.kept.sides
+    totals = lax.map(on_a_side, sides.reshape(-1, len(point))).reshape(-1, 2, len(process.grid))
+    on_latency = objective.pieces(unit_effects(objective, point, linear.leading, sandwich).T)[1]
+    return process.smoother @ linear.kept.slope(totals).T @ on_latency
+
+
+@partial(jax.jit, static_argnames="sandwich")
+def law(problem: Problem, point: Array, process: Process, sandwich: bool) -> Law:
+    objective = problem.objective()
+    linear = objective.linearise(point)
+    if isinstance(objective, RankEquations):
+        rows, held = _ranked_rows(objective, point), linear.block
+    else:
+        rows, held = _Rows(cast(StepObjective, objective), point, objective.sample.time), linear
+    observed, effects, unadjusted = _sum_and_effects(objective, rows, held, process, sandwich)
+    if isinstance(objective, RankEquations) and len(linear.kept.spans):
+        effects += _through_latency(objective, point, linear, process, sandwich)
+    return Law(observed, effects @ effects.T, jnp.max(unadjusted))
 
 
 @partial(jax.jit, static_argnames="count")

@@ -58,8 +58,8 @@ def _usable_rows(form: Form, arrays: Arrays) -> Bool[Array, " n"]:
         usable &= (entry >= 0) & (entry <= time) & (entry < end)
     if form.baseline is not None and not form.baseline.starts_finite:
         usable &= (event == 0) | (end > 0)
-    if form.latency is not None and form.latency.scale == "log":
-        usable &= time > 0
+    if form.latency is not None:
+        usable &= (time > 0) | jnp.logical_not(form.latency.on_logs)
     if arrays.background is not None:
         usable &= (arrays.background >= 0) & (arrays.background < jnp.inf)
     if (stratum := arrays.stratum) is not None:

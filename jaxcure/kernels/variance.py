@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxcure.kernels.objective import Linear, Objective
 from jaxcure.kernels.step.tables import Tables, can_tabulate, tabulate
@@ -22,6 +22,7 @@ class Inference(NamedTuple):
     vector: Float[Array, " size"]
     covariance: Float[Array, "dense dense"]
     tables: Tables | None
+    kept: PyTree = None
 
 
 def unit_effects(
@@ -64,4 +65,4 @@ def infer(objective: Objective, point: Array, linear: Linear, sandwich: bool) ->
     tables = None
     if can_tabulate(objective, sandwich):
         tables = tabulate(objective, point, linear.block, covariance, effects)
-    return Inference(linear.loglik, objective.vector(point), covariance, tables)
+    return Inference(linear.loglik, objective.vector(point), covariance, tables, linear.kept)

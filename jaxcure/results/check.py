@@ -101,7 +101,7 @@ class Check(Summarised):
         if found.check == "form":
             return found.term
         time, model = self._record.description.time_label, self._record.form.latency
-        return time if model is None else f"Residual of {'log ' * (model.scale == 'log')}{time}"
+        return time if model is None else f"Residual of {'log ' * model.on_logs}{time}"
 
     def _summary(self) -> Summary:
         table = self.tidy()
@@ -123,8 +123,8 @@ def choose_scale(record: Record, paths: int, seed: int | None) -> pd.DataFrame:
     paths, seed, rows = whole_number("paths", paths, least=1), choose_seed(seed, None), []
     for scale in SCALES:
         fitted = record
-        if scale != model.scale:
-            other = replace(record.form, latency=replace(model, scale=scale))
+        if (scale == "log") != model.on_logs:
+            other = replace(record.form, latency=replace(model, on_logs=not model.on_logs))
             refit = replace(record.problem, form=other)
             fitted = replace(
                 record, problem=refit, solution=best_of_starts(refit, record.sandwich, 1)

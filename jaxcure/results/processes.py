@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.resampling import seed_key, subkey
-from jaxcure.kernels.residuals import Process, laws, null_paths
+from jaxcure.kernels.residuals import Process, law, null_paths
 from jaxcure.kernels.structures import Mixture
 from jaxcure.results.diagnosis import diagnose
 from jaxcure.results.record import Record
@@ -59,11 +59,6 @@ def require_checkable(record: Record) -> None:
         raise ValueError(f"A check needs a fit that converged. {diagnose(record)}")
 
 
-def _predictor(record: Record, part: str) -> np.ndarray:
-    arrays, chosen = record.cohort.arrays, (record.cohort.labels["part"] == part).to_numpy()
-    return arrays.design[part] @ record.solution.verdict.reached[chosen] + arrays.offset[part]
-
-
 def plans(record: Record) -> Iterator[Plan]:
     """The last part is the one that bears on the time of the event."""
     cohort, timed = record.cohort, record.form.parts[-1]
@@ -72,7 +67,7 @@ def plans(record: Record) -> Iterator[Plan]:
         part: dict(zip(encoder.names, cohort.arrays.design[part].T, strict=True))
         for part, encoder in cohort.encoders.items()
     }
-    yield Plan(shape, timed, PREDICTOR, _predictor(record, timed))
+    yield Plan(shape, timed, PREDICTOR, record.predictor(timed))
     yield from (Plan("time", timed, *term) for term in terms[timed].items())
     for part, columns in terms.items():
         several = (term for term in columns.items() if len(np.unique(term[1])) > 2)
@@ -93,7 +88,7 @@ def _event_grid(record: Record) -> tuple[np.ndarray, float]:
     cohort, model = record.cohort, record.form.latency
     clock, centring = cohort.arrays.time, 0.0
     if model is not None:
-        clock = model.transformed(clock, np) - _predictor(record, "latency")
+        clock = model.residuals(clock, record.predictor("latency"))
         latency = record.sample.split(record.solution.point)[1]
         centring = -float(record.sample.bases[1].at_origin(latency))
     return _grid(clock[cohort.arrays.event], cohort.weights[cohort.arrays.event]), centring
@@ -113,34 +108,35 @@ def _smoother(points: int, waves: int) -> np.ndarray:
     return np.pad(matrix, (0, _POINTS - points))
 
 
+def _process(record: Record, plan: Plan) -> tuple[Process, np.ndarray]:
+    """As the kernel takes it, and its grid as the user sees it."""
+    weights, event, values = record.cohort.weights, record.cohort.arrays.event, plan.values
+    if over_time := plan.check != "form":
+        grid, centring = _event_grid(record)
+        values = (values - np.average(values, weights=weights)) / np.ptp(values)
+        waves = int(np.ceil(np.cbrt(event.sum() if record.sandwich else weights @ event)))
+    else:
+        grid, centring, waves = _grid(values, weights), 0.0, _POINTS
+    return Process(
+        values=np.pad(values[record.source_rows], (0, len(record.weights) - len(values))),
+        grid=np.pad(grid + centring, (0, _POINTS - len(grid)), mode="edge"),
+        over_time=over_time,
+        of_cure=isinstance(record.structure, Mixture) and plan.part == "incidence",
+        smoother=_smoother(len(grid), waves),
+    ), grid
+
+
 def simulate(record: Record, wanted: list[Plan], count: int, seed: int) -> list[Paths]:
     """Leaves out a process that cannot depart from zero."""
-    weights, (times, centring) = record.cohort.weights, _event_grid(record)
-    wanted = [plan for plan in wanted if np.ptp(plan.values) > 0]
-    if not wanted:
-        return []
-    grids = [_grid(x.values, weights) if x.check == "form" else times for x in wanted]
-    mixture, event = isinstance(record.structure, Mixture), record.cohort.arrays.event
-    waves = int(np.ceil(np.cbrt(event.sum() if record.sandwich else weights @ event)))
-
-    def process(plan: Plan, grid: np.ndarray) -> Process:
-        values, over_time = plan.values, plan.check != "form"
-        if over_time:
-            values = (values - np.average(values, weights=weights)) / np.ptp(values)
-        values = np.pad(values[record.source_rows], (0, len(record.weights) - len(values)))
-        smoother = _smoother(len(grid), waves if over_time else _POINTS)
-        grid = np.pad(grid + centring * over_time, (0, _POINTS - len(grid)), mode="edge")
-        return Process(values, grid, over_time, mixture and plan.part == "incidence", smoother)  # type: ignore[arg-type]
-
-    processes = jax.tree.map(lambda *x: np.array(x), *map(process, wanted, grids))
+    found = []
     with jax.enable_x64(True):
-        found = laws(record.problem, record.solution.point, processes, record.sandwich)
-        every = zip(wanted, grids, *jax.device_get(found), strict=True)
-        return [
-            _paths(plan, grid, observed, covariance, count, seed)
-            for plan, grid, observed, covariance, unadjusted in every
-            if not covariance.max() <= _HELD * unadjusted
-        ]
+        for plan in (plan for plan in wanted if np.ptp(plan.values) > 0):
+            process, grid = _process(record, plan)
+            null = law(record.linearised, record.solution.point, process, record.sandwich)
+            observed, covariance, unadjusted = jax.device_get(null)
+            if not covariance.max() <= _HELD * unadjusted:
+                found.append(_paths(plan, grid, observed, covariance, count, seed))
+    return found
 
 
 def _paths(

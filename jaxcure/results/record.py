@@ -1,7 +1,7 @@
 """Everything that a fit found, before it is labelled."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -77,6 +77,11 @@ class Record:
         return self.problem.form
 
     @property
+    def linearised(self) -> Problem:
+        """The problem, for further questions about the variance at its solution."""
+        return replace(self.problem, memory=self.solution.inference.kept)
+
+    @property
     def solver(self) -> Solver:
         return self.problem.solver
 
@@ -108,6 +113,11 @@ class Record:
     @property
     def status(self) -> Status:
         return Status(int(self.solution.verdict.status))
+
+    def predictor(self, part: str) -> np.ndarray:
+        """Of the cohort's rows, with its offset and no centring."""
+        arrays, chosen = self.cohort.arrays, (self.cohort.labels["part"] == part).to_numpy()
+        return arrays.design[part] @ self.solution.verdict.reached[chosen] + arrays.offset[part]
 
     @property
     def event_times(self) -> np.ndarray:

@@ -40,7 +40,7 @@ def _staircase(objective: RankEquations, point: Array) -> Staircase:
 def residual_curve(problem: Problem, point: Array, sandwich: bool) -> ResidualCurve:
     objective = cast(RankEquations, problem.objective())
     linear, ranked = objective.linearise(point), objective.ranked(point)
-    (secants, inner), here, tables = linear.block, objective.of_mixture(point), None
+    secants, inner, here, tables = linear.kept, linear.block, objective.of_mixture(point), None
     if objective.sample.unit is None:
         own = unit_effects(ranked.mixture, here, inner.leading, sandwich)
         effects = jnp.c_[

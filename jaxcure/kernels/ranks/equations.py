@@ -14,7 +14,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
 from jaxcure.kernels.loop import Proposal
-from jaxcure.kernels.numerics import largest, opaque
+from jaxcure.kernels.numerics import opaque
 from jaxcure.kernels.objective import Linear
 from jaxcure.kernels.ranks.objective import (
     FIRST_STRIDE,
@@ -36,7 +36,7 @@ _LAG, _LEAST_LAG = 0.1, 1e-5
 
 
 class Stage(enum.IntEnum):
-    TO_GEHAN = 0  # the log-rank equation is not monotone, so it begins at Gehan's root
+    TO_GEHAN = 0  # roughly: the log-rank equation is not monotone, so it begins there
     TO_ROOT = 1
     TIED = 2  # the latency is found, and its ties call for one more M-step
     CLIMB = 3
@@ -46,13 +46,6 @@ class Memory(NamedTuple):
     stage: Int[Array, ""]
     search: Search
     uncured: Float[Array, " n"]  # the last E-step, which holds in any order of the rows
-
-
-class RankLinear(NamedTuple):
-    """What a `Linear` keeps of a rank fit."""
-
-    secants: Secants
-    mixture: Linear  # with the ranks held
 
 
 class RankEquations(RankObjective):
@@ -65,9 +58,8 @@ class RankEquations(RankObjective):
         return jnp.r_[incidence, jnp.zeros(len(latency) + len(self.weighting.weights) + 1)]
 
     def first_memory(self) -> Memory:
-        stage = jnp.where(self.form.linear.gehan, Stage.TO_ROOT, Stage.TO_GEHAN)
         search = Search.begin(len(self.sample.columns[1]), FIRST_STRIDE)
-        return Memory(jnp.int32(stage), search, self._first_uncured())
+        return Memory(jnp.int32(Stage.TO_GEHAN), search, self._first_uncured())
 
     def restart(self, point: Array, events: Array) -> Array:
         """Neighbouring steps may hold several roots, and a replicate must find the fit's own."""
@@ -93,8 +85,8 @@ class RankEquations(RankObjective):
 
         uncured, flat = ranked.uncured(mixture.vector(here)), jnp.zeros((mixture.coefficients,) * 2)
         stay = Proposal(jnp.asarray(SEARCHING, float), jnp.zeros_like(here), jnp.bool(False), flat)
-        astray = largest(ranked.incidence_score(here, uncured)) > needed
-        return lax.cond(astray, by_newton, lambda: (stay, uncured))
+        score = ranked.incidence_score(here, uncured) @ self.ruler.incidence_whitening
+        return lax.cond(jnp.linalg.norm(score) > needed, by_newton, lambda: (stay, uncured))
 
     def propose(self, point: Array, method: str, held: Array | None) -> Proposal:
         (stage, search, uncured), ruler = self.memory, self.ruler
@@ -107,7 +99,8 @@ class RankEquations(RankObjective):
         inner, uncured = self._refit(ranked, here, needed)
 
         first = stage == Stage.TO_GEHAN
-        search, stride = self.seek(search, ranked.equation(uncured, self.form.linear.gehan | first))
+        value = ranked.equation(uncured, self.form.linear.gehan | first)
+        search, stride = self.seek(search, value, everywhere=first)
         stays = found | search.ended(jnp.where(first, _NEAR_GEHAN, TOLERANCE))
         afresh = Search.begin(len(latency), NEAR_STRIDE)
         search = jax.tree.map(lambda new, old: jnp.where(stays, new, old), afresh, search)
@@ -134,16 +127,19 @@ class RankEquations(RankObjective):
         through_mixture = mixture.influence(here, self.of_mixture(directions))
         return ranked.unranked(through_mixture + direct.T @ on_equation)
 
+    def _secants(self, point: Array, ranked: Ranked, through: Array) -> Secants:
+        influence = self.influence(point, self.joined(through, jnp.eye(through.shape[1])))
+        noise = effects_of(self, influence, sampled=not self.form.linear.frequencies)
+        uncured = ranked.uncured(ranked.mixture.vector(self.of_mixture(point)))
+        return secants(self, point, ranked.unranked(uncured), noise.T @ noise)
+
     def linearise(self, point: Array) -> Linear:
         """A vector's jumps are those at fixed ranks: a curve's slopes come from the secants."""
         ranked, here = self.ranked(point), self.of_mixture(point)
         vector, inner = ranked.mixture.vector(here), ranked.mixture.linearise(here)
         # How the equation feels each row through the estimated cure weights.
         through = inner.solve(jax.jacrev(self._equation, 1)(ranked, vector).T)
-        of_equation = self.joined(through, jnp.eye(through.shape[1]))
-        sampled = not self.form.linear.frequencies
-        noise = effects_of(self, self.influence(point, of_equation), sampled)
-        found = secants(self, point, ranked.unranked(ranked.uncured(vector)), noise.T @ noise)
+        found = self.memory or self._secants(point, ranked, through)
         response = found.slope(found.sides[..., : ranked.mixture.coefficients])
 
         def solve(gradients: Array) -> Array:
@@ -153,4 +149,4 @@ class RankEquations(RankObjective):
             return self.joined(at_fixed_ranks + through @ on_equation, on_equation)
 
         leading = solve(opaque(jnp.eye(len(point), self.coefficients)))
-        return Linear(jnp.asarray(jnp.nan, float), None, solve, leading, RankLinear(found, inner))
+        return Linear(jnp.asarray(jnp.nan, float), None, solve, leading, block=inner, kept=found)

@@ -5,20 +5,28 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
 SCALES = ("log", "identity")
 SCORES = ("logrank", "gehan")
 
 
 class LinearTime(eqx.Module):
-    scale: str = eqx.field(static=True)
+    """The scale and the weight are data, so that they share compiled code."""
+
+    on_logs: bool
     gehan: bool
     # Whether weights count subjects, as the span of the equation's secants needs to know.
     frequencies: bool = eqx.field(default=True, static=True)
 
     def transformed(self, time: Any, xp: ModuleType = jnp) -> Any:
-        return xp.log(time) if self.scale == "log" else time
+        return xp.where(self.on_logs, xp.log(time), time)
 
-    def time(self, transformed: Any, xp: ModuleType = jnp) -> Any:
-        """A shift can reach back past time zero, where follow-up begins."""
-        return xp.exp(transformed) if self.scale == "log" else xp.maximum(transformed, 0.0)
+    def residuals(self, time: Any, predictor: Any) -> Any:
+        """On the host."""
+        with np.errstate(divide="ignore"):
+            return self.transformed(time, np) - predictor
+
+    def time(self, transformed: Any) -> Any:
+        """On the host. A shift can reach back past time zero, where follow-up begins."""
+        return np.exp(transformed) if self.on_logs else np.maximum(transformed, 0.0)

@@ -49,10 +49,18 @@ class RankObjective(Objective):
         """As a finished fit has the rows."""
         return Ranked.at(self, self.pieces(point)[1], self.ruler.tie)
 
-    def seek(self, search: Search, value: Float[Array, " p"]) -> tuple[Search, Float[Array, " p"]]:
-        """The search once it knows the equation's value, and its step in the latency."""
-        search = search.advance(value @ self.ruler.whitening)
-        return search, self.ruler.unit * self.ruler.whitening @ search.stride
+    def seek(
+        self, search: Search, value: Float[Array, " p"], everywhere: Array | bool = False
+    ) -> tuple[Search, Float[Array, " p"]]:
+        """The search once it knows the equation's value, and its step in the latency.
+
+        Where the events do not differ there is no root to close in on, so only a rough search
+        may go `everywhere`.
+        """
+        ruler = self.ruler
+        axes = ruler.whitening - jnp.where(everywhere, 0.0, ruler.unseen @ ruler.whitening)
+        search = search.advance(value @ axes)
+        return search, ruler.unit * axes @ search.stride
 
     def terms(self, point: Array) -> Terms:
         terms = super().terms(point)
@@ -63,5 +71,6 @@ class RankObjective(Objective):
 def unchecked(ranked: Ranked, step: Array) -> Array:
     """No ascent can be checked while the ranks move, so a step of the mixture is kept short."""
     incidence, jumps = jnp.split(step, [ranked.mixture.coefficients])
-    distance = jnp.maximum(largest(ranked.mixture.sample.reach * incidence), largest(jumps))
+    [moves] = ranked.mixture.harmless((incidence @ ranked.mixture.sample.columns[0],))
+    distance = jnp.maximum(largest(moves), largest(jumps))
     return newton.shortened(step, distance, jnp.asarray(_UNCHECKED_STEP))

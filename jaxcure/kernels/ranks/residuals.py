@@ -31,6 +31,7 @@ class Ruler(NamedTuple):
     centre: Float[Array, ""]
     unit: Float[Array, ""]
     whitening: Float[Array, "p p"]  # of the latency columns, at these weights
+    incidence_whitening: Float[Array, "q q"]
     unseen: Float[Array, "p p"]  # projects on the directions in which the events do not differ
 
     @classmethod
@@ -44,12 +45,13 @@ class Ruler(NamedTuple):
         spread, size = at_events @ jnp.abs(seen - centre), jnp.abs(centre)
         unit = jnp.where(spread > _DEGENERATE * size, spread, jnp.where(size > 0, size, 1.0))
 
-        values, vectors = jnp.linalg.eigh(_covariance(columns, weights / jnp.sum(weights)))
-        whitening = vectors / jnp.sqrt(jnp.where(values > _DEGENERATE, values, 1.0))
+        shares, incidence = weights / jnp.sum(weights), sample.columns[0]
+        whitening = _whitening(_covariance(columns, shares))
+        of_incidence = _whitening((incidence * shares) @ incidence.T)
         # Such a coefficient can push every other row out of all the risk sets.
         values, vectors = jnp.linalg.eigh(_covariance(columns, at_events))
         unseen = (vectors * (values <= _DEGENERATE)) @ vectors.T
-        return cls(height, centre, unit, whitening, unseen)
+        return cls(height, centre, unit, whitening, of_incidence, unseen)
 
     @property
     def tie(self) -> Float[Array, ""]:
@@ -60,6 +62,11 @@ class Ruler(NamedTuple):
 def _covariance(columns: Float[Array, "p n"], shares: Float[Array, " n"]) -> Float[Array, "p p"]:
     centred = columns - (columns @ shares)[:, None]
     return (centred * shares) @ centred.T
+
+
+def _whitening(moments: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    values, vectors = jnp.linalg.eigh(moments)
+    return vectors / jnp.sqrt(jnp.where(values > _DEGENERATE, values, 1.0))
 
 
 def _order(values: Float[Array, " n"]) -> Int[Array, " n"]:

@@ -19,6 +19,8 @@ from jaxcure.kernels.ranks.residuals import Ranked
 _SPAN = math.sqrt(3)
 # The first pass guesses the standard errors, and the second spans those that the first found.
 _PASSES = 2
+# Enough to converge, and few enough to stay finite where a side has its incidence at a boundary.
+_NEWTON_STEPS = 3
 _NARROWEST = 1e-12
 
 
@@ -42,9 +44,12 @@ def secants(
 
     def side(shift: Array) -> tuple[Array, Array]:
         ranked = Ranked.at(objective, latency + shift, ruler.tie)
-        # One Newton step, which stays finite where the incidence is near a boundary.
+
+        def improve(_: Array, here: Array) -> Array:
+            return here + unchecked(ranked, ranked.mixture.propose(here, "newton", None).step)
+
         here = jnp.concatenate([incidence, ranked.log_jumps(uncured[ranked.order])])
-        there = here + unchecked(ranked, ranked.mixture.propose(here, "newton", None).step)
+        there = lax.fori_loop(0, _NEWTON_STEPS, improve, here)
         refitted = ranked.uncured(ranked.mixture.vector(there))
         value = ranked.equation(refitted, objective.form.linear.gehan)
         return objective.joined(there, latency + shift), value

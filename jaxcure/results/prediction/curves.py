@@ -238,7 +238,7 @@ class StepCurves(SurvivalCurves):
         record, columns = self.record, padded(gradients, GRADIENTS).T
         with jax.enable_x64(True):
             found = step_covariances(
-                record.problem, record.solution.point, columns, record.sandwich
+                record.linearised, record.solution.point, columns, record.sandwich
             )
         return [np.asarray(x)[: len(gradients)] for x in found]
 

@@ -14,15 +14,11 @@ class RankedCurves(StepCurves):
 
     def _read_baseline(self, record: Record) -> None:
         with jax.enable_x64(True):
-            found = residual_curve(record.problem, record.solution.point, record.sandwich)
+            found = residual_curve(record.linearised, record.solution.point, record.sandwich)
         self._curve, self._model = jax.device_get(found), record.form.linear
         begins, self._baseline = self._curve.fitted
         self._times = begins[self.vector[len(self.covariance) :] > 0]
         self._tabulated = self._curve.tables
-
-    def _residuals(self, shift: np.ndarray, time: np.ndarray) -> np.ndarray:
-        with np.errstate(divide="ignore"):
-            return self._model.transformed(time, np) - shift
 
     def _place(self, begins: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """A time that is tied with an event has reached it."""
@@ -33,7 +29,7 @@ class RankedCurves(StepCurves):
 
     def _points(self, rows: Rows, row: np.ndarray, time: np.ndarray) -> Points:
         incidence, shift = (predictor[row] for predictor in rows.predictors)
-        residual = self._residuals(shift, time)
+        residual = self._model.residuals(time, shift)
         in_tail = residual > self._times[-1] + self._curve.tie
         return Points((incidence, np.zeros_like(shift)), rows.stratum[row], residual, in_tail)
 
@@ -42,7 +38,7 @@ class RankedCurves(StepCurves):
         cells, (incidence, latency) = super().cells(rows, row, time, request), rows.loadings
         if cells.slope is None:
             return cells
-        residual, spans = self._residuals(rows.predictors[1][row], time), self._curve.spans
+        residual, spans = self._model.residuals(time, rows.predictors[1][row]), self._curve.spans
         rises = np.zeros((len(spans), len(row)))
         for k, shift in enumerate((latency[row] @ spans).T):
             for side, sign in enumerate((1, -1)):
@@ -62,4 +58,4 @@ class RankedCurves(StepCurves):
 
     def times_of(self, rows: Rows, row: np.ndarray, clock: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
-            return self._model.time(clock + rows.predictors[1][row], np)
+            return self._model.time(clock + rows.predictors[1][row])
