@@ -3,14 +3,18 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxcure.data.messages import listing, refuse_rows
+from jaxcure.kernels.estimator import Solution
 from jaxcure.kernels.loop import Status
+from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.ranks.linear_time import SCALES
 from jaxcure.options import whole_number
 from jaxcure.replicates.checkpoint import choose_seed
+from jaxcure.replicates.devices import find_devices
 from jaxcure.replicates.starts import best_of_starts
 from jaxcure.results.plot import as_written, axes_or_new
 from jaxcure.results.processes import PREDICTOR, Paths, plans, require_checkable, simulate
@@ -112,6 +116,11 @@ class Check(Summarised):
         return Summary(title, self._record.doubt, facts, table, notes)
 
 
+def _solved(problem: Problem, sandwich: bool) -> Solution:
+    with jax.default_device(find_devices(None)[0]):  # as in a fit, whose compiled code it shares
+        return best_of_starts(problem, sandwich, 1)
+
+
 def choose_scale(record: Record, paths: int, seed: int | None) -> pd.DataFrame:
     model, cohort = record.form.latency, record.cohort
     if model is None:
@@ -126,9 +135,7 @@ def choose_scale(record: Record, paths: int, seed: int | None) -> pd.DataFrame:
         if (scale == "log") != model.on_logs:
             other = replace(record.form, latency=replace(model, on_logs=not model.on_logs))
             refit = replace(record.problem, form=other)
-            fitted = replace(
-                record, problem=refit, solution=best_of_starts(refit, record.sandwich, 1)
-            )
+            fitted = replace(record, problem=refit, solution=_solved(refit, record.sandwich))
         converged = fitted.status == Status.CONVERGED
         found = simulate(fitted, [next(plans(fitted))], paths, seed) if converged else []
         figures = (found[0].statistic, found[0].p_value) if found else (np.nan, np.nan)

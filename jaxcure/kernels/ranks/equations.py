@@ -55,6 +55,8 @@ class RankEquations(RankObjective):
     def start(self) -> Array:
         share = jnp.average(self._first_uncured(), weights=self.weighting.weights)
         incidence, latency, _ = self.pieces(self.at_levels(self.form.survival.level(share)))
+        # The columns are orthonormal at the fit's weights, and not at a replicate's.
+        incidence = self.ruler.incidence_whitening @ (incidence @ self.ruler.incidence_whitening)
         return jnp.r_[incidence, jnp.zeros(len(latency) + len(self.weighting.weights) + 1)]
 
     def first_memory(self) -> Memory:
