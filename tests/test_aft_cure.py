@@ -139,14 +139,15 @@ def test_the_sandwich_is_that_of_the_equations_with_the_cure_weights_refitted():
     nudges = 1e-5 * np.eye(len(rows))
     direct = np.array([state(latency, ones + x) - state(latency, ones - x) for x in nudges]) / 2e-5
     noise, heights = np.linalg.norm(direct[:, 2]), np.log(rows["time"][rows["event"] == 1])
-    error = np.abs(heights - heights.mean()).mean() * noise / rows["x0"].var(ddof=0)
+    below = np.arange(1, len(heights)) / len(heights)
+    spread = 3 * np.maximum(below * (1 - below) - 0.09, 0) @ np.diff(np.sort(heights))
+    error = spread * noise / rows["x0"].var(ddof=0)
     for _ in range(2):
         span = np.sqrt(3) * error
         slope = (state(latency + span, ones) - state(latency - span, ones)) / (2 * span)
         error = noise / slope[2]
     on_latency = -direct[:, 2] / slope[2]
     effects = np.c_[direct[:, :2] + np.outer(on_latency, slope[:2]), on_latency]
-    # The sides take one Newton step, where the reference converges.
     assert_allclose(fit.covariance, effects.T @ effects, rtol=0.01, atol=2e-4)
 
 
@@ -166,6 +167,16 @@ def test_a_shift_is_an_acceleration_of_the_exponentials():
         other = replace(MODEL, scale="identity").fit(shifted).tidy()
         for column in ("estimate", "std_error"):
             assert_allclose(other[column] / [1, 1, unit, unit], fit.tidy()[column], rtol=1e-6)
+
+
+def test_an_outlying_time_counts_by_its_rank_alone():
+    rows, shift = accelerated(0), replace(MODEL, scale="identity")
+    last = (rows["time"] * rows["event"]).idxmax()
+    rows.loc[(rows["event"] == 0) & (rows["time"] > 6), "time"] = np.inf
+    fits = (
+        shift.fit(rows.assign(time=rows["time"].mask(rows.index == last, x))) for x in (99, 1e9)
+    )
+    pd.testing.assert_frame_equal(*(fit.tidy() for fit in fits), rtol=1e-6)
 
 
 def test_an_offset_is_a_known_effect():
@@ -294,7 +305,11 @@ def test_other_failures_do_not_look_like_fits():
     with pytest.warns(jc.ConvergenceWarning, match="did not converge in 10 steps"):
         assert MODEL.fit(rows, max_steps=10).status == "max_steps"
     with pytest.warns(jc.ConvergenceWarning, match="too coarse"):
-        model_for(1).fit(accelerated(0, terms=1, grain=2.0))
+        coarse = model_for(1).fit(accelerated(0, terms=1, grain=2.0))
+    assert "share one time" in str(coarse)
+    lone = rows.assign(x1=1.0 * (rows.index == rows["event"].idxmax()))
+    with pytest.warns(jc.ConvergenceWarning, match="single event decides"):
+        MODEL.fit(lone)
 
 
 @pytest.mark.parametrize(

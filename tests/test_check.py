@@ -157,4 +157,5 @@ def test_what_cannot_be_checked_is_refused():
         stopped = AFT.fit(rows, max_steps=3)
     with pytest.raises(ValueError, match="needs a fit that converged"):
         stopped.check()
-    assert not stopped.choose_scale()["chosen"].any()
+    with pytest.warns(jc.ConvergenceWarning, match="No scale is chosen"):
+        assert not stopped.choose_scale()["chosen"].any()

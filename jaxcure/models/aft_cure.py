@@ -1,15 +1,12 @@
 """The semiparametric accelerated failure time and location-shift cure models."""
 
 import equinox as eqx
-import numpy as np
-import pandas as pd
 
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.formula import Layout, parse_formula
 from jaxcure.data.messages import refuse_rows
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.links import Logit
-from jaxcure.kernels.loop import Status
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.ranks.linear_time import SCALES, SCORES, LinearTime
 from jaxcure.kernels.structures import Mixture
@@ -17,10 +14,8 @@ from jaxcure.kernels.transforms import ProportionalHazards
 from jaxcure.models.base import Model
 from jaxcure.models.mixture import mixture_terms
 from jaxcure.options import one_of
+from jaxcure.results.rank_doubts import rank_doubt
 from jaxcure.results.record import Description, Record
-
-# Past this, the jump is as large as the noise in the equation, and the secants see little else.
-_COARSE = 0.4
 
 
 class AFTCure(Model):
@@ -77,17 +72,7 @@ class AFTCure(Model):
         return cohort
 
     def _doubt(self, record: Record) -> str:
-        if record.status != Status.CONVERGED:
-            return ""
-        if _jump_at_the_root(record) > _COARSE:
-            return (
-                "The times are too coarse for a rank estimate: it has come to rest on a value that "
-                "ties many events, so it is biased and its standard errors are too small. Use "
-                "finer times, or MixtureCure with Interval(left, right) and time_scale."
-            )
-        if not np.isfinite(record.solution.covariance).all():
-            return "The rank equation is flat about its root, so it gives no standard errors."
-        return ""
+        return rank_doubt(record)
 
     def _description(self, cohort: Cohort, problem: Problem) -> Description:
         layout, on_logs = self._layout(), self.scale == "log"
@@ -113,17 +98,3 @@ class AFTCure(Model):
             no_root="Some group has no events, or nobody who is followed past the last event on "
             "the scale of the residuals. Remove the term or merge rare levels.",
         )
-
-
-def _jump_at_the_root(record: Record) -> float:
-    """The share of pairs of events that the root has tied, times the root of their number."""
-    arrays, shift = record.cohort.arrays, record.predictor("latency")
-    weights, shift = record.cohort.weights[arrays.event], shift[arrays.event]
-    residuals = record.form.linear.residuals(arrays.time[arrays.event], shift)
-    order = np.argsort(residuals)
-    ties = np.cumsum(np.r_[True, np.diff(residuals[order]) > 1e-6 * np.ptp(residuals)])
-    shares, design = pd.Series(weights[order] / weights.sum()), arrays.design["latency"]
-    # Rows with the same covariates are tied at any value.
-    for_ever = shares.groupby([ties, *design[arrays.event][order].T]).sum()
-    pairs = np.sum(shares.groupby(ties).sum() ** 2) - np.sum(for_ever**2)
-    return float(pairs * np.sqrt(1 / np.sum(shares**2) if record.sandwich else weights.sum()))

@@ -191,8 +191,9 @@ class Bootstrap(Summarised):
         for column in ("boundary", "failed"):
             if not table[column].any():
                 del table[column]
+        how = "by perturbation" if self.method == PERTURBATION else f"with {self.method} weights"
         facts = {
-            "Replicates": f"{len(self.status):,} with {self.method} weights, seed {self.seed}",
+            "Replicates": f"{len(self.status):,} {how}, seed {self.seed}",
             "Status": status_counts(self._codes),
             "Intervals": f"{100 * level:g}% {interval.replace('bca', 'BCa')}",
         }

@@ -1,5 +1,6 @@
 """Tests of a model by cumulative residuals, and the choice of a linear model's time scale."""
 
+import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -8,16 +9,18 @@ import numpy as np
 import pandas as pd
 
 from jaxcure.data.messages import listing, refuse_rows
+from jaxcure.errors import ConvergenceWarning
 from jaxcure.kernels.estimator import Solution
-from jaxcure.kernels.loop import Status
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.ranks.linear_time import SCALES
 from jaxcure.options import whole_number
 from jaxcure.replicates.checkpoint import choose_seed
 from jaxcure.replicates.devices import find_devices
 from jaxcure.replicates.starts import best_of_starts
+from jaxcure.results.diagnosis import cautions, diagnose
 from jaxcure.results.plot import as_written, axes_or_new
-from jaxcure.results.processes import PREDICTOR, Paths, plans, require_checkable, simulate
+from jaxcure.results.processes import PREDICTOR, Paths, is_sound, plans, require_checkable, simulate
+from jaxcure.results.rank_doubts import rank_doubt, rounding_caution
 from jaxcure.results.record import Record
 from jaxcure.results.tables import Summarised, Summary
 
@@ -86,7 +89,10 @@ class Check(Summarised):
         found, ax = self._find(term, check, part), axes_or_new(ax)
         simulated = ax.step(found.grid, found.simulated[:50].T, "0.75", where="post", linewidth=0.6)
         observed = ax.step(found.grid, found.observed, "C0", where="post", linewidth=1.8)
-        ax.legend(observed + simulated[:1], ["Observed", "If the model is true"], frameon=False)
+        keys = ["Observed", "If the model is true"]
+        ax.legend(observed + simulated[:1], keys, frameon=False, loc="upper center", ncols=2)
+        low, high = ax.get_ylim()
+        ax.set_ylim(top=high + 0.08 * (high - low))
         subject = "" if found.term == PREDICTOR else f" in {found.part} term {found.term}"
         chance = f"= {found.p_value:.3g}" if found.p_value else f"< {1 / self._count:.3g}"
         ax.set_title(as_written(f"Check of {found.check}{subject}: p {chance}"))
@@ -112,8 +118,11 @@ class Check(Summarised):
         facts = {"Paths": f"{self._count:,} simulated for each process, seed {self.seed}"}
         notes = [" ".join(text for name, text in _MEANINGS.items() if name in set(table["check"]))]
         notes.append("Each p-value stands alone, so among many a small one is to be expected.")
+        notes += cautions(self._record)
+        least = f"<{1 / self._count:.2g}"
+        shown = table.assign(p_value=[f"{p:.4f}" if p else least for p in table["p_value"]])
         title = f"{self._record.description.title}: cumulative residuals"
-        return Summary(title, self._record.doubt, facts, table, notes)
+        return Summary(title, self._record.doubt, facts, shown, notes)
 
 
 def _solved(problem: Problem, sandwich: bool) -> Solution:
@@ -130,16 +139,21 @@ def choose_scale(record: Record, paths: int, seed: int | None) -> pd.DataFrame:
     problem = "The time is 0, which has no logarithm,"
     refuse_rows(cohort.arrays.time == 0, cohort.rows.index, problem, "Keep scale='identity'.")
     paths, seed, rows = whole_number("paths", paths, least=1), choose_seed(seed, None), []
+    troubles = []
     for scale in SCALES:
         fitted = record
         if (scale == "log") != model.on_logs:
             other = replace(record.form, latency=replace(model, on_logs=not model.on_logs))
             refit = replace(record.problem, form=other)
             fitted = replace(record, problem=refit, solution=_solved(refit, record.sandwich))
-        converged = fitted.status == Status.CONVERGED
-        found = simulate(fitted, [next(plans(fitted))], paths, seed) if converged else []
+        found = simulate(fitted, [next(plans(fitted))], paths, seed) if is_sound(fitted) else []
         figures = (found[0].statistic, found[0].p_value) if found else (np.nan, np.nan)
         rows.append((scale, fitted.status.name.lower(), *figures))
+        if trouble := f"{diagnose(fitted)} {rank_doubt(fitted)}".strip():
+            troubles.append(f"No scale is chosen, because of the fit on the {scale} one. {trouble}")
     table = pd.DataFrame(rows, columns=["scale", "status", "statistic", "p_value"])
     best = table.sort_values(["p_value", "statistic"], ascending=[False, True]).index[0]
-    return table.assign(chosen=(table.index == best) & table["p_value"].notna().all())
+    chosen = (table.index == best) & table["p_value"].notna().all() & (not troubles)
+    if message := " ".join([*troubles, rounding_caution(record)]).strip():
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return table.assign(chosen=chosen)

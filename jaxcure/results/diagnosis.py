@@ -6,6 +6,7 @@ from jaxcure.data.messages import listing
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.structures import CureStructure, Mixture, NoCure
 from jaxcure.kernels.transforms import ProportionalHazards
+from jaxcure.results.rank_doubts import rounding_caution
 from jaxcure.results.record import Record
 
 STATUS_NAMES = np.array([status.name.lower() for status in Status], dtype=object)
@@ -62,9 +63,10 @@ def diagnose(record: Record) -> str:
     if record.solution.cure_unseen:
         everyone_failed = record.cohort.arrays.event.all()
         reason = "There is no censoring" if everyone_failed else "Nobody outlasts the last event"
+        how = " with time_scale" * (record.form.latency is not None)
         return (
             f"{reason}, so the data put the cure fraction at 0: {faults}. "
-            "Fit a Transformation model, which has no cure."
+            f"Fit a Transformation model{how}, which has no cure."
         )
     if not record.form.has_likelihood:
         return f"The equations have no finite, unique root: {faults}. {record.description.no_root}"
@@ -103,14 +105,16 @@ def cautions(record: Record) -> list[str]:
     time, event = record.cohort.arrays.time, record.cohort.arrays.event
     notes, structure = [], record.form.structure
     by_plateau = isinstance(structure, CureStructure) and record.sample.background is None
-    # On the scale of the residuals, follow-up may outlast the events where in time it does not.
-    if by_plateau and record.form.latency is None and time.max() <= record.event_times[-1]:
+    ranks = record.form.latency is not None
+    if ranks and (rounding := rounding_caution(record)):
+        notes.append(rounding)
+    if by_plateau and time.max() <= record.event_times[-1]:
         notes.append(
             "Nobody was followed past the last event, so the cure fraction rests on the model's "
             "form and not on a plateau in the data."
         )
         tied = int(np.sum(~event & (time == record.event_times[-1])))
-        if tied and isinstance(structure, Mixture) and structure.zero_tail:
+        if tied and isinstance(structure, Mixture) and structure.zero_tail and not ranks:
             notes.append(
                 f"The {tied:,} rows censored at the very time of the last event do not count as "
                 "cured. If they should, give them a later time."

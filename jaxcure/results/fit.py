@@ -227,7 +227,11 @@ class Fit(Summarised):
 
         Returns:
             `scale`, `status`, `statistic`, `p_value` and `chosen`, which is true for the larger
-            p-value. If either fit fails, neither is chosen.
+            p-value.
+
+        Warns:
+            ConvergenceWarning: A fit failed or is in doubt, and then neither is chosen; or the
+                times are heavily tied.
         """
         return choose_scale(self._record, paths, seed)
 

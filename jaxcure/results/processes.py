@@ -10,7 +10,7 @@ from jaxcure.kernels.loop import Status
 from jaxcure.kernels.resampling import seed_key, subkey
 from jaxcure.kernels.residuals import Process, law, null_paths
 from jaxcure.kernels.structures import Mixture
-from jaxcure.results.diagnosis import diagnose
+from jaxcure.results.diagnosis import alert
 from jaxcure.results.record import Record
 
 PREDICTOR = "(predictor)"
@@ -48,6 +48,10 @@ class Paths(NamedTuple):
         return float(np.abs(self.observed).max())
 
 
+def is_sound(record: Record) -> bool:
+    return record.status == Status.CONVERGED and bool(np.isfinite(record.solution.covariance).all())
+
+
 def require_checkable(record: Record) -> None:
     form = record.form
     if not (form.has_steps or form.latency) or form.rival is not None or record.design is not None:
@@ -55,8 +59,8 @@ def require_checkable(record: Record) -> None:
             "check() takes AFTCure, or a MixtureCure, PromotionTimeCure or Transformation with the "
             "step baseline, fitted without a design."
         )
-    if record.status != Status.CONVERGED:
-        raise ValueError(f"A check needs a fit that converged. {diagnose(record)}")
+    if not is_sound(record):
+        raise ValueError(f"A check needs a fit that converged, with variances. {alert(record)}")
 
 
 def plans(record: Record) -> Iterator[Plan]:
@@ -157,4 +161,5 @@ def _paths(
         drawn = null_paths(subkey(seed_key(seed), first), covariance, _BLOCK)
         simulated = np.asarray(drawn)[: count - first, real]
         reached += int(np.sum(np.abs(simulated).max(axis=1) >= np.abs(observed).max()))
-    return Paths(*plan[:3], grid, observed, simulated[:_KEPT].copy(), reached / count)
+    p_value = reached / count if np.isfinite(covariance).all() else np.nan
+    return Paths(*plan[:3], grid, observed, simulated[:_KEPT].copy(), p_value)

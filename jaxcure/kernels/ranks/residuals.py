@@ -40,9 +40,8 @@ class Ruler(NamedTuple):
         columns, model = sample.columns[1], objective.form.linear
         height = jnp.where(weights > 0, model.transformed(sample.time) - sample.offsets[1], jnp.inf)
         at_events = weights * sample.event / objective.total_events
-        seen = jnp.where(at_events > 0, height, 0.0)
-        centre = at_events @ seen
-        spread, size = at_events @ jnp.abs(seen - centre), jnp.abs(centre)
+        centre, spread = _middle_and_spread(jnp.where(at_events > 0, height, 0.0), at_events)
+        size = jnp.abs(centre)
         unit = jnp.where(spread > _DEGENERATE * size, spread, jnp.where(size > 0, size, 1.0))
 
         shares, incidence = weights / jnp.sum(weights), sample.columns[0]
@@ -57,6 +56,19 @@ class Ruler(NamedTuple):
     def tie(self) -> Float[Array, ""]:
         """Residuals closer than this are tied in the finished fit. Ties must not chain far."""
         return self.unit * min(_TIED_AT_A_ROOT, 1 / len(self.height))
+
+
+def _middle_and_spread(
+    values: Float[Array, " n"], shares: Float[Array, " n"]
+) -> tuple[Array, Array]:
+    """A trimmed mean and a trimmed Gini difference, near the mean deviation of normal values.
+
+    They ignore an outlying time, and unlike quantiles they are continuous in the weights.
+    """
+    order = _order(values)
+    values, below = values[order], jnp.cumsum(shares[order])
+    middle = jnp.diff(jnp.clip(2 * below - 0.5, 0, 1), prepend=0.0) @ values
+    return middle, 3 * jnp.maximum(below * (1 - below) - 0.09, 0.0)[:-1] @ jnp.diff(values)
 
 
 def _covariance(columns: Float[Array, "p n"], shares: Float[Array, " n"]) -> Float[Array, "p p"]:
