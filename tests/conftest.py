@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -50,6 +51,14 @@ def compilations():
         yield heard
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(autouse=True)
+def no_figures_left():
+    """Matplotlib warns at 20 open figures, which would fail whichever test plots next."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(autouse=True)
