@@ -19,15 +19,18 @@ if TYPE_CHECKING:
     from jaxcure.kernels.transforms import BoxCox, Logarithmic
     from jaxcure.models.aft_cure import AFTCure
     from jaxcure.models.baselines import Spline
+    from jaxcure.models.bayesian_cure import BayesianCure
     from jaxcure.models.copula_cure import CopulaCure
     from jaxcure.models.cumulative_incidence import CumulativeIncidence
     from jaxcure.models.mixture import MixtureCure
+    from jaxcure.models.priors import Priors
     from jaxcure.models.promotion_time import PromotionTimeCure
     from jaxcure.models.transformation import Transformation
     from jaxcure.results.bootstrap import Bootstrap
     from jaxcure.results.check import Check
     from jaxcure.results.fit import Fit
     from jaxcure.results.incidence import aalen_johansen, latency_curve
+    from jaxcure.results.posterior.fit import Posterior
     from jaxcure.results.sensitivity import Sensitivity
     from jaxcure.results.study import Study
     from jaxcure.selection.compare import compare, lr_test
@@ -39,6 +42,7 @@ __all__ = [
     "FADS",
     "AFTCure",
     "Arrays",
+    "BayesianCure",
     "Bootstrap",
     "BoxCox",
     "CaseCohort",
@@ -57,6 +61,8 @@ __all__ = [
     "Independence",
     "Logarithmic",
     "MixtureCure",
+    "Posterior",
+    "Priors",
     "PromotionTimeCure",
     "RandomSample",
     "Scenario",
@@ -80,6 +86,7 @@ __all__ = [
 _HOMES = {
     "AFTCure": "models.aft_cure",
     "Arrays": "kernels.sample",
+    "BayesianCure": "models.bayesian_cure",
     "Bootstrap": "results.bootstrap",
     "BoxCox": "kernels.transforms",
     "CaseCohort": "designs.case_cohort",
@@ -96,6 +103,8 @@ _HOMES = {
     "Independence": "kernels.copulas",
     "Logarithmic": "kernels.transforms",
     "MixtureCure": "models.mixture",
+    "Posterior": "results.posterior.fit",
+    "Priors": "models.priors",
     "PromotionTimeCure": "models.promotion_time",
     "RandomSample": "designs.random_sample",
     "Scenario": "studies.scenario",

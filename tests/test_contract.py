@@ -368,7 +368,7 @@ def batch(job, indices):
 
 def test_batched_estimators_lower_for_cuda_without_the_host(case, data):
     nested = Nested(5, "multinomial", 0.95)
-    [study], _, _ = plan_study(scenario_for(case), None, [120], {}, 1, nested)
+    [study], _, _ = plan_study(scenario_for(case), None, [120], {}, 1, nested, 0.95)
     for job in (case.fit(data).bootstrap(2, seed=1, method="exponential")._job, study):
         job = with_scans(job, parallel=True)
         assert host_calls_on_cuda(batch, job, np.arange(8, dtype=np.int32)) == []
@@ -381,7 +381,7 @@ def test_batched_estimators_lower_for_cuda_without_the_host(case, data):
 def test_two_phase_estimators_lower_for_cuda_without_the_host(name):
     scenario = jc.scenarios.get("cao-2024-table-3-1" if name == "update" else "cao-2024-table-2-1")
     nested = Nested(5, "multinomial", 0.95)
-    [study], _, _ = plan_study(scenario, scenario.model[name], [600], {}, 1, nested)
+    [study], _, _ = plan_study(scenario, scenario.model[name], [600], {}, 1, nested, 0.95)
     indices = np.arange(8, dtype=np.int32)
     assert host_calls_on_cuda(batch, with_scans(study, parallel=True), indices) == []
 

@@ -68,6 +68,12 @@ class Cohort:
         return self.arrays.time if self.arrays.right is None else self.arrays.right
 
     @property
+    def follow_up(self) -> float:
+        """The last finite time in the data."""
+        times = np.r_[self.arrays.time, self.end]
+        return float(times[np.isfinite(times)].max())
+
+    @property
     def failed(self) -> np.ndarray:
         return any_cause(self.arrays)
 

@@ -22,20 +22,21 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from jaxcure.data.causes import Causes
 from jaxcure.errors import DataError
 
+NONLINEAR = ("smooth(", "index(")
 _EXAMPLE = "'Surv(time, event) ~ treatment + age'"
 _RESPONSES = {"Surv": "event", "Interval": "right"}  # with the role of the last argument
 _NAME = re.compile(r"[^\W\d]\w*|`[^`]+`")
 _ONE = Term([Factor("1", eval_method="literal")])
 
 
-def _parse_expression(expression: str) -> tuple[ast.expr, dict[str, str]]:
+def parse_expression(expression: str) -> tuple[ast.expr, dict[str, str]]:
     """The syntax tree, and the column behind each name that stands in for a quoted one."""
     aliases: dict[str, str] = {}
     code = sanitize_variable_names(expression, {}, aliases, template="_quoted_{}")
     return ast.parse(code, mode="eval").body, aliases
 
 
-def _source(node: ast.expr, aliases: dict[str, str]) -> str:
+def source_of(node: ast.expr, aliases: dict[str, str]) -> str:
     def restore(word: re.Match[str]) -> str:
         column = aliases.get(word[0], word[0])
         return word[0] if column == word[0] else f"`{column}`"
@@ -46,11 +47,11 @@ def _source(node: ast.expr, aliases: dict[str, str]) -> str:
 def _call_arguments(expression: str, function: str) -> list[str] | None:
     """The arguments, if the expression is a call of `function` by position."""
     try:
-        node, aliases = _parse_expression(expression)
+        node, aliases = parse_expression(expression)
     except SyntaxError:
         return None
     if isinstance(node, ast.Call) and ast.unparse(node.func) == function and not node.keywords:
-        return [_source(argument, aliases) for argument in node.args]
+        return [source_of(argument, aliases) for argument in node.args]
     return None
 
 
@@ -66,7 +67,7 @@ def _refuse_r_habits(expression: str, nodes: list[ast.AST], available: pd.Index)
 
 def columns_in(expression: str, available: pd.Index) -> list[str]:
     """The columns that an expression reads, whether or not they are `available`."""
-    tree, aliases = _parse_expression(expression)
+    tree, aliases = parse_expression(expression)
     nodes = list(ast.walk(tree))
     _refuse_r_habits(expression, nodes, available)
     calls = [node for node in nodes if isinstance(node, ast.Call)]
@@ -84,13 +85,15 @@ def columns_in(expression: str, available: pd.Index) -> list[str]:
 
 def inputs_of(expression: str, available: pd.Index) -> list[str]:
     """The arguments of a call that read columns; of anything else, the columns."""
-    node, aliases = _parse_expression(expression)
-    arguments = [_source(x, aliases) for x in node.args] if isinstance(node, ast.Call) else []
+    node, aliases = parse_expression(expression)
+    arguments = [source_of(x, aliases) for x in node.args] if isinstance(node, ast.Call) else []
     return [x for x in arguments if columns_in(x, available)] or columns_in(expression, available)
 
 
 def evaluate(expression: str, frame: pd.DataFrame, state: dict[str, Any] | None = None) -> Any:
     """The value on `frame`. `state` keeps what transforms such as `center` have learnt."""
+    if expression.startswith(NONLINEAR):
+        raise DataError(f"{expression!r} is for BayesianCure. Here a spline is bs(x, df=4).")
     names = LayeredMapping(LayeredMapping(dict(frame.items()), name="data"), TRANSFORMS)
     try:
         # A value that NumPy would warn about is refused afterwards, with its rows.
@@ -114,7 +117,7 @@ def factor_values(factor: Factor, frame: pd.DataFrame, state: dict[str, Any] | N
 def is_sum(factor: Factor) -> bool:
     """Whether the factor is `I(a + b)`."""
     inner = None if _is_column(factor) else _call_arguments(factor.expr, "I")
-    node = _parse_expression(inner[0])[0] if inner else None
+    node = parse_expression(inner[0])[0] if inner else None
     return isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
 
 

@@ -27,6 +27,8 @@ class Status(enum.IntEnum):
     STALLED = 4  # no step raises the likelihood
     NO_EVENTS = 5
     INVALID_DATA = 6
+    UNMIXED = 7  # Markov chains disagree, or are too short
+    DIVERGENT = 8  # NUTS met a region that it could not follow
 
 
 RUNNING = -1

@@ -43,7 +43,7 @@ class Targets(eqx.Module):
         return jnp.concatenate(pieces)
 
     def estimates(self, objective: Objective, vector: Array, verdict: Verdict) -> Array:
-        pieces = [verdict.estimates, self._derive(verdict.estimates)]
+        pieces = [verdict.estimates, self.derive(verdict.estimates)]
         if len(self.times) or len(self.competing_times):
             baseline = self._baselines(objective, vector)
             pieces.append(jnp.where(verdict.status == Status.CONVERGED, baseline, jnp.nan))
@@ -52,13 +52,13 @@ class Targets(eqx.Module):
     def errors(self, objective: Objective, fit: Solution, linear: Linear, sandwich: bool) -> Array:
         pieces = [jnp.diagonal(fit.covariance)]
         if self.derived:
-            jacobian = jax.jacfwd(self._derive)(fit.verdict.estimates)
+            jacobian = jax.jacfwd(self.derive)(fit.verdict.estimates)
             pieces.append(jnp.sum(jacobian @ fit.covariance * jacobian, axis=1))
         if len(self.times) or len(self.competing_times):
             gradients = jax.jacrev(self._baselines, argnums=1)(objective, fit.inference.vector).T
             pieces.append(variances(objective, fit.point, linear, gradients, sandwich))
         return jnp.sqrt(jnp.concatenate(pieces))
 
-    def _derive(self, coefficients: Array) -> Array:
+    def derive(self, coefficients: Array) -> Array:
         named = by_name(self.labels, coefficients)
         return jnp.array([function(named) for function in self.derived], float)

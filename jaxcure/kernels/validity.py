@@ -23,7 +23,7 @@ class Prepared(NamedTuple):
 def prepare(form: Form, arrays: Arrays, weights: Float[Array, " n"]) -> Prepared:
     if arrays.background is not None:  # a censored row needs none
         arrays = replace(arrays, background=jnp.where(arrays.event == 0, 0.0, arrays.background))
-    usable = _usable_rows(form, arrays)
+    usable = usable_rows(form, arrays)
     valid = jnp.all((weights == 0) | (usable & (weights > 0) & (weights < jnp.inf)))
     if form.rival is not None:
         valid &= jnp.isfinite(form.rival.copula.theta)
@@ -44,7 +44,7 @@ def only_rows(arrays: Arrays, kept: Bool[Array, " n"]) -> Arrays:
     return jax.tree.map(lambda x: jnp.where(kept, x.T, jnp.zeros_like(x.T)).T, arrays)
 
 
-def _usable_rows(form: Form, arrays: Arrays) -> Bool[Array, " n"]:
+def usable_rows(form: Form, arrays: Arrays) -> Bool[Array, " n"]:
     time, event = arrays.time, arrays.event
     may_be_endless = form.allows_endless & (event == 0)
     usable = (time >= 0) & ((time < jnp.inf) | may_be_endless) & ((event == 0) | (event == 1))

@@ -119,8 +119,8 @@ def _warn_of_chained_rows(arrays: Arrays) -> None:
         )
 
 
-def check_arrays(form: Form, layout: Layout, arrays: Arrays, weights: Array) -> None:
-    parts = form.parts
+def check_arrays(layout: Layout, arrays: Arrays, weights: Array) -> None:
+    parts = tuple(layout.parts)
     if set(arrays.design) != set(parts) or not set(arrays.offset) <= set(parts):
         raise DataError(f"design needs exactly the keys {parts}, and offset takes no others.")
     wanted = {

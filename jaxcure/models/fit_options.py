@@ -1,9 +1,16 @@
 """The options that a fit, a grid and a study's models share."""
 
+from numbers import Real
 from typing import NamedTuple
 
 from jaxcure.data.cohort import Grouping
 from jaxcure.designs.base import Design, Weights
+from jaxcure.kernels.bayes import nuts
+from jaxcure.kernels.bayes.chain import SWEEPS, Run
+from jaxcure.options import one_of, whole_number
+
+CHAINS, DRAWS, WARMUP = 4, 2500, 1000
+_ACCEPTANCE = {"gibbs": 0.8, "nuts": 0.9}
 
 
 class FitOptions(NamedTuple):
@@ -18,3 +25,25 @@ class FitOptions(NamedTuple):
     @property
     def grouping(self) -> Grouping:
         return Grouping(self.id, self.cluster)
+
+
+def plan_run(
+    chains: int = CHAINS,
+    draws: int = DRAWS,
+    warmup: int = WARMUP,
+    sampler: str = "gibbs",
+    target_accept: float | None = None,
+) -> Run:
+    """The options of a Bayesian fit, checked."""
+    if one_of("sampler", sampler, SWEEPS) == "nuts":
+        nuts.library()
+    rate = _ACCEPTANCE[sampler] if target_accept is None else target_accept
+    if not isinstance(rate, Real) or not 0 < rate < 1:
+        raise ValueError(f"target_accept must lie between 0 and 1, such as 0.95; got {rate!r}.")
+    return Run(
+        sampler,
+        whole_number("chains", chains, least=1),
+        whole_number("draws", draws, least=8, bits=30),
+        whole_number("warmup", warmup, least=0, bits=30),
+        float(rate),
+    )

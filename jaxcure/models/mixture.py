@@ -13,6 +13,11 @@ from jaxcure.models.baselines import Spline, is_flexible, resolve_baseline
 from jaxcure.models.hazard import HazardModel, resolve_acceleration, resolve_transform
 from jaxcure.options import one_of
 
+SIGNS = (
+    "A positive incidence coefficient raises the probability of being uncured. "
+    "A positive latency coefficient raises the hazard among the uncured."
+)
+
 
 def mixture_terms(formula: str, incidence: str | None) -> dict[str, Terms]:
     latency = parse_formula(formula)[1].with_intercept()
@@ -97,8 +102,4 @@ class MixtureCure(HazardModel):
             "Latency": f"{terms['latency']} ({self.transform})",
             "Baseline": f"{baseline}, {describe_tail(self.tail, cohort)}",
         }
-        signs = (
-            "A positive incidence coefficient raises the probability of being uncured. "
-            "A positive latency coefficient raises the hazard among the uncured."
-        )
-        return "Mixture cure model", facts, signs
+        return "Mixture cure model", facts, SIGNS

@@ -9,13 +9,17 @@ from jaxtyping import Array, Int, PyTree
 from jaxcure.kernels.loop import RUNNING, State
 from jaxcure.replicates.job import Job, Lane, Reports
 
-LONGEST_TURN = 256
+_LONGEST_TURN = 256
 _STEPS_PER_ROUND = 2
 _NARROWING = 8
 
 
+def longest_turn(job: Job) -> int:
+    return getattr(job, "longest_turn", _LONGEST_TURN)
+
+
 def in_turn(job: Job, first: int, count: int) -> Reports:
-    """Up to `LONGEST_TURN` replicates, one at a time, so that none waits for another."""
+    """Up to `longest_turn` replicates, one at a time, so that none waits for another."""
     return _first_rows(_one_by_one(job, np.int32(first), np.int32(count)), count)
 
 
@@ -39,7 +43,7 @@ def _one_by_one(job: Job, first: Int[Array, ""], count: Int[Array, ""]) -> dict[
         return jax.tree.map(lambda rows, row: rows.at[position].set(row), reports, report)
 
     shapes = one.eval_shape(first)
-    blank = jax.tree.map(lambda x: jnp.zeros((LONGEST_TURN, *x.shape), x.dtype), shapes)
+    blank = jax.tree.map(lambda x: jnp.zeros((longest_turn(job), *x.shape), x.dtype), shapes)
     return lax.fori_loop(jnp.zeros_like(count), count, fill, blank)
 
 

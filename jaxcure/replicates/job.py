@@ -21,7 +21,8 @@ class Lane(NamedTuple):
 class Job(Protocol):
     """A pytree that says how to begin, advance and report the replicate of any index.
 
-    Its leaves are NumPy arrays and numbers, which keep their precision in another process.
+    Its leaves are NumPy arrays and numbers, which keep their precision in another process. One
+    whose replicates are slow or large may set `longest_turn`, the most that a core takes at once.
     """
 
     def begin(self, index: Int[Array, ""]) -> Lane: ...

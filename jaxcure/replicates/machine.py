@@ -67,11 +67,11 @@ class Machine:
             share, memory = -(-count // len(devices)), min(map(batch_bytes, devices))
             self._widths = [_width(job, share, memory, placement.batch_size) for job in jobs]
         else:
-            longest = min(placement.batch_size or batches.LONGEST_TURN, batches.LONGEST_TURN)
-            self._widths = [longest] * len(jobs)
+            turns = map(batches.longest_turn, jobs)
+            self._widths = [min(placement.batch_size or turn, turn) for turn in turns]
 
     def opening_counts(self) -> list[int]:
-        return [width if self._vmap else _OPENING_TURN for width in self._widths]
+        return [width if self._vmap else min(width, _OPENING_TURN) for width in self._widths]
 
     def fit(self, job: int, first: int, count: int) -> Finished:
         device = self._free.get()

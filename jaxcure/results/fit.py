@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxcure.data.cohort import Cohort
 from jaxcure.data.table import Table, as_frame
 from jaxcure.errors import ConvergenceWarning
 from jaxcure.kernels.loop import Status
@@ -324,7 +325,7 @@ class Fit(Summarised):
         variance = record.description.variance or usual
         facts = {
             **record.description.facts,
-            **_row_facts(record),
+            **row_facts(record.resampled, record.sandwich),
             **(record.design.facts if record.design else {}),
             "Log-likelihood": f"{self.loglik:.3f} (AIC {self.aic:.3f})",
             "Status": f"{self.status} after {self.steps:,} {method} steps",
@@ -345,8 +346,7 @@ class Fit(Summarised):
         return Summary(record.description.title, alert(record), facts, table, notes)
 
 
-def _row_facts(record: Record) -> dict[str, str]:
-    cohort = record.resampled
+def row_facts(cohort: Cohort, sampling_weights: bool) -> dict[str, str]:
     events = int(cohort.arrays.event.sum())
     facts = {"Rows": f"{len(cohort.rows):,} ({events:,} events)"}
     arrays, (id_column, cluster_column) = cohort.arrays, cohort.grouping
@@ -370,6 +370,6 @@ def _row_facts(record: Record) -> dict[str, str]:
     if dropped:
         facts["Rows dropped"] = "; ".join(dropped)
     if np.any(cohort.weights != 1):
-        meaning = "sampling weights" if record.sandwich else "frequencies"
+        meaning = "sampling weights" if sampling_weights else "frequencies"
         facts["Weights"] = f"{meaning}, summing to {cohort.weights.sum():,.6g}"
     return facts

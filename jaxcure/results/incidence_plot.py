@@ -27,7 +27,7 @@ def _at_horizons(curves: Curves, members: np.ndarray) -> np.ndarray:
 
 def plot_incidence(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes":
     record, cohort, ax = curves.record, curves.record.cohort, axes_or_new(ax)
-    (codes, names), causes = groups_of(record, by), {"": cohort.arrays.event}
+    (codes, names), causes = groups_of(record.cohort, by), {"": cohort.arrays.event}
     styles = {"Aalen-Johansen": OBSERVED, "Fitted": _POINTS}
     if isinstance(curves, CopulaCurves):
         styles |= {"Fitted": FITTED}
@@ -37,7 +37,7 @@ def plot_incidence(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes":
         members, lines = np.flatnonzero(codes == code), []
         for which, event in causes.items():
             curve = incidence_among(cohort, members, event)
-            times = np.minimum(curve.times, record.follow_up)
+            times = np.minimum(curve.times, record.cohort.follow_up)
             lines.append(("Aalen-Johansen" + which, np.r_[0, times], np.r_[0, curve.values]))
         if isinstance(curves, CopulaCurves):
             times = time_points(record)
@@ -55,7 +55,7 @@ def plot_incidence(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes":
 def plot_latency(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes":
     """Figure 1 of Chang and Wang (2006): under proportional hazards the lines are parallel."""
     record, cohort, ax = curves.record, curves.record.cohort, axes_or_new(ax)
-    (codes, names), horizon = groups_of(record, by), float(curves.default_times()[-1])
+    (codes, names), horizon = groups_of(record.cohort, by), float(curves.default_times()[-1])
     for code, name in enumerate(names):
         curve = incidence_among(cohort, np.flatnonzero(codes == code), cohort.arrays.event)
         require_latency(curve, horizon, name)

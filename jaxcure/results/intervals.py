@@ -1,7 +1,11 @@
-"""Bootstrap intervals for one coefficient. Replicates may be infinite, but not NaN."""
+"""Intervals from replicates, which may be infinite but not NaN, and from posterior draws."""
+
+import math
 
 import numpy as np
 from scipy.special import ndtr, ndtri
+
+from jaxcure.options import confidence_level
 
 
 def quantiles(replicates: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
@@ -35,3 +39,19 @@ def bca_probabilities(
         return ndtr(bias + shifted - acceleration)
     stretch = 1 - acceleration * shifted
     return np.where(stretch > 0, ndtr(bias + shifted / stretch), np.nan)
+
+
+def equal_tailed(draws: np.ndarray, level: float) -> np.ndarray:
+    """Both limits for each row of draws."""
+    return np.quantile(draws, (1 + confidence_level(level) * np.array([-1, 1])) / 2, axis=1)
+
+
+def shortest(draws: np.ndarray, level: float) -> np.ndarray:
+    """The highest-density interval of a law with one mode (Chen and Shao 1999), for each row."""
+    ranked, (rows, count) = np.sort(draws, axis=1), draws.shape
+    span = math.floor(confidence_level(level) * count)
+    first = np.argmin(ranked[:, span:] - ranked[:, : count - span], axis=1)
+    return ranked[np.arange(rows), [first, first + span]]
+
+
+CREDIBLE = {"equal-tailed": equal_tailed, "hpd": shortest}

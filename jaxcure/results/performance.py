@@ -15,6 +15,8 @@ from jaxcure.results.tables import critical_value
 
 MEASURES = ("bias", "sd", "mean_se", "coverage", "rmse", "power", "efficiency")
 _UNKNOWN = (np.nan, np.nan)
+_ERRORS = dict.fromkeys(("wald", "credible"), "std_error")
+_ERRORS |= dict.fromkeys(("normal", "percentile"), "boot_std_error")
 
 
 class Cell(NamedTuple):
@@ -26,11 +28,15 @@ class Cell(NamedTuple):
     reports: Reports
     foreign: bool = False  # of another kind than the model to which the true values belong
 
+    @property
+    def is_bayesian(self) -> bool:
+        return "conf_low" in self.reports
+
 
 def usable(cell: Cell, target: int, interval: str) -> np.ndarray:
     """The replicates that converged, with an estimate and a standard error for this target."""
     reports = cell.reports
-    errors = reports["std_error" if interval == "wald" else "boot_std_error"][:, target]
+    errors = reports[_ERRORS[interval]][:, target]
     finite = np.isfinite(reports["estimate"][:, target]) & np.isfinite(errors)
     return finite & (reports["status"] == Status.CONVERGED)
 
@@ -46,9 +52,11 @@ def measure(
         return cell.reports[name][used, target]
 
     estimates = column("estimate")
-    errors = column("std_error" if interval == "wald" else "boot_std_error")
+    errors = column(_ERRORS[interval])
     if interval == "percentile":
         low, high = column("boot_low"), column("boot_high")
+    elif interval == "credible" and cell.is_bayesian:
+        low, high = column("conf_low"), column("conf_high")
     else:
         margin = critical_value(level) * errors
         low, high = estimates - margin, estimates + margin

@@ -1,12 +1,13 @@
 """Fitted survival beside the Kaplan-Meier or Turnbull estimate."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import jax
 import numpy as np
 import pandas as pd
 
+from jaxcure.data.cohort import Cohort
 from jaxcure.data.table import select
 from jaxcure.errors import DataError
 from jaxcure.kernels.curves import Request
@@ -14,7 +15,7 @@ from jaxcure.kernels.loop import Status
 from jaxcure.kernels.probes import path_leads
 from jaxcure.results.nonparametric import kaplan_meier, turnbull
 from jaxcure.results.prediction.curves import Curves, Rows, blocks
-from jaxcure.results.record import Record
+from jaxcure.results.record import Description, Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,8 +26,21 @@ OBSERVED: dict[str, Any] = {"linewidth": 3.0, "alpha": 0.35}
 FITTED: dict[str, Any] = {"linewidth": 1.3}
 
 
-def groups_of(record: Record, by: str | None) -> tuple[np.ndarray, list[str]]:
-    rows = record.cohort.rows
+class Fitted(Protocol):
+    """What a plot reads from the record of a solver, or of Markov chains."""
+
+    @property
+    def description(self) -> Description: ...
+
+    @property
+    def cohort(self) -> Cohort: ...
+
+    @property
+    def status(self) -> Status: ...
+
+
+def groups_of(cohort: Cohort, by: str | None) -> tuple[np.ndarray, list[str]]:
+    rows = cohort.rows
     if by is None:
         return np.zeros(len(rows), dtype=int), [""]
     codes, levels = pd.factorize(select(rows, [by])[by], sort=True, use_na_sentinel=False)
@@ -83,8 +97,12 @@ def _along_paths(curves: Curves, rows: Rows, members: np.ndarray, grid: np.ndarr
     return np.cumprod(kept)
 
 
-def _observed(record: Record, inside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    arrays, weights = record.cohort.arrays, record.cohort.weights[inside]
+def observed_name(cohort: Cohort) -> str:
+    return "Kaplan-Meier" if cohort.arrays.right is None else "Turnbull"
+
+
+def observed_survival(cohort: Cohort, inside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    arrays, weights = cohort.arrays, cohort.weights[inside]
     entry = None if arrays.entry is None else arrays.entry[inside]
     if arrays.right is None:
         times, curve = kaplan_meier(arrays.time[inside], arrays.event[inside], weights, entry)
@@ -92,11 +110,11 @@ def _observed(record: Record, inside: np.ndarray) -> tuple[np.ndarray, np.ndarra
         times, curve = turnbull(arrays.time[inside], arrays.right[inside], weights, entry)
         last = max(arrays.time[inside].max(), times.max(initial=0.0))
         times, curve = np.r_[times, last], np.r_[curve, curve[-1] if len(curve) else 1.0]
-    return np.r_[0, np.minimum(times, record.follow_up)], np.r_[1, curve]
+    return np.r_[0, np.minimum(times, cohort.follow_up)], np.r_[1, curve]
 
 
 def time_points(record: Record) -> np.ndarray:
-    end, last = record.follow_up, record.cohort.last_events
+    end, last = record.cohort.follow_up, record.cohort.last_events
     times = np.unique(record.cohort.end[record.cohort.failed])
     most = _MOST_STEPS if record.form.baseline is None else _MOST_STEPS // 10
     if len(times) > most:
@@ -111,8 +129,12 @@ def time_points(record: Record) -> np.ndarray:
 
 def plot_survival(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes":
     record, rows = curves.record, curves.rows(None, "survival")
-    (codes, names), grid, arrays = groups_of(record, by), time_points(record), record.cohort.arrays
-    observed = "Kaplan-Meier" if arrays.right is None else "Turnbull"
+    (codes, names), grid, arrays = (
+        groups_of(record.cohort, by),
+        time_points(record),
+        record.cohort.arrays,
+    )
+    observed = observed_name(record.cohort)
     # The data's own curve counts all deaths, so it is no check of relative survival.
     styles = {observed: OBSERVED} if arrays.background is None else {}
     styles["Fitted"] = FITTED
@@ -123,7 +145,7 @@ def plot_survival(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes":
         inside = codes == code
         for kind, style in styles.items():
             if kind == observed:
-                x, y = _observed(record, inside)
+                x, y = observed_survival(record.cohort, inside)
             else:
                 x, y = np.r_[0, grid], np.r_[1, _fitted(curves, rows, inside, grid)]
             label, joins = f"{kind}, {name}" if name else kind, "steps-post" * (kind in stepped)
@@ -144,13 +166,17 @@ def as_written(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def titled(record: Record) -> str:
-    return record.description.title + " (NOT CONVERGED)" * (record.status != Status.CONVERGED)
+def flagged(title: str, record: Fitted) -> str:
+    return title + " (NOT CONVERGED)" * (record.status != Status.CONVERGED)
+
+
+def titled(record: Fitted) -> str:
+    return flagged(record.description.title, record)
 
 
 def finish(
     ax: "Axes",
-    record: Record,
+    record: Fitted,
     names: list[str],
     styles: Mapping[str, Any],
     measure: str,
@@ -165,7 +191,7 @@ def finish(
     # Seeking the best place among many points is slow.
     if keys:
         ax.legend(
-            handles=keys, frameon=False, loc="best" if len(record.weights) < 10_000 else corner
+            handles=keys, frameon=False, loc="best" if len(record.cohort.rows) < 10_000 else corner
         )
     ax.set_title(titled(record))
     ax.set(xlabel=record.description.time_label, ylabel=measure)

@@ -122,9 +122,3 @@ class Record:
     @property
     def event_times(self) -> np.ndarray:
         return np.unique(np.asarray(self.sample.end)[self.sample.event & (self.weights > 0)])
-
-    @property
-    def follow_up(self) -> float:
-        """The last finite time in the data."""
-        times = np.r_[self.cohort.arrays.time, self.cohort.end]
-        return float(times[np.isfinite(times)].max())

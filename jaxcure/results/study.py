@@ -21,8 +21,11 @@ from jaxcure.results.tables import Summarised, Summary
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-INTERVALS = ("wald", "normal", "percentile")
-_BY_TARGET = ("estimate", "std_error", "boot_std_error", "boot_low", "boot_high", "boot_failed")
+INTERVALS = ("wald", "credible", "normal", "percentile")
+_BY_TARGET = (
+    *("estimate", "std_error", "conf_low", "conf_high"),
+    *("boot_std_error", "boot_low", "boot_high", "boot_failed"),
+)
 RESERVED = frozenset(
     {"model", "n", "part", "term", "truth", "failed", "censored", "replicate", "status"}
     | {*_BY_TARGET, *MEASURES, *(f"{name}_mcse" for name in MEASURES)}
@@ -34,8 +37,9 @@ File = str | os.PathLike[str]
 class Study(Summarised):
     """A finished simulation study, as returned by `study`. Print it for a summary.
 
-    Its methods take an `interval`: `"wald"` from each fit's own standard errors or, after a nested
-    bootstrap, `"normal"` or `"percentile"` from that. The default is the last that is available.
+    Its methods take an `interval`: `"wald"` from each fit's own standard errors; `"credible"`,
+    which is Wald for a model that is not Bayesian; or after a nested bootstrap, `"normal"` or
+    `"percentile"` from that. The default is the last that is available.
 
     Attributes:
         seed: The seed, which was drawn at random if none was given.
@@ -98,15 +102,19 @@ class Study(Summarised):
         return self._summary(interval).text()
 
     def _interval(self, interval: str | None) -> str:
+        bayesian = any(cell.is_bayesian for cell in self._cells)
         if interval is None:
-            return "percentile" if self._nested else "wald"
-        if one_of("interval", interval, INTERVALS) != "wald" and not self._nested:
+            return "percentile" if self._nested else "credible" if bayesian else "wald"
+        if one_of("interval", interval, INTERVALS) == "credible" and not bayesian:
+            raise ValueError("interval='credible' needs a study of a Bayesian model.")
+        if interval in ("normal", "percentile") and not self._nested:
             raise ValueError(f"interval={interval!r} needs a study run with a bootstrap.")
         return interval
 
     def _describe(self, interval: str | None) -> str:
-        kind = self._interval(interval)
-        return f"{100 * self._level:g}% {'Wald' if kind == 'wald' else f'bootstrap {kind}'}"
+        kind, mixed = self._interval(interval), not all(cell.is_bayesian for cell in self._cells)
+        names = {"wald": "Wald", "credible": "credible" + " or Wald" * mixed}
+        return f"{100 * self._level:g}% {names.get(kind, f'bootstrap {kind}')}"
 
     def _shown(self, interval: str | None) -> pd.DataFrame:
         """With settings as text, and without the columns that say nothing of a single model."""
@@ -127,8 +135,9 @@ class Study(Summarised):
         failed = int(np.sum(codes != Status.CONVERGED))
         if not failed:
             return ""
+        goal = "converge" if any(x.is_bayesian for x in self._cells) else "reach a finite maximum"
         return (
-            f"{failed:,} of {len(codes):,} fits did not reach a finite maximum "
+            f"{failed:,} of {len(codes):,} fits did not {goal} "
             f"({status_counts(codes)}). They are counted as failed and left out of the other "
             "figures, and none was redrawn."
         )

@@ -50,6 +50,10 @@ def _cell(column: str, value: object) -> str:
         return f"{value:g}"
     if column == "p_value":
         return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+    if column in ("ess", "ess_tail"):
+        return f"{value:,.0f}"
+    if column == "r_hat":
+        return f"{value:.3f}"
     if column in ("statistic", "efficiency"):
         return f"{value:.2f}"
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.2e}"

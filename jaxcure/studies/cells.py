@@ -14,8 +14,11 @@ from jaxcure.designs.base import Reader
 from jaxcure.errors import DataError
 from jaxcure.kernels.resampling import seed_key
 from jaxcure.kernels.targets import Derived, Targets, by_name
+from jaxcure.models.bayesian_cure import BayesianCure
+from jaxcure.replicates.chains import PosteriorJob
 from jaxcure.replicates.digest import digest
 from jaxcure.replicates.identity import fit_options
+from jaxcure.replicates.job import Job
 from jaxcure.replicates.perturbation import check_method
 from jaxcure.replicates.source import Source
 from jaxcure.replicates.study import Nested, StudyJob
@@ -34,7 +37,7 @@ Labels = tuple[tuple[str, str], ...]
 
 
 class Prepared(NamedTuple):
-    job: StudyJob
+    job: Job
     targets: pd.DataFrame  # part, term and truth of each entry of an estimate
     specification: dict[str, Any]
     probe: np.ndarray  # the derived quantities at arbitrary coefficients, to tell them apart
@@ -60,12 +63,14 @@ def _reader(source: Source, pilot: pd.DataFrame, entry: Entry) -> Reader:
 
 
 def prepare_cell(
-    setting: Setting, pilot: pd.DataFrame, entry: Entry, nested: Nested | None
+    setting: Setting, pilot: pd.DataFrame, entry: Entry, nested: Nested | None, level: float
 ) -> Prepared:
-    (model, options), reader = entry, _reader(setting.source, pilot, entry)
+    (model, options, run), reader = entry, _reader(setting.source, pilot, entry)
     (formula, cohort), sandwich, solver = reader.traced(), reader.sandwich, reader.solver
     design = None if options.design is None else options.design._trace(reader, setting.source.rows)
-    labels = cohort.names
+    labels = model._names(cohort)
+    if nested is not None and run is not None:
+        raise ValueError("A Bayesian model takes no bootstrap. Give it a study of its own.")
     if nested is not None:
         check_method(nested.method, reader.form)
 
@@ -91,10 +96,17 @@ def prepare_cell(
     targets = Targets(
         labels, functions, program, *(np.array(list(x), float) for x in curves.values())
     )
-    job = StudyJob(setting.source, formula, reader.form, solver, targets, sandwich, nested, design)
+    source = setting.source
+    job: Job
+    if isinstance(model, BayesianCure) and run is not None:
+        job = PosteriorJob(source, formula, model._assumptions_for(cohort), run, targets, level)
+        method = {"the sampler": list(run), "level": level}
+    else:
+        job = StudyJob(source, formula, reader.form, solver, targets, sandwich, nested, design)
+        method = fit_options(solver, sandwich)
     specification = {
         **model._specification(),
-        **fit_options(solver, sandwich),
+        **method,
         "weights": options.weights,
         **options.grouping._asdict(),
         "design": None if options.design is None else repr(options.design),
@@ -134,7 +146,7 @@ def _applicable(
 
 def check_names(setting: Setting, pilot: pd.DataFrame, entries: list[Entry]) -> None:
     """A true value or quantity that no model can use is a misspelling."""
-    known = [_reader(setting.source, pilot, entry).cohort().names for entry in entries]
+    known = [x.model._names(_reader(setting.source, pilot, x).cohort()) for x in entries]
     every = list(dict.fromkeys(label for labels in known for label in labels))
     for part, terms in setting.truth.items():
         for term in terms:

@@ -1,16 +1,19 @@
 """The models of a study, each with its name and the options of its fit."""
 
+import inspect
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from jaxcure.data.cohort import Grouping
 from jaxcure.data.messages import quoted
-from jaxcure.models.base import Model
-from jaxcure.models.fit_options import FitOptions
+from jaxcure.kernels.bayes.chain import Run
+from jaxcure.models.bayesian_cure import BayesianCure
+from jaxcure.models.fit_options import FitOptions, plan_run
+from jaxcure.models.specification import Specification
 from jaxcure.studies.parameters import resolve
 
-_Choice: TypeAlias = Model | tuple[Model, Mapping[str, Any]]
+_Choice: TypeAlias = Specification | tuple[Specification, Mapping[str, Any]]
 # Any level may be a function of the scenario's parameters.
 Models: TypeAlias = (
     _Choice
@@ -21,11 +24,13 @@ Models: TypeAlias = (
 
 
 class Entry(NamedTuple):
-    model: Model
+    model: Specification
     options: FitOptions
+    run: Run | None = None  # of a Bayesian model
 
 
 FIT_OPTIONS = FitOptions._fields
+_RUN_OPTIONS = tuple(inspect.signature(plan_run).parameters)
 
 
 def name_entries(models: Models, parameters: Mapping[str, Any]) -> dict[str, Entry]:
@@ -51,15 +56,18 @@ def _has_options(item: Any) -> bool:
 
 def _entry(item: Any) -> Entry:
     model, options = item if _has_options(item) else (item, dict[str, Any]())
-    if not isinstance(model, Model):
+    if not isinstance(model, Specification):
         raise ValueError(
             "A model must be one such as MixtureCure(formula), or a pair of one and a dict of "
             f"options for its fit; got {model!r}."
         )
-    if unknown := [name for name in options if name not in FIT_OPTIONS]:
+    allowed = _RUN_OPTIONS if isinstance(model, BayesianCure) else FIT_OPTIONS
+    if unknown := [name for name in options if name not in allowed]:
         raise ValueError(
-            f"In a study a fit takes the options {', '.join(FIT_OPTIONS)}; got {quoted(unknown)}."
+            f"In a study a fit takes the options {', '.join(allowed)}; got {quoted(unknown)}."
         )
+    if isinstance(model, BayesianCure):
+        return Entry(model, FitOptions(), plan_run(**options))
     for name in ("weights", *Grouping._fields):
         if not isinstance(options.get(name), str | None):
             raise ValueError(

@@ -12,8 +12,9 @@ from jaxcure.replicates.bootstrap import METHODS
 from jaxcure.replicates.checkpoint import Checkpoint, Folder, choose_seed
 from jaxcure.replicates.devices import find_devices
 from jaxcure.replicates.identity import Identity, fingerprint
+from jaxcure.replicates.job import Job
 from jaxcure.replicates.machine import Placement
-from jaxcure.replicates.study import Nested, StudyJob
+from jaxcure.replicates.study import Nested
 from jaxcure.results.performance import Cell
 from jaxcure.results.study import RESERVED, Study
 from jaxcure.studies.cells import check_names, pilot_table, prepare_cell
@@ -79,7 +80,7 @@ def study(
         find_devices(device)  # before the pilots, which take a while
     seed, axes = choose_seed(seed, checkpoint), _axes(scenario, {} if grid is None else grid)
 
-    jobs, cells, identity = plan_study(scenario, models, sizes, axes, seed, nested)
+    jobs, cells, identity = plan_study(scenario, models, sizes, axes, seed, nested, level)
     saved = None if checkpoint is None else Checkpoint(checkpoint, identity)
     reports = runner.run(
         jobs, replicates, placement, client=client, checkpoint=saved, progress=progress
@@ -122,7 +123,8 @@ def plan_study(
     axes: dict[str, list[Any]],
     seed: int,
     nested: Nested | None,
-) -> tuple[list[StudyJob], list[Cell], Identity]:
+    level: float,
+) -> tuple[list[Job], list[Cell], Identity]:
     """The jobs, what each stands for, and what a checkpoint must have been run with.
 
     Checkpoints number the jobs in this order: by grid point, then n, then model.
@@ -135,7 +137,7 @@ def plan_study(
         **{f"parameter {k!r}": v for k, v in scenario._chosen.items() if k not in axes},
         **dict(zip(("bootstrap", "bootstrap_method", "level"), nested or (), strict=False)),
     }
-    jobs: list[StudyJob] = []
+    jobs: list[Job] = []
     cells: list[Cell] = []
     prints: dict[str, list[float]] = {}
     for values in itertools.product(*axes.values()):
@@ -149,7 +151,7 @@ def plan_study(
             settings[f"the list of models at {place}"] = list(entries)
             for name, entry in entries.items():
                 try:
-                    cell = prepare_cell(here, pilot, entry, nested)
+                    cell = prepare_cell(here, pilot, entry, nested, level)
                 except DataError as error:
                     raise DataError(f"In trial data for {name!r} at {place}: {error}") from error
                 jobs.append(cell.job)

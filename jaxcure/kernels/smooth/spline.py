@@ -7,6 +7,7 @@ boundary the hazard keeps its last value.
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -83,6 +84,12 @@ class Sieve(Baseline):
         rate = slope / width
         log_rate = jnp.where(rate > 0, jnp.log(jnp.where(rate > 0, rate, 1.0)), -jnp.inf)
         return Hazard(cumulative, rate, log_rate)
+
+    def functions(self, mesh: Mesh, time: Array) -> tuple[Float[Array, "size n"], ...]:
+        """Of one stratum's mesh: each I-spline, and its slope."""
+        meshes = jax.tree.map(lambda x: x[None], mesh)
+        each = jax.vmap(lambda unit: self.at(unit[None], meshes, time, None))(jnp.eye(self.size))
+        return each.cumulative, each.rate
 
     def constant(self, rate: Array, mesh: Mesh) -> Array:
         return rate[:, None] * mesh.spans

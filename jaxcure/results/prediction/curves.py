@@ -304,4 +304,4 @@ class SmoothCurves(SurvivalCurves):
         return np.unique(np.r_[0, events, ladder, knots, self.last_events])
 
     def default_times(self) -> np.ndarray:
-        return np.linspace(0, self.record.follow_up, 101)[1:]
+        return np.linspace(0, self.record.cohort.follow_up, 101)[1:]

@@ -27,18 +27,16 @@ def predict(
 ) -> pd.DataFrame:
     one_of("kind", kind, curves.kinds)
     index = (curves.record.cohort.rows if new is None else new).index.to_flat_index()
-    z, axis = critical_value(level), "probability" if kind.endswith("quantile") else "time"
+    z = critical_value(level)
     check_kind(curves, kind)
     most: float | np.ndarray
-    if axis == "probability":
+    grid = time_grid(curves, kind, times, len(index), probabilities)
+    if kind.endswith("quantile"):
         assert isinstance(curves, SurvivalCurves)
-        grid = _probabilities(probabilities, times)
         curve = kind.replace("quantile", "survival")
         values, most = quantiles(curves, curves.rows(new, kind), curve, grid, z), np.inf
-    elif probabilities is not None:
-        raise ValueError(f"kind={kind!r} takes no probabilities; kind='quantile' does.")
     else:
-        grid, rows = time_grid(curves, kind, times, len(index)), curves.rows(new, kind)
+        rows = curves.rows(new, kind)
         row, time = np.arange(len(index)).repeat(len(grid)), np.tile(grid, len(index))
         if kind == "restricted_mean":
             values, most = _restricted_means(curves, rows, row, time, z), time
@@ -47,6 +45,12 @@ def predict(
 
     if curves.record.status != Status.CONVERGED:
         values[1], values[2] = 0.0, most
+    return tabulate(index, kind, grid, values)
+
+
+def tabulate(index: pd.Index, kind: str, grid: np.ndarray, values: np.ndarray) -> pd.DataFrame:
+    """`values` has the estimates and their limits, by row and then by the grid."""
+    axis = "probability" if kind.endswith("quantile") else "time"
     overflowed = np.isnan(values).any(axis=0).reshape(len(index), len(grid)).any(axis=1)
     refuse_rows(overflowed, index, "The prediction overflows", "Look for an extreme covariate.")
     labels = {"row": index.repeat(len(grid))}
@@ -64,7 +68,32 @@ def check_kind(curves: Curves, kind: str) -> None:
         raise ValueError(f"A step baseline has jumps and no hazard.{remedy}")
 
 
-def time_grid(curves: Curves, kind: str, times: ArrayLike | None, rows: int) -> np.ndarray:
+def time_grid(
+    curves: Curves,
+    kind: str,
+    times: ArrayLike | None,
+    rows: int,
+    probabilities: ArrayLike | None = None,
+) -> np.ndarray:
+    if (grid := given_grid(kind, times, probabilities)) is not None:
+        return grid
+    grid = curves.default_times()
+    if rows * len(grid) * (BLOCK // curves.block(kind)) > _MOST_DEFAULT_CELLS:
+        raise ValueError(
+            f"{rows:,} rows at all {len(grid):,} event times is too large a table. "
+            "Pass the times, or fewer rows."
+        )
+    return grid
+
+
+def given_grid(
+    kind: str, times: ArrayLike | None, probabilities: ArrayLike | None
+) -> np.ndarray | None:
+    """The times or probabilities, checked. `None` asks for a curve's default times."""
+    if kind.endswith("quantile"):
+        return _probabilities(probabilities, times)
+    if probabilities is not None:
+        raise ValueError(f"kind={kind!r} takes no probabilities; kind='quantile' does.")
     if kind == "cure":
         if times is not None:
             raise ValueError("kind='cure' takes no times; kind='cure_given_survival' does.")
@@ -72,13 +101,7 @@ def time_grid(curves: Curves, kind: str, times: ArrayLike | None, rows: int) -> 
     if times is None:
         if kind == "restricted_mean":
             raise ValueError("kind='restricted_mean' needs the times at which to restrict it.")
-        grid = curves.default_times()
-        if rows * len(grid) * (BLOCK // curves.block(kind)) > _MOST_DEFAULT_CELLS:
-            raise ValueError(
-                f"{rows:,} rows at all {len(grid):,} event times is too large a table. "
-                "Pass the times, or fewer rows."
-            )
-        return grid
+        return None
     try:
         if np.asarray(times).dtype.kind in "mM":
             raise TypeError("they are dates or durations")

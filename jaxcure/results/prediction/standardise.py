@@ -33,14 +33,7 @@ def standardise(
     check_kind(curves, one_of("kind", kind, curves.averaged))
     cohort = curves.record.cohort
     z, settings = critical_value(level), settings_of(cohort, at)
-    if difference and len(settings) < 2:
-        raise ValueError("A difference needs two settings, as in at={'arm': [0, 1]}.")
-    if over is None:
-        over, weights = cohort.rows.iloc[cohort.first_rows], cohort.weights[cohort.first_rows]
-    elif len(over) == 0:
-        raise DataError("The population has no rows.")
-    else:
-        weights = np.ones(len(over))
+    over, weights = population(cohort, over, settings, difference)
     grid, shares = time_grid(curves, kind, times, len(over)), weights / weights.sum()
     populations = [curves.rows(over.assign(**setting), kind) for setting in settings]
 
@@ -57,9 +50,8 @@ def standardise(
     if np.isnan(values).any():
         raise DataError("The prediction overflows. Look for an extreme covariate.")
 
-    labels = pd.DataFrame([{**setting, "time": time} for setting in shown for time in grid])
+    labels = setting_labels(shown, kind, grid)
     most = labels["time"].to_numpy() if kind == "restricted_mean" else np.ones(len(labels))
-    labels = labels.drop(columns="time") if kind == "cure" else labels
     values, errors = values.ravel(), errors.ravel()
     if failed := curves.record.status != Status.CONVERGED:
         errors[:] = np.inf
@@ -67,6 +59,24 @@ def standardise(
         return coefficient_table(labels, values, errors, np.full(len(values), ""), level)
     low, high = (0 * most, most) if failed else limits(values, errors, most, z)
     return labels.assign(estimate=values, std_error=errors, conf_low=low, conf_high=high)
+
+
+def population(
+    cohort: Cohort, over: pd.DataFrame | None, settings: list[dict[str, Any]], difference: bool
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The rows to average over, and their weights."""
+    if difference and len(settings) < 2:
+        raise ValueError("A difference needs two settings, as in at={'arm': [0, 1]}.")
+    if over is None:
+        return cohort.rows.iloc[cohort.first_rows], cohort.weights[cohort.first_rows]
+    if len(over) == 0:
+        raise DataError("The population has no rows.")
+    return over, np.ones(len(over))
+
+
+def setting_labels(settings: list[dict[str, Any]], kind: str, grid: np.ndarray) -> pd.DataFrame:
+    labels = pd.DataFrame([{**setting, "time": time} for setting in settings for time in grid])
+    return labels.drop(columns="time") if kind == "cure" else labels
 
 
 def settings_of(cohort: Cohort, at: Mapping[str, Any]) -> list[dict[str, Any]]:

@@ -1,0 +1,68 @@
+"""The whole Bayesian fit as a pure function, with its chains under `vmap`."""
+
+from functools import partial
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxcure.kernels.bayes.chain import STRETCH, Chain, Run, Trace, begin
+from jaxcure.kernels.bayes.mixing import Mixing, mixing
+from jaxcure.kernels.bayes.posterior import Assumptions, Target, prepare
+from jaxcure.kernels.estimator import Estimate
+from jaxcure.kernels.loop import Status
+from jaxcure.kernels.sample import Arrays
+
+
+class Outcome(NamedTuple):
+    target: Target
+    trace: Trace  # by chain and draw
+    status: Array
+
+
+def judge(trace: Trace, xp: ModuleType) -> tuple[Any, Mixing]:
+    """The status, and the mixing of the coefficients and then of what else is watched."""
+    found = mixing(xp.concatenate([trace.coefficients, trace.watched], axis=2), xp)
+    status = xp.where(found.sound.all(), Status.CONVERGED, Status.UNMIXED)
+    return xp.where(trace.divergent.any(), Status.DIVERGENT, status), found
+
+
+def sample(
+    assumptions: Assumptions, run: Run, arrays: Arrays, weights: Array, key: PRNGKeyArray
+) -> Outcome:
+    target, valid = prepare(assumptions, arrays, weights)
+
+    def one(number: Array) -> Trace:
+        own = jax.random.fold_in(key, number)
+
+        def advance(chain: Chain, _: None) -> tuple[Chain, Trace]:
+            return run.sampler().advance(target, own, chain)
+
+        _, trace = jax.lax.scan(advance, begin(target, own), length=run.stretches)
+        whole = jax.tree.map(lambda x: x.reshape(run.stretches * STRETCH, *x.shape[2:]), trace)
+        return jax.tree.map(lambda x: x[run.kept], whole)
+
+    trace = jax.vmap(one)(jnp.arange(run.chains))
+    status = jnp.where(jnp.any(target.outcome.event), judge(trace, jnp)[0], Status.NO_EVENTS)
+    return Outcome(target, trace, jnp.where(valid, status, Status.INVALID_DATA).astype(jnp.int32))
+
+
+def pooled(trace: Trace) -> Trace:
+    """With one chain's draws after another's."""
+    return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), trace)
+
+
+def has_draws(status: Array) -> Array:
+    return (status != Status.NO_EVENTS) & (status != Status.INVALID_DATA)
+
+
+@partial(jax.jit, static_argnames="run")
+def estimate(
+    assumptions: Assumptions, run: Run, arrays: Arrays, weights: Array, key: PRNGKeyArray
+) -> Estimate:
+    _, trace, status = sample(assumptions, run, arrays, weights, key)
+    draws = jnp.where(has_draws(status), pooled(trace).coefficients, jnp.nan)
+    covariance, steps = jnp.atleast_2d(jnp.cov(draws.T)), jnp.int32(run.warmup + run.draws)
+    return Estimate(draws.mean(axis=0), covariance, jnp.asarray(jnp.nan, float), status, steps)

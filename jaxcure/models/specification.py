@@ -1,0 +1,126 @@
+"""What every model has, however it is fitted: its options, and its reading of a table."""
+
+import abc
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import ArrayLike
+
+from jaxcure.data.cohort import Cohort, Grouping, assemble
+from jaxcure.data.formula import Layout
+from jaxcure.data.table import Table, as_frame
+from jaxcure.designs.base import Design, Reader, Weights
+from jaxcure.kernels.copulas import Copula
+from jaxcure.kernels.form import Form
+from jaxcure.kernels.sample import Arrays
+from jaxcure.kernels.solver import METHODS, Solver
+from jaxcure.models import checks, support
+from jaxcure.models.baselines import Spline
+from jaxcure.models.fit_options import FitOptions
+from jaxcure.models.priors import Priors
+from jaxcure.options import one_of, whole_number
+
+
+class Specification(eqx.Module):
+    """It is immutable and holds no data, and fitting does not change it."""
+
+    formula: eqx.AbstractVar[str]
+
+    def __check_init__(self) -> None:
+        # A formula that cannot be read fails here, before there are data.
+        support.check_model(self._form(), self._layout())
+
+    @abc.abstractmethod
+    def _form(self, sandwich: bool = False) -> Form:
+        """Under the sandwich, weights do not count subjects."""
+
+    @abc.abstractmethod
+    def _layout(self) -> Layout: ...
+
+    @abc.abstractmethod
+    def _labelled(self, cohort: Cohort) -> Cohort:
+        """With the names of what is reported beside one coefficient for each term."""
+
+    def _check(self, cohort: Cohort) -> None:
+        """Refuse data that this model in particular cannot take."""
+
+    def _specification(self) -> dict[str, Any]:
+        """The class and its options as plain values. Checkpoints store them, so they must last."""
+        names = (field.name for field in dataclasses.fields(self))
+        return {"model": type(self).__name__} | {n: _stored(getattr(self, n)) for n in names}
+
+    def _settings(self, options: FitOptions, platform: str) -> tuple[bool, Solver]:
+        """Whether the variance is the sandwich, and the solver."""
+        form, layout, design = self._form(), self._layout(), options.design
+        if not isinstance(design, Design | None):
+            raise ValueError(f"design must be one such as CaseCohort(...); got {design!r}.")
+        needs_sandwich = options.cluster is not None or (
+            design is not None and design._needs_sandwich
+        )
+        variance = options.variance or ("sandwich" if needs_sandwich else "model")
+        sandwich = one_of("variance", variance, ["model", "sandwich"]) == "sandwich"
+        if needs_sandwich and not sandwich:
+            raise ValueError(
+                "A cluster or design needs variance='sandwich', which is then the default."
+            )
+        steps = (
+            None
+            if options.max_steps is None
+            else whole_number("max_steps", options.max_steps, least=1)
+        )
+        named = one_of("solver", options.solver, METHODS)
+        method = Solver.named(named if form.latency is None else "em", steps, platform)
+        support.check_fit(form, layout, options.grouping, options.solver, design is not None)
+        if design is not None:
+            design._check(form, layout, options.grouping, options.solver)
+        return sandwich, method
+
+    def _assemble(
+        self, data: Table, weights: Weights, grouping: Grouping, layout: Layout
+    ) -> Cohort:
+        form, cohort = self._form(), assemble(data, layout, weights, grouping)
+        self._check(cohort)
+        checks.check_cohort(form, layout, cohort)
+        return self._labelled(cohort)
+
+    def _reader(self, data: Table, options: FitOptions, platform: str) -> Reader:
+        sandwich, solver = self._settings(options, platform)
+        form = self._form(sandwich)
+        form = form if options.design is None else options.design._suit(form)
+        model = form, self._layout(), solver, sandwich, options.grouping
+        return Reader(*model, self._assemble, as_frame(data), options.weights)
+
+    def _names(self, cohort: Cohort) -> tuple[tuple[str, str], ...]:
+        """The part and term of each reported parameter."""
+        return cohort.names
+
+    def arrays(self, data: Table, *, id: str | None = None, cluster: str | None = None) -> Arrays:
+        """The checked arrays that `estimate` takes: the table's complete rows, in their order."""
+        return self._assemble(data, None, Grouping(id, cluster), self._layout()).arrays
+
+    def _traced_input(self, arrays: Arrays, weights: ArrayLike | None) -> tuple[Arrays, Array]:
+        """The arguments of `estimate` as floats, with their shapes checked."""
+        if jax.dtypes.canonicalize_dtype(float) != np.float64:
+            raise RuntimeError(
+                "estimate needs double precision. Call it, and any jit around it, inside "
+                "`with jax.enable_x64(True):`."
+            )
+        arrays = jax.tree.map(lambda x: jnp.asarray(x, float), arrays)
+        floats = jnp.ones_like(arrays.time) if weights is None else jnp.asarray(weights, float)
+        checks.check_arrays(self._layout(), arrays, floats)
+        return arrays, floats
+
+
+def _stored(option: Any) -> Any:
+    if isinstance(option, Spline | Priors):
+        return [type(option).__name__, *dataclasses.astuple(option)]
+    if isinstance(option, Copula):
+        return [type(option).__name__, float(option.tau)]
+    if isinstance(option, eqx.Module):
+        return [type(option).__name__, *map(float, jax.tree.leaves(option))]
+    return "".join(option.split()) if isinstance(option, str) else option

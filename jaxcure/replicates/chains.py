@@ -1,0 +1,131 @@
+"""Markov chains as jobs for the runner: one fit's a stretch at a time, or a study's whole."""
+
+import abc
+from dataclasses import replace
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int, UInt32
+from tqdm.auto import tqdm
+
+from jaxcure.data.traced import TracedFormula, censored_share
+from jaxcure.kernels import loop
+from jaxcure.kernels.bayes import estimator
+from jaxcure.kernels.bayes.chain import STRETCH, Chain, Run, Sampler, Trace, begin
+from jaxcure.kernels.bayes.posterior import Assumptions, Target
+from jaxcure.kernels.resampling import seed_key, subkey
+from jaxcure.kernels.targets import Targets
+from jaxcure.replicates import runner
+from jaxcure.replicates.job import Lane
+from jaxcure.replicates.machine import Placement
+from jaxcure.replicates.source import Source
+
+# Of doubles in a sweep's working memory, for each row and parameter.
+_COPIES = 8
+
+
+class _Unpausing(eqx.Module):
+    """A job whose replicates all take the same, long time. So each runs whole, in `report`."""
+
+    longest_turn: ClassVar[int] = 1
+
+    def begin(self, index: Int[Array, ""]) -> Lane:
+        return Lane(index, loop.begin(jnp.zeros(0), 0, jnp.int32(loop.Status.CONVERGED)))
+
+    def climb(self, lane: Lane, pause_after: int | None) -> Lane:
+        return lane
+
+    @abc.abstractmethod
+    def report(self, lane: Lane) -> dict[str, Array]: ...
+
+
+class StretchJob(_Unpausing):
+    """The next stretch of each chain of one fit."""
+
+    target: Target
+    sampler: Sampler
+    key: UInt32[ArrayLike, "2"]
+    chains: Chain  # along the first axis
+
+    def advance(self, index: ArrayLike) -> tuple[Chain, Trace]:
+        chain = jax.tree.map(lambda x: jnp.asarray(x)[index], self.chains)
+        return self.sampler.advance(self.target, subkey(self.key, index), chain)
+
+    def report(self, lane: Lane) -> dict[str, Array]:
+        return {str(k): x for k, x in enumerate(jax.tree.leaves(self.advance(lane.context)))}
+
+    def bytes_per_replicate(self) -> int:
+        return 8 * sum(self.target.sizes) * (_COPIES * len(self.target.weights) + 4 * STRETCH)
+
+
+@jax.jit
+def _begin(target: Target, key: Array, numbers: Array) -> Chain:
+    return jax.vmap(lambda number: begin(target, subkey(key, number)))(numbers)
+
+
+def run_chains(
+    target: Target, run: Run, seed: int, placement: Placement, progress: bool | None
+) -> Trace:
+    """The kept draws by chain, in NumPy arrays. A chain depends on the seed and its number."""
+    key, traces = seed_key(seed), []
+    with jax.enable_x64(True):
+        chains = jax.device_get(_begin(target, key, np.arange(run.chains)))
+    job, total = StretchJob(target, run.sampler(), key, chains), run.warmup + run.draws
+    hidden = None if progress is None else not progress
+    with tqdm(total=total, unit=" iterations", smoothing=0.05, disable=hidden) as bar:
+        for done in range(0, total, STRETCH):
+            bar.set_description("Warming up" if done < run.warmup else "Sampling")
+            [reports] = runner.run(
+                [job], run.chains, placement, client=None, checkpoint=None, progress=False
+            )
+            leaves = (reports[str(k)] for k in range(len(reports)))
+            chains, trace = jax.tree.unflatten(_layout(job), leaves)
+            job = replace(job, chains=chains)
+            traces.append(trace)
+            bar.update(min(STRETCH, total - done))
+    return jax.tree.map(lambda *x: np.concatenate(x, axis=1)[:, run.kept], *traces)
+
+
+def _layout(job: StretchJob) -> jax.tree_util.PyTreeDef:
+    return jax.tree.structure((job.chains, Trace.outline(job.target)))
+
+
+class PosteriorJob(_Unpausing):
+    """A Bayesian model on one scenario: generate, sample and summarise."""
+
+    source: Source
+    formula: TracedFormula = eqx.field(static=True)
+    assumptions: Assumptions
+    run: Run = eqx.field(static=True)
+    targets: Targets
+    level: float
+
+    def report(self, lane: Lane) -> dict[str, Array]:
+        columns, key = self.source(lane.context), self.source.resampling_key(lane.context)
+        target, trace, status = estimator.sample(
+            self.assumptions, self.run, *self.formula(columns), key
+        )
+        trace = estimator.pooled(trace)
+        splines, _ = self.assumptions.sieve.functions(target.mesh, jnp.asarray(self.targets.times))
+        derived = jax.vmap(self.targets.derive)(trace.coefficients)
+        baseline = jax.vmap(target.baseline)(trace.draws) @ splines
+        draws = jnp.concatenate([trace.coefficients, derived, baseline], axis=1)
+        draws = jnp.where(estimator.has_draws(status), draws, jnp.nan)
+        low, high = jnp.quantile(draws, jnp.array([1 - self.level, 1 + self.level]) / 2, axis=0)
+        return {
+            "estimate": draws.mean(axis=0),
+            "std_error": draws.std(axis=0, ddof=1),
+            "conf_low": low,
+            "conf_high": high,
+            "status": status,
+            "censored": censored_share(self.formula.response, columns),
+        }
+
+    def bytes_per_replicate(self) -> int:
+        shape, run = self.assumptions.shape, self.run
+        size = len(self.targets.labels) + self.assumptions.sieve.size
+        size += sum(curve.size for curve in shape.curves)
+        return 8 * _COPIES * size * run.chains * (self.source.rows + 2 * (run.warmup + run.draws))

@@ -1,0 +1,82 @@
+"""The fitted functions: smooth terms, the index's function and the cumulative baseline."""
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxcure.data.messages import quoted
+from jaxcure.errors import DataError
+from jaxcure.kernels.bayes import splines
+from jaxcure.kernels.bayes.design import Curve
+from jaxcure.results.intervals import equal_tailed
+from jaxcure.results.posterior.predictive import Predictive
+from jaxcure.results.posterior.sampled import Sampled
+
+BASELINE = Curve("latency", "baseline", 0)
+_POINTS = 101
+
+_basis = jax.jit(splines.basis)
+
+
+def match(term: str, names: list[tuple[str, str]]) -> int:
+    """The position of the part and term that is called `term`, with or without its part."""
+    wanted = "".join(str(term).split())
+    squeezed = [(part, "".join(name.split())) for part, name in names]
+    found = [k for k, (part, name) in enumerate(squeezed) if wanted in (name, part + name)]
+    if len(found) != 1:
+        known = quoted(" ".join(names[k]) for k in found or range(len(names)))
+        raise ValueError(f"term must be one of {known}; got {term!r}.")
+    return found[0]
+
+
+def find(sampled: Sampled, term: str) -> Curve:
+    curves = [*sampled.curves, BASELINE]
+    return curves[match(term, [(curve.part, curve.name) for curve in curves])]
+
+
+def observed(sampled: Sampled, curve: Curve) -> np.ndarray:
+    """Where the data lie along the curve's axis."""
+    target, cohort = sampled.target, sampled.cohort
+    if curve == BASELINE:
+        return np.array([0.0, target.last_event])
+    if (index := target.design.index) is None or curve != index.curve:
+        return cohort.arrays.design[curve.key][:, 0]
+    with jax.enable_x64(True):
+        return np.asarray(index.values(sampled.alignment[0], index.columns(cohort.arrays.design)))
+
+
+def coefficients(sampled: Sampled, curve: Curve) -> tuple[np.ndarray, np.ndarray]:
+    """The curve's knots, and its coefficients in each draw."""
+    target, draws = sampled.target, sampled.pooled.draws
+    if curve == target.assumptions.shape.index:
+        mirrored = sampled.alignment[1][:, None]
+        return splines.index_knots(curve.size), np.where(mirrored, draws.link[:, ::-1], draws.link)
+    with jax.enable_x64(True):
+        if curve == BASELINE:
+            return np.asarray(target.mesh.edges), np.asarray(jax.vmap(target.baseline)(draws))
+        scales = getattr(target.design, curve.part)
+        of_draws = jax.vmap(lambda x: scales.spline_of(curve, x), out_axes=(None, 0))
+        return jax.device_get(of_draws(getattr(draws, curve.part)))
+
+
+def band(sampled: Sampled, curve: Curve, at: ArrayLike | None, level: float) -> pd.DataFrame:
+    if at is None:
+        seen = observed(sampled, curve)
+        at = np.linspace(seen.min(), seen.max(), _POINTS)
+    points = np.ravel(at)
+    if points.dtype.kind not in "fiu" or not (len(points) and np.isfinite(points).all()):
+        raise DataError(f"at must be finite numbers; got {at!r}.")
+    points, (knots, draws) = points.astype(float), coefficients(sampled, curve)
+    if curve != BASELINE:
+        with jax.enable_x64(True):
+            basis = np.asarray(_basis(knots, points)).T
+    elif np.any(points < 0):
+        raise DataError(f"The baseline begins at time 0; got {points.min():g}.")
+    else:
+        basis, _ = Predictive(sampled).splines(points)
+    values = basis @ draws.T
+    low, high = equal_tailed(values, level)
+    return pd.DataFrame(
+        {"at": points, "estimate": values.mean(axis=1), "conf_low": low, "conf_high": high}
+    )

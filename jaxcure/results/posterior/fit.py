@@ -1,0 +1,208 @@
+"""A `Fit` whose inference comes from draws."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxcure.data.table import Table, as_frame
+from jaxcure.errors import ConvergenceWarning
+from jaxcure.kernels.loop import Status
+from jaxcure.options import one_of
+from jaxcure.results.fit import Fit, row_facts
+from jaxcure.results.intervals import CREDIBLE
+from jaxcure.results.posterior import curves, export, plots, predict
+from jaxcure.results.posterior.sampled import Sampled
+from jaxcure.results.record import Record
+from jaxcure.results.tables import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Posterior(Fit):
+    """The draws of a Bayesian model, as returned by `BayesianCure.fit`. Print it for a summary.
+
+    It is a `Fit` in which an estimate is a posterior mean, a standard error a posterior standard
+    deviation, and an interval a credible one. What needs a maximum, as `bootstrap` does, raises.
+    """
+
+    def __init__(self, sampled: Sampled) -> None:
+        self._sampled = sampled
+
+    @property
+    def _record(self) -> Record:  # type: ignore[override]
+        raise ValueError(
+            "This needs a fit at a maximum, and a Bayesian fit has draws in its place. Its "
+            "intervals are in tidy(); to compare models, give to_arviz() to ArviZ's loo."
+        )
+
+    @property
+    def seed(self) -> int:
+        """The seed, which was drawn at random if none was given."""
+        return self._sampled.seed
+
+    @property
+    def status(self) -> str:
+        """`"converged"`, `"unmixed"` or `"divergent"`."""
+        return self._sampled.status.name.lower()
+
+    @property
+    def converged(self) -> bool:
+        """Whether the chains mixed, in the coefficients and the splines, and never diverged."""
+        return self._sampled.status == Status.CONVERGED
+
+    @property
+    def steps(self) -> int:
+        """The iterations of each chain, with its warm-up."""
+        return self._sampled.run.warmup + self._sampled.run.draws
+
+    @property
+    def loglik(self) -> float:
+        """NaN, as are `aic` and `bic`, since nothing is maximised. See `to_arviz`."""
+        return math.nan
+
+    aic = bic = loglik
+
+    @property
+    def draws(self) -> np.ndarray:
+        """The coefficients by chain, draw and term, with the terms in the order of `tidy()`."""
+        return np.array(self._sampled.trace.coefficients)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The posterior covariance of the coefficients, in the order of `tidy()`."""
+        return np.atleast_2d(np.cov(self._sampled.pooled.coefficients.T))
+
+    def tidy(self, *, level: float = 0.95, interval: str = "equal-tailed") -> pd.DataFrame:
+        """One row per coefficient, with a credible interval: `"equal-tailed"` or `"hpd"`.
+
+        The columns are `part`, `term`, `estimate`, `std_error`, `median`, `conf_low`, `conf_high`,
+        `r_hat`, and the effective sample sizes `ess` and `ess_tail`. A fit that did not converge
+        has one more, `note`.
+        """
+        sampled, limits = self._sampled, CREDIBLE[one_of("interval", interval, CREDIBLE)]
+        draws, count = np.asarray(sampled.pooled.coefficients).T, len(sampled.names)
+        low, high = limits(draws, level)
+        table = pd.DataFrame(sampled.names, columns=["part", "term"]).assign(
+            estimate=draws.mean(axis=1),
+            std_error=draws.std(axis=1, ddof=1),
+            median=np.median(draws, axis=1),
+            conf_low=low,
+            conf_high=high,
+            **{name: values[:count] for name, values in sampled.mixing._asdict().items()},
+        )
+        if self.converged:
+            return table
+        elsewhere = "divergences" if sampled.status == Status.DIVERGENT else "others unmixed"
+        return table.assign(note=np.where(sampled.mixing.sound[:count], elsewhere, "unmixed"))
+
+    def predict(
+        self,
+        new: Table | None = None,
+        kind: str | None = None,
+        *,
+        times: ArrayLike | None = None,
+        probabilities: ArrayLike | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """As `Fit.predict`: the posterior mean, with a pointwise equal-tailed interval.
+
+        A quantile may be infinite, so its estimate is the posterior median. Any individual effect
+        is averaged over.
+        """
+        kind = self._kind(kind, times) if probabilities is None else kind or "quantile"
+        frame = None if new is None else as_frame(new)
+        table = predict.by_row(self._sampled, frame, kind, times, probabilities, level)
+        self._warn_if_unsound()
+        return table
+
+    def standardise(
+        self,
+        at: Mapping[str, Any] | None = None,
+        kind: str | None = None,
+        *,
+        over: Table | None = None,
+        times: ArrayLike | None = None,
+        difference: bool = False,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """As `Fit.standardise`, from the average in each draw. A difference has no test."""
+        frame, kind = None if over is None else as_frame(over), self._kind(kind, times)
+        table = predict.averaged(self._sampled, at or {}, kind, frame, times, difference, level)
+        self._warn_if_unsound()
+        return table
+
+    def curve(self, term: str, at: ArrayLike | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """A nonlinear term, or the cumulative baseline, with a pointwise equal-tailed band.
+
+        Args:
+            term: Such as `"smooth(age)"`, `"index(w1, w2)"` or `"baseline"`. If both parts have
+                it, name the part too: `"latency smooth(age)"`.
+            at: Values of the variable; of an index, in its standard deviations from its mean; or
+                times. The default is 101 across the data.
+            level: The credible level.
+
+        Returns:
+            The columns `at`, `estimate`, `conf_low` and `conf_high`.
+        """
+        table = curves.band(self._sampled, curves.find(self._sampled, term), at, level)
+        self._warn_if_unsound()
+        return table
+
+    def plot(
+        self,
+        by: str | None = None,
+        *,
+        kind: str | None = None,
+        term: str | None = None,
+        ax: "Axes | None" = None,
+    ) -> Any:
+        """Draw the fit with 95% bands, and return the axes: an array of them for several panels.
+
+        Args:
+            by: For survival, a column with a curve for each of its values.
+            kind: `"survival"`, the default, over the data's own curve; `"smooth"`; `"index"`;
+                `"baseline"`; or `"trace"`.
+            term: Which smooth term or trace to draw. The default is all of them.
+            ax: Where to draw a single panel.
+        """
+        return plots.plot(self._sampled, kind, by, term, ax)
+
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """The draws as ArviZ's `InferenceData`, or from ArviZ 1.0 its `DataTree`.
+
+        It needs the `bayes` extra. The pointwise log-likelihood, with the cure status and any
+        individual effect summed out, takes 8 bytes for each subject and draw.
+        """
+        return export.to_arviz(self._sampled, log_likelihood)
+
+    def summary(self, *, level: float = 0.95, interval: str = "equal-tailed") -> str:
+        """The text that `print` shows, with a choice of interval."""
+        return self._summary(level, interval).text()
+
+    def _kind(self, kind: str | None, times: ArrayLike | None) -> str:
+        return ("cure" if times is None else "survival") if kind is None else kind
+
+    def _warn_if_unsound(self) -> None:
+        if trouble := self._sampled.alert():
+            warnings.warn(f"These figures are in doubt. {trouble}", ConvergenceWarning, 3)
+
+    def _summary(self, level: float = 0.95, interval: str = "equal-tailed") -> Summary:
+        sampled, table = self._sampled, self.tidy(level=level, interval=interval)
+        description, run = sampled.description, sampled.run
+        facts = {
+            **description.facts,
+            **row_facts(sampled.cohort, sampling_weights=False),
+            "Sampler": f"{run.name}, {run.chains} x {run.draws:,} draws after {run.warmup:,} of "
+            f"warm-up, seed {self.seed}",
+            "Status": self.status,
+            "Intervals": f"{100 * level:g}% {interval.replace('hpd', 'HPD')} credible, beside the "
+            "posterior mean and SD",
+        }
+        notes = [description.signs, *sampled.cautions()]
+        return Summary(description.title, sampled.alert(), facts, table, notes)
