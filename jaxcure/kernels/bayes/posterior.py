@@ -19,7 +19,7 @@ from jaxcure.kernels.structures import Mixture, Outcome, Predictors
 from jaxcure.kernels.validity import only_rows, usable_rows
 
 # The index's direction is that of a free vector, whose length stays about this near to one.
-_LENGTH_SPREAD = 0.2
+LENGTH_SPREAD = 0.2
 
 
 class Normal(NamedTuple):
@@ -170,7 +170,7 @@ class Target(eqx.Module):
         for values, (mean, deviation) in pairs:
             total -= jnp.sum(((values - mean) / deviation) ** 2 / 2 + jnp.log(deviation))
         if len(point.direction):
-            total -= ((jnp.linalg.norm(point.direction) - 1) / _LENGTH_SPREAD) ** 2 / 2
+            total -= ((jnp.linalg.norm(point.direction) - 1) / LENGTH_SPREAD) ** 2 / 2
         if self.assumptions.sigma_prior is not None:
             (shape, scale), log_sigma = jnp.asarray(self.assumptions.sigma_prior), point.log_sigma
             total -= 2 * shape * log_sigma[0] + scale * jnp.exp(-2 * log_sigma[0])
