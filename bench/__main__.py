@@ -8,6 +8,8 @@ import jax
 
 from bench import (
     aft,
+    bayes,
+    bayes_coverage,
     calibration,
     checks,
     competing,
@@ -31,6 +33,9 @@ SECTIONS = {
     "competing": competing.main,
     "aft": aft.main,
     "checks": checks.main,
+    "bayes": bayes.speed,
+    "bayes-exactness": bayes.exactness,
+    "bayes-coverage": bayes_coverage.main,
     "published": published.main,
 }
 
