@@ -72,9 +72,7 @@ def _agreement(gibbs: np.ndarray, nuts: np.ndarray) -> str:
 def speed() -> None:
     samplers = ["gibbs", "nuts"] if importlib.util.find_spec("blackjax") else ["gibbs"]
     names = ["n = 500, sigma 0", "n = 500, sigma estimated", *["hdsd"] * _HDSD.exists()]
-    print(
-        f"Samplers installed: {', '.join(samplers)}. hdsd is {'' if _HDSD.exists() else 'not '}here.\n"
-    )
+    print(f"Samplers installed: {', '.join(samplers)}. Data at hand: {'; '.join(names)}.\n")
     rows = []
     for name in names:
         found, draws = zip(*(in_a_new_process(_timed, name, x) for x in samplers), strict=True)

@@ -1,4 +1,5 @@
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -12,9 +13,11 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run_and_converge(page, tmp_path, monkeypatch):
+def test_examples_run_and_converge(page, tmp_path, monkeypatch, request):
     """A `ConvergenceWarning` is an error in the tests."""
     monkeypatch.chdir(tmp_path)
+    if '"hdsd.csv"' in page.read_text(encoding="utf-8"):
+        shutil.copy(request.getfixturevalue("shared") / "data" / "hdsd.csv", tmp_path)
     names = {}
     exec("\n".join(examples(page)), names)
     assert "jc" in names

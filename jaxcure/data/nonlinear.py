@@ -32,7 +32,9 @@ def split_curves(parts: Mapping[str, Terms]) -> Split:
         for curve, arguments in curves.values():
             if curve.key in variables:
                 raise DataError(f"The {part} has {curve.name} twice. Remove one.")
-            variables[curve.key] = Terms.parse(" + ".join(arguments))
+            variables[curve.key] = own = Terms.parse(" + ".join(arguments))
+            if own.offsets or own.strata:
+                raise DataError(f"{curve.name} takes variables, and no offset() or strata().")
             (indexes if len(arguments) > 1 else smooths).append(curve)
     if len(indexes) > 1:
         raise DataError("The incidence takes one index(). Put all its variables in that one.")

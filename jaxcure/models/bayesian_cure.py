@@ -40,8 +40,6 @@ from jaxcure.results.posterior.sampled import Sampled
 from jaxcure.results.record import Description
 
 _ESTIMATE = "estimate"
-# Ten with its two ends, the fewest that Liu uses.
-_USUAL_BASELINE = Spline(knots=8)
 _MOST_SUBJECTS = 2_000_000
 
 
@@ -56,7 +54,7 @@ class BayesianCure(Specification):
         formula: `"Interval(left, right) ~ x + smooth(v)"`, or the same with `Surv(time, event)`.
         incidence: The terms, with `smooth(v)` and one `index(w1, w2)` if wanted. Both take `df`,
             which is 5 by default. The default is the latency terms, without their offsets.
-        baseline: A `Spline`. The default has degree 2 and 8 knots.
+        baseline: A `Spline`. The default is `Spline()`, as in `MixtureCure`.
         tail: `"zero"` counts a row censored strictly after the last event as cured, as in
             `MixtureCure`. `"none"` does not, which is Liu's likelihood.
         sigma: The standard deviation of `e`: 0 for none, another number, or `"estimate"`. The data
@@ -90,7 +88,7 @@ class BayesianCure(Specification):
             raise ValueError(f"sigma must be a number, 0 or more, or 'estimate'; got {sigma!r}.")
         self.formula = formula
         self.incidence = incidence
-        self.baseline = baseline or _USUAL_BASELINE
+        self.baseline = baseline or Spline()
         self.tail = one_of("tail", tail, ["zero", "none"])
         self.sigma = float(sigma) if known else sigma
         self.priors = priors or Priors()
@@ -235,6 +233,8 @@ class BayesianCure(Specification):
         """
         run = plan_run(chains, draws, warmup, sampler, target_accept)
         arrays, weights = self._traced_input(arrays, weights)
+        if not isinstance(key, jax.Array):
+            raise ValueError(f"key must be one such as jax.random.key(1); got {key!r}.")
         if self.priors.terms:
             raise ValueError("Arrays do not name their terms, so estimate takes no Priors(terms=).")
         if arrays.subject is not None or arrays.cluster is not None:

@@ -115,8 +115,10 @@ class PosteriorJob(_Unpausing):
         draws = jnp.concatenate([trace.coefficients, derived, baseline], axis=1)
         draws = jnp.where(estimator.has_draws(status), draws, jnp.nan)
         low, high = jnp.quantile(draws, jnp.array([1 - self.level, 1 + self.level]) / 2, axis=0)
+        # As in `Posterior.curve`, since a baseline far from the data is very skew.
+        means, medians = jnp.split(draws, [draws.shape[1] - baseline.shape[1]], axis=1)
         return {
-            "estimate": draws.mean(axis=0),
+            "estimate": jnp.r_[means.mean(axis=0), jnp.median(medians, axis=0)],
             "std_error": draws.std(axis=0, ddof=1),
             "conf_low": low,
             "conf_high": high,

@@ -65,7 +65,10 @@ SCENARIOS = (
         _table_2_2,
         truth=_index_truth,
         model=BayesianCure(
-            "Interval(left, right) ~ x + smooth(v)", "z + index(w1, w2)", sigma="estimate"
+            "Interval(left, right) ~ x + smooth(v)",
+            "z + index(w1, w2)",
+            sigma="estimate",
+            baseline=Spline(knots=8),  # ten with its ends, the fewest that the thesis uses
         ),
         name="liu-2019-table-2-2",
     ),

@@ -1,5 +1,7 @@
 """The fitted functions: smooth terms, the index's function and the cumulative baseline."""
 
+from typing import Any
+
 import jax
 import numpy as np
 import pandas as pd
@@ -50,8 +52,7 @@ def coefficients(sampled: Sampled, curve: Curve) -> tuple[np.ndarray, np.ndarray
     """The curve's knots, and its coefficients in each draw."""
     target, draws = sampled.target, sampled.pooled.draws
     if curve == target.assumptions.shape.index:
-        mirrored = sampled.alignment[1][:, None]
-        return splines.index_knots(curve.size), np.where(mirrored, draws.link[:, ::-1], draws.link)
+        return splines.index_knots(curve.size), np.asarray(draws.link)
     with jax.enable_x64(True):
         if curve == BASELINE:
             return np.asarray(target.mesh.edges), np.asarray(jax.vmap(target.baseline)(draws))
@@ -68,6 +69,8 @@ def band(sampled: Sampled, curve: Curve, at: ArrayLike | None, level: float) -> 
     if points.dtype.kind not in "fiu" or not (len(points) and np.isfinite(points).all()):
         raise DataError(f"at must be finite numbers; got {at!r}.")
     points, (knots, draws) = points.astype(float), coefficients(sampled, curve)
+    if curve == sampled.target.assumptions.shape.index:
+        draws = np.where(sampled.alignment[1][:, None], draws[:, ::-1], draws)
     if curve != BASELINE:
         with jax.enable_x64(True):
             basis = np.asarray(_basis(knots, points)).T
@@ -76,7 +79,8 @@ def band(sampled: Sampled, curve: Curve, at: ArrayLike | None, level: float) -> 
     else:
         basis, _ = Predictive(sampled).splines(points)
     values = basis @ draws.T
+    centre: Any = np.median if curve == BASELINE else np.mean
     low, high = equal_tailed(values, level)
     return pd.DataFrame(
-        {"at": points, "estimate": values.mean(axis=1), "conf_low": low, "conf_high": high}
+        {"at": points, "estimate": centre(values, axis=1), "conf_low": low, "conf_high": high}
     )

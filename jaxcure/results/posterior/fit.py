@@ -16,6 +16,7 @@ from jaxcure.options import one_of
 from jaxcure.results.fit import Fit, row_facts
 from jaxcure.results.intervals import CREDIBLE
 from jaxcure.results.posterior import curves, export, plots, predict
+from jaxcure.results.posterior.cautions import cautions
 from jaxcure.results.posterior.sampled import Sampled
 from jaxcure.results.record import Record
 from jaxcure.results.tables import Summary
@@ -148,7 +149,8 @@ class Posterior(Fit):
             level: The credible level.
 
         Returns:
-            The columns `at`, `estimate`, `conf_low` and `conf_high`.
+            The columns `at`, `estimate`, `conf_low` and `conf_high`. The estimate is the posterior
+            mean; or the median for the baseline, which is very skew if zero is far from the data.
         """
         table = curves.band(self._sampled, curves.find(self._sampled, term), at, level)
         self._warn_if_unsound()
@@ -204,5 +206,5 @@ class Posterior(Fit):
             "Intervals": f"{100 * level:g}% {interval.replace('hpd', 'HPD')} credible, beside the "
             "posterior mean and SD",
         }
-        notes = [description.signs, *sampled.cautions()]
+        notes = [description.signs, *cautions(sampled)]
         return Summary(description.title, sampled.alert(), facts, table, notes)

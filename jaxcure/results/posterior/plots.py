@@ -93,11 +93,11 @@ def _survival(sampled: Sampled, by: str | None, ax: "Axes") -> "Axes":
 def _function(sampled: Sampled, curve: Curve, ax: "Axes") -> None:
     table = curves.band(sampled, curve, None, _LEVEL)
     ax.fill_between(table["at"], table["conf_low"], table["conf_high"], color="C0", **_BAND)
-    ax.plot(table["at"], table["estimate"], color="C0", label="Posterior mean")
+    ax.plot(table["at"], table["estimate"], color="C0")
     ax.margins(x=0)
     if curve == curves.BASELINE:
         ax.set_ylim(bottom=0)
-        ax.set(title="Baseline of the uncured, with 95% band", ylabel="Cumulative hazard")
+        ax.set(title="Baseline of the uncured: median and 95% band", ylabel="Cumulative hazard")
         ax.set_xlabel(as_written(sampled.description.time_label))
         return
     seen = np.unique(curves.observed(sampled, curve))
@@ -117,5 +117,5 @@ def _trace(sampled: Sampled, position: int, ax: "Axes") -> None:
     for chain, draws in enumerate(sampled.trace.coefficients[:, :, position]):
         ax.plot(draws, linewidth=0.4, alpha=0.6, label=f"Chain {chain}")
     (part, term), r_hat = sampled.names[position], sampled.mixing.r_hat[position]
-    ax.set(title=as_written(f"{part.capitalize()} {term}: R-hat {r_hat:.3f}"), xlabel="Draw")
+    ax.set(title=as_written(f"{part.capitalize()} {term}"), xlabel=f"Draw (R-hat {r_hat:.3f})")
     ax.margins(x=0)
