@@ -36,6 +36,7 @@ SECTIONS = {
     "bayes": bayes.speed,
     "bayes-exactness": bayes.exactness,
     "bayes-coverage": bayes_coverage.main,
+    "bayes-direction": bayes_coverage.direction,
     "published": published.main,
 }
 

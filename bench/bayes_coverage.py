@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import jaxcure as jc
@@ -54,6 +55,30 @@ def regenerate(table: float, tail: str) -> None:
         )
     print(f"### Table {table}, tail={tail!r}: {REPLICATES} replicates\n")
     print_table(rows)
+
+
+def _direction(n: int, count: int) -> dict[str, str]:
+    """Where the bias of the index's second entry comes from. No sigma bears on a direction."""
+    scenario, means = jc.scenarios.get(SCENARIO), []
+    model = replace(scenario.model, sigma=0)
+    for k in range(count):
+        rows = scenario.sample(n, SEED, replicate=k)
+        with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
+            fit = model.fit(rows, seed=k, chains=2, warmup=500, draws=1000)
+        direction = np.concatenate(fit.draws[:, :, 2:4])
+        # These weights make the prior uniform in the variables' own units.
+        raw = np.sum((direction * rows[["w1", "w2"]].std().to_numpy()) ** 2, axis=1)
+        second = direction[:, 1]
+        means.append([np.average(x, weights=w) for w in (None, raw) for x in (second, abs(second))])
+    biases, errors = np.mean(means, axis=0) - 0.5**0.5, np.std(means, axis=0, ddof=1) / count**0.5
+    names = ["As reported", "With w2 first", "Prior on the raw scale", "Both"]
+    cells = {name: f"{b:.2f} ({e:.2f})" for name, b, e in zip(names, biases, errors, strict=True)}
+    return {"Rows": f"{n:,}", "Data sets": str(count), **cells}
+
+
+def direction() -> None:
+    print("The bias of the index's entry for w2, with its Monte Carlo error.\n")
+    print_table([_direction(500, 100), _direction(5000, 15)])
 
 
 def main() -> None:

@@ -16,7 +16,7 @@ from jaxcure.kernels.loop import Status
 from jaxcure.kernels.sample import Arrays
 
 
-class Outcome(NamedTuple):
+class Chains(NamedTuple):
     target: Target
     trace: Trace  # by chain and draw
     status: Array
@@ -31,7 +31,7 @@ def judge(trace: Trace, xp: ModuleType) -> tuple[Any, Mixing]:
 
 def sample(
     assumptions: Assumptions, run: Run, arrays: Arrays, weights: Array, key: PRNGKeyArray
-) -> Outcome:
+) -> Chains:
     target, valid = prepare(assumptions, arrays, weights)
 
     def one(number: Array) -> Trace:
@@ -46,7 +46,7 @@ def sample(
 
     trace = jax.vmap(one)(jnp.arange(run.chains))
     status = jnp.where(jnp.any(target.outcome.event), judge(trace, jnp)[0], Status.NO_EVENTS)
-    return Outcome(target, trace, jnp.where(valid, status, Status.INVALID_DATA).astype(jnp.int32))
+    return Chains(target, trace, jnp.where(valid, status, Status.INVALID_DATA).astype(jnp.int32))
 
 
 def pooled(trace: Trace) -> Trace:

@@ -142,7 +142,7 @@ class Predictive:
         wanted = -np.log1p(-np.where(share < 1, share, 0.0)) / subject.risk
         low, high = np.zeros(share.shape, int), np.full(share.shape, len(times) - 1)
         for _ in range(len(times).bit_length()):
-            middle = np.maximum((low + high) // 2, low)
+            middle = (low + high) // 2
             below = (cumulative[middle, draw] < wanted) | (middle == low)
             low, high = np.where(below, middle, low), np.where(below, high, middle)
         before, after = cumulative[low, draw], cumulative[high, draw]
