@@ -74,6 +74,7 @@ def run_chains(
     with jax.enable_x64(True):
         chains = jax.device_get(_begin(target, key, np.arange(run.chains)))
     job, total = StretchJob(target, run.sampler(), key, chains), run.warmup + run.draws
+    layout = jax.tree.structure((chains, Trace.outline(target)))
     hidden = None if progress is None else not progress
     with tqdm(total=total, unit=" iterations", smoothing=0.05, disable=hidden) as bar:
         for done in range(0, total, STRETCH):
@@ -82,15 +83,11 @@ def run_chains(
                 [job], run.chains, placement, client=None, checkpoint=None, progress=False
             )
             leaves = (reports[str(k)] for k in range(len(reports)))
-            chains, trace = jax.tree.unflatten(_layout(job), leaves)
+            chains, trace = jax.tree.unflatten(layout, leaves)
             job = replace(job, chains=chains)
             traces.append(trace)
             bar.update(min(STRETCH, total - done))
     return jax.tree.map(lambda *x: np.concatenate(x, axis=1)[:, run.kept], *traces)
-
-
-def _layout(job: StretchJob) -> jax.tree_util.PyTreeDef:
-    return jax.tree.structure((job.chains, Trace.outline(job.target)))
 
 
 class PosteriorJob(_Unpausing):

@@ -132,8 +132,8 @@ class Fit(Summarised):
         """
         kind = self._kind(kind, times) if probabilities is None else kind or "quantile"
         frame = None if new is None else as_frame(new)
-        table = predict(self._curves, frame, kind, times, probabilities, level)
-        self._warn_of_no_intervals()
+        table = self._predict(frame, kind, times, probabilities, level)
+        self._warn_if_unsound()
         return table
 
     def standardise(
@@ -160,8 +160,8 @@ class Fit(Summarised):
         """
         frame = None if over is None else as_frame(over)
         kind = self._kind(kind, times)
-        table = standardise(self._curves, at or {}, kind, frame, times, difference, level)
-        self._warn_of_no_intervals()
+        table = self._standardise(at or {}, kind, frame, times, difference, level)
+        self._warn_if_unsound()
         return table
 
     def profile(self, terms: str | list[str] | None = None, *, level: float = 0.95) -> pd.DataFrame:
@@ -247,10 +247,16 @@ class Fit(Summarised):
             return CopulaCurves(self._record)
         return StepCurves(self._record) if form.has_steps else SmoothCurves(self._record)
 
+    def _predict(self, *request: Any) -> pd.DataFrame:
+        return predict(self._curves, *request)
+
+    def _standardise(self, *request: Any) -> pd.DataFrame:
+        return standardise(self._curves, *request)
+
     def _kind(self, kind: str | None, times: ArrayLike | None) -> str:
         return self._curves.usual_kind(times is not None) if kind is None else kind
 
-    def _warn_of_no_intervals(self) -> None:
+    def _warn_if_unsound(self) -> None:
         if not self.converged:
             message = f"These predictions have no intervals. {diagnose(self._record)}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)

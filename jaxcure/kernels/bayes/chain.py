@@ -54,11 +54,7 @@ def begin(target: Target, key: PRNGKeyArray) -> Chain:
     log_masses = noise.log_masses / 2 + jnp.log(3 / len(noise.log_masses))
     point = Point(incidence, direction, noise.log_sigma / 2, latency, log_masses)
 
-    columns = list(target.rows.columns)
-    if (index := target.design.index) is not None and target.rows.index is not None:
-        basis = index.basis(direction, target.rows.index)
-        basis -= jnp.average(basis, axis=1, weights=target.weights, keepdims=True)
-        columns[0] = jnp.concatenate([columns[0], basis * target.weights])
+    columns = target.incidence_columns(direction), target.rows.columns[1]
     # Rough informations: the warm-up corrects them.
     shares, blocks = (events * (rows - events + 1) / rows**2, events / rows), []
     for x, share, (_, deviation) in zip(columns, shares, target.normal_priors(point), strict=True):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxcure.kernels.bayes.chain import STRETCH, Chain, Run, Trace, begin
+from jaxcure.kernels.bayes.chain import Chain, Run, Trace, begin
 from jaxcure.kernels.bayes.mixing import Mixing, mixing
 from jaxcure.kernels.bayes.posterior import Assumptions, Target, prepare
 from jaxcure.kernels.estimator import Estimate
@@ -41,8 +41,7 @@ def sample(
             return run.sampler().advance(target, own, chain)
 
         _, trace = jax.lax.scan(advance, begin(target, own), length=run.stretches)
-        whole = jax.tree.map(lambda x: x.reshape(run.stretches * STRETCH, *x.shape[2:]), trace)
-        return jax.tree.map(lambda x: x[run.kept], whole)
+        return jax.tree.map(lambda x: x[run.kept], pooled(trace))
 
     trace = jax.vmap(one)(jnp.arange(run.chains))
     status = jnp.where(jnp.any(target.outcome.event), judge(trace, jnp)[0], Status.NO_EVENTS)
@@ -50,7 +49,7 @@ def sample(
 
 
 def pooled(trace: Trace) -> Trace:
-    """With one chain's draws after another's."""
+    """With the draws of one chain, or stretch, after another's."""
     return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), trace)
 
 

@@ -77,17 +77,13 @@ def _turn_index(target: Target, key: PRNGKeyArray, point: Point, uncured: Array)
     As in (2.28), the incidence coefficients do not hold it back: they keep their place within a
     normal approximation to their law, which turns with the direction.
     """
-    index, weights, keys = target.design.index, target.weights, jax.random.split(key)
-    assert index is not None
-    assert target.rows.index is not None
-    variables, share = target.rows.index, (jnp.sum(uncured) + 0.5) / (jnp.sum(weights) + 1)
+    weights, keys = target.weights, jax.random.split(key)
+    share = (jnp.sum(uncured) + 0.5) / (jnp.sum(weights) + 1)
     bend, (mean, deviation) = share * (1 - share), target.normal_priors(point)[0]
     working = bend * (logit(share) - target.rows.offsets[0]) + uncured - share
 
     def approximation(direction: Array) -> tuple[Array, Array]:
-        basis = index.basis(direction, variables)
-        basis -= jnp.average(basis, axis=1, weights=weights, keepdims=True)
-        columns = jnp.concatenate([target.rows.columns[0], basis]) * weights
+        columns = target.incidence_columns(direction)
         factor = jnp.linalg.cholesky(bend * columns @ columns.T + jnp.diag(deviation**-2))
         return cho_solve((factor, True), columns @ working + mean / deviation**2), factor
 
@@ -120,9 +116,9 @@ def _leap(target: Target, key: PRNGKeyArray, position: Array, tuning: Tuning) ->
     factor = tuning.factor
     jitter, verdict = jax.random.uniform(keys[0], (2,))
     step = jnp.exp(tuning.log_step) * (0.25 + jitter)
-    momentum, start = jax.random.normal(keys[1], factor.shape[1:]), (position, *evaluate(position))
+    momentum, start = jax.random.normal(keys[1], position.shape), (position, *evaluate(position))
 
-    def leapfrog(_leap: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def leapfrog(_count: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
         momentum, position, _, gradient = state
         momentum += step / 2 * gradient @ factor
         position += step * factor @ momentum

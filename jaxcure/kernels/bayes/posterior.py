@@ -134,6 +134,14 @@ class Target(eqx.Module):
             incidence, link, point.direction, self.sigma(point), point.latency, masses
         )
 
+    def incidence_columns(self, direction: Array) -> Float[Array, "_ n"]:
+        """Those that a point's incidence multiplies, with any index's basis centred."""
+        if self.design.index is None or self.rows.index is None:
+            return self.rows.columns[0]
+        basis = self.design.index.basis(direction, self.rows.index)
+        basis -= jnp.average(basis, axis=1, weights=self.weights, keepdims=True)
+        return jnp.concatenate([self.rows.columns[0], basis * self.weights])
+
     def row_loglik(self, parameters: Parameters) -> Float[Array, " n"]:
         structure = self.assumptions.structure(parameters.sigma)
         linear, event = predictors(self.design, parameters, self.rows), self.outcome.event

@@ -2,14 +2,12 @@
 
 import math
 import warnings
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxcure.data.table import Table, as_frame
 from jaxcure.errors import ConvergenceWarning
 from jaxcure.kernels.loop import Status
 from jaxcure.options import one_of
@@ -30,6 +28,9 @@ class Posterior(Fit):
 
     It is a `Fit` in which an estimate is a posterior mean, a standard error a posterior standard
     deviation, and an interval a credible one. What needs a maximum, as `bootstrap` does, raises.
+
+    `predict` and `standardise` average over any individual effect, and give equal-tailed intervals.
+    A quantile may be infinite, so its estimate is the median. A difference has no test.
     """
 
     def __init__(self, sampled: Sampled) -> None:
@@ -102,42 +103,6 @@ class Posterior(Fit):
         elsewhere = "divergences" if sampled.status == Status.DIVERGENT else "others unmixed"
         return table.assign(note=np.where(sampled.mixing.sound[:count], elsewhere, "unmixed"))
 
-    def predict(
-        self,
-        new: Table | None = None,
-        kind: str | None = None,
-        *,
-        times: ArrayLike | None = None,
-        probabilities: ArrayLike | None = None,
-        level: float = 0.95,
-    ) -> pd.DataFrame:
-        """As `Fit.predict`: the posterior mean, with a pointwise equal-tailed interval.
-
-        A quantile may be infinite, so its estimate is the posterior median. Any individual effect
-        is averaged over.
-        """
-        kind = self._kind(kind, times) if probabilities is None else kind or "quantile"
-        frame = None if new is None else as_frame(new)
-        table = predict.by_row(self._sampled, frame, kind, times, probabilities, level)
-        self._warn_if_unsound()
-        return table
-
-    def standardise(
-        self,
-        at: Mapping[str, Any] | None = None,
-        kind: str | None = None,
-        *,
-        over: Table | None = None,
-        times: ArrayLike | None = None,
-        difference: bool = False,
-        level: float = 0.95,
-    ) -> pd.DataFrame:
-        """As `Fit.standardise`, from the average in each draw. A difference has no test."""
-        frame, kind = None if over is None else as_frame(over), self._kind(kind, times)
-        table = predict.averaged(self._sampled, at or {}, kind, frame, times, difference, level)
-        self._warn_if_unsound()
-        return table
-
     def curve(self, term: str, at: ArrayLike | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """A nonlinear term, or the cumulative baseline, with a pointwise equal-tailed band.
 
@@ -186,6 +151,12 @@ class Posterior(Fit):
     def summary(self, *, level: float = 0.95, interval: str = "equal-tailed") -> str:
         """The text that `print` shows, with a choice of interval."""
         return self._summary(level, interval).text()
+
+    def _predict(self, *request: Any) -> pd.DataFrame:
+        return predict.by_row(self._sampled, *request)
+
+    def _standardise(self, *request: Any) -> pd.DataFrame:
+        return predict.averaged(self._sampled, *request)
 
     def _kind(self, kind: str | None, times: ArrayLike | None) -> str:
         return ("cure" if times is None else "survival") if kind is None else kind
