@@ -230,6 +230,24 @@ def test_a_prior_on_one_slope_combines_with_the_data(large, pair):
     assert fit.tidy()["std_error"][3] == pytest.approx(error / np.sqrt(2), rel=0.08)
 
 
+def test_several_smooth_terms_each_find_their_own_curve():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.uniform(-1, 1, (1500, 3)), columns=["a", "b", "c"])
+    truth = {"a": lambda x: 1.5 * x**2, "b": lambda x: -x, "c": lambda x: -2 * x**2}
+    a, b, c = (truth[name](rows[name]) for name in rows)
+    onset = rng.exponential(size=1500) * np.exp(-a - b)
+    onset = np.where(rng.random(1500) < expit(1.5 + c), onset, np.inf)
+    rows = rows.assign(time=np.minimum(onset, 30), event=onset < 30)
+    model = jc.BayesianCure("Surv(time, event) ~ smooth(a) + smooth(b, df=4)", "smooth(c)")
+    fit, at = model.fit(rows, seed=1, draws=1000, warmup=500), np.linspace(-0.9, 0.9, 5)
+    for name, function in truth.items():
+        curve = fit.curve(f"smooth({name})", at)
+        width = curve["conf_high"] - curve["conf_low"]  # about four standard deviations
+        assert (abs(curve["estimate"] - function(at) + function(rows[name]).mean()) < width).all()
+        assert (width < 0.8).all()
+    assert len(fit.plot(kind="smooth")) == 3
+
+
 def test_separation_is_noted(large):
     everyone = large[(large["arm"] == 0) | large["event"]]
     rows = pd.concat([everyone, everyone])[: len(large)]
