@@ -28,6 +28,9 @@ def test_b_splines_are_scipys_and_go_on_straight(knots):
     values = np.r_[np.linspace(-3, 4, 57), knots]
     ours = jax.jit(splines.basis)(np.array(knots), values)
     assert_allclose(ours.T, prior_draws.b_splines(knots, values), atol=1e-13)
+    _, slopes = jax.jvp(lambda x: splines.basis(np.array(knots), x), (values,), (values * 0 + 1,))
+    above, below = (prior_draws.b_splines(knots, values + nudge) for nudge in (1e-7, -1e-7))
+    assert_allclose(slopes.T, (above - below) / 2e-7, atol=1e-6)
 
 
 def test_the_individual_effect_is_integrated_with_its_slopes():

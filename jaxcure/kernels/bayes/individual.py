@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.special import erfc, logit
 from jaxtyping import Array, ArrayLike
 
@@ -32,15 +31,15 @@ def _slopes(sigma: ArrayLike) -> Array:
 @jax.custom_jvp
 def _tail(distance: Array, sigma: ArrayLike) -> Array:
     """The chance that a logistic variable and the effect together exceed `distance`."""
-    pairs = zip(_WEIGHTS, _slopes(sigma), strict=True)
-    # The barriers keep XLA from repeating these sums in each expression that reads them.
-    return lax.optimization_barrier(sum(w / 2 * erfc(slope * distance) for w, slope in pairs))
+    # As a matrix product: XLA would repeat a plain sum in each expression that reads it.
+    tails = erfc(_slopes(sigma)[:, None] * distance.ravel())
+    return (_WEIGHTS / 2 @ tails).reshape(distance.shape)
 
 
 @_tail.defjvp
 def _tail_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (distance, sigma), slopes = primals, _slopes(primals[1])
-    bells = lax.optimization_barrier(jnp.exp(-((slopes[:, None] * distance.ravel()) ** 2)))
+    bells = jnp.exp(-((slopes[:, None] * distance.ravel()) ** 2))
     heights = _WEIGHTS * slopes / np.sqrt(np.pi)
     density, widening = (jnp.stack([heights, heights * slopes**2]) @ bells).reshape(
         2, *distance.shape

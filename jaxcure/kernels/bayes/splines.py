@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Float
 from scipy.special import ndtri
 
@@ -26,8 +27,8 @@ def index_knots(size: int) -> Float[np.ndarray, " size-1"]:
     return np.r_[-_INDEX_END, inner, _INDEX_END]
 
 
-def rises(knots: Float[ArrayLike, " size-1"], values: Array) -> Float[Array, "size-1 n"]:
-    """The sums of the B-splines from each one on: integrals of triangles of unit area."""
+def _triangles(knots: Float[ArrayLike, " size-1"], values: Array) -> tuple[Array, Array]:
+    """The integrals of triangles of unit area up to the values, and their heights there."""
     padded = jnp.pad(jnp.asarray(knots), 1, mode="edge")[:, None]
     start, peak, end = padded[:-2], padded[1:-1], padded[2:]
     # The outer triangles have one side upright, and keep their height beyond it.
@@ -36,7 +37,18 @@ def rises(knots: Float[ArrayLike, " size-1"], values: Array) -> Float[Array, "si
     after = jnp.maximum(jnp.where(last, values, jnp.minimum(values, end)), peak) - peak
     up = jnp.where(first, 0.0, 1 / jnp.where(first, 1.0, peak - start))
     down = jnp.where(last, 0.0, 1 / jnp.where(last, 1.0, end - peak))
-    return (peak - start + before * (2 + before * up) + after * (2 - after * down)) / (end - start)
+    area = peak - start + before * (2 + before * up) + after * (2 - after * down)
+    return area / (end - start), 2 * (1 + before * up - after * down) / (end - start)
+
+
+def rises(knots: Float[ArrayLike, " size-1"], values: Array) -> Float[Array, "size-1 n"]:
+    """The sums of the B-splines from each one on, exact to their first derivative in the values.
+
+    Differentiating through the clipping would take a tenth of a sampler's time.
+    """
+    here = stop_gradient(values)
+    area, height = _triangles(knots, here)
+    return area + height * (values - here)
 
 
 def basis(knots: Float[ArrayLike, " size-1"], values: Array) -> Float[Array, "size n"]:
