@@ -53,7 +53,7 @@ def _replicate(job: Any, index: Any) -> tuple[Any, Any]:
 @compiled
 def _first_objective(job: Any) -> tuple[Any, Any]:
     lane = job.begin(0)
-    return job.objective(lane).thinned(job.resampler.most_kept(len(job.weights))), lane.state.point
+    return job.thinned(lane), lane.state.point
 
 
 def _row_sums(objective: Any, point: Any) -> Any:

@@ -6,6 +6,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -52,15 +53,23 @@ def _whole_peer(name: str, rows: pd.DataFrame) -> float:
     return timing.seconds * REPLICATES if timing else np.nan
 
 
-def _bootstraps(name: str, rows: pd.DataFrame, folder: Path) -> list[dict[str, str]]:
-    rows.to_csv(path := folder / "rows.csv", index=False)
+def _files(*names: str) -> Iterator[tuple[str, pd.DataFrame, Path]]:
+    """Each of these data sets that is here, and its CSV file in a passing folder."""
+    for name in names:
+        if (rows := real_data.table(name)) is not None:
+            with tempfile.TemporaryDirectory() as folder:
+                rows.to_csv(path := Path(folder) / "rows.csv", index=False)
+                yield name, rows, path
+
+
+def _bootstraps(name: str, rows: pd.DataFrame, path: Path) -> list[dict[str, str]]:
     given = (path, real_data.formula(rows))
     command = ("-m", "jaxcure", "fit", *given, "--bootstrap", REPLICATES, "--seed", 1)
     times: dict[str, list[list[float]]] = {}
     theirs = []
     for turn in range(ROUNDS):  # taking turns spreads any drift of the machine over everyone
         for alone in (False, True):
-            cache = folder / f"{turn}-{alone}"
+            cache = path.parent / f"{turn}-{alone}"
             with on_one_core() if alone else nullcontext():
                 found = {
                     "Script": python("-c", _BOOTSTRAP, *given),
@@ -87,37 +96,28 @@ def _bootstraps(name: str, rows: pd.DataFrame, folder: Path) -> list[dict[str, s
 
 
 def bootstraps() -> None:
-    found = []
-    for name in _PEER_REPLICATES:
-        if (rows := real_data.table(name)) is not None:
-            with tempfile.TemporaryDirectory() as folder:
-                found += _bootstraps(name, rows, Path(folder))
-    print_table(found)
+    print_table([row for file in _files(*_PEER_REPLICATES) for row in _bootstraps(*file)])
 
 
 def profile() -> None:
     found = []
-    for name in _PEER_REPLICATES:
-        if (rows := real_data.table(name)) is not None:
-            with tempfile.TemporaryDirectory() as folder:
-                rows.to_csv(path := Path(folder) / "rows.csv", index=False)
-                run = ("-m", "bench.stages", path, real_data.formula(rows), REPLICATES)
-                stages = pd.DataFrame([json.loads(_output(*run)) for _ in range(ROUNDS)])
-            found.append({"Data": name} | {k: f"{x:.2f}" for k, x in stages.median().items()})
+    for name, rows, path in _files(*_PEER_REPLICATES):
+        run = ("-m", "bench.stages", path, real_data.formula(rows), REPLICATES)
+        stages = pd.DataFrame([json.loads(_output(*run)) for _ in range(ROUNDS)])
+        found.append({"Data": name} | {k: f"{x:.2f}" for k, x in stages.median().items()})
     print_table(found)
 
 
 def first_fit() -> None:
-    if (rows := real_data.table("e1684")) is None:
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        rows.to_csv(path := Path(folder) / "rows.csv", index=False)
+    for name, rows, path in _files("e1684"):
         runs = {
             "`import jax, pandas`": ("-c", "import jax, pandas"),
             "`jaxcure --help`": ("-m", "jaxcure", "--help"),
-            "`MixtureCure` on e1684, printed": ("-c", _FIT, path, real_data.formula(rows)),
+            f"`MixtureCure` on {name}, printed": ("-c", _FIT, path, real_data.formula(rows)),
         }
         # The first round only warms the disk's cache.
         times = np.array([[python(*run) for run in runs.values()] for _ in range(6)])[1:]
-    columns = zip(runs, np.median(times, 0), np.median(times / times[:, :1], 0), strict=True)
-    print_table([{"Process": x, "Seconds": f"{t:.2f}", "Ratio": f"{r:.1f}"} for x, t, r in columns])
+        columns = zip(runs, np.median(times, 0), np.median(times / times[:, :1], 0), strict=True)
+        print_table(
+            [{"Process": x, "Seconds": f"{t:.2f}", "Ratio": f"{r:.1f}"} for x, t, r in columns]
+        )

@@ -37,7 +37,9 @@ def test_a_large_replicate_skips_the_rows_that_it_did_not_draw(baseline):
     rows, model = cohort(0, 2000), jc.MixtureCure(FORMULA, baseline=baseline)
     rows["time"] += 0.1
     boot = model.fit(rows).bootstrap(3, seed=1)
-    assert boot._job.resampler.most_kept(2048) < 0.75 * 2048
+    with jax.enable_x64(True):
+        climbed = jax.eval_shape(lambda job: job.thinned(job.begin(0)), boot._job)
+    assert len(climbed.weighting.weights) < 0.75 * 2048
     for index, estimates in enumerate(boot.estimates):
         looped = model.fit(rows, weights=boot.weights(index), starts=1)
         assert_allclose(estimates, looped.tidy()["estimate"], atol=1e-7)

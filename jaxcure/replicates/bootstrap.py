@@ -47,6 +47,10 @@ class BootstrapJob(eqx.Module):
     def objective(self, lane: Lane) -> Objective:
         return self.solver.objective(self.form, self.sample, lane.context[0])
 
+    def thinned(self, lane: Lane) -> Objective:
+        """Without the rows that were not drawn, if that pays."""
+        return self.objective(lane).thinned(self.resampler.most_kept(len(self.weights)))
+
     def _weigh(self, weights: Array) -> Objective:
         if self.phases is not None:
             weights = self.phases.at(weights).sampling.row_weights()
@@ -62,8 +66,7 @@ class BootstrapJob(eqx.Module):
         return Lane(context, self.solver.begin(objective, start))
 
     def climb(self, lane: Lane, pause_after: int | None) -> Lane:
-        objective = self.objective(lane).thinned(self.resampler.most_kept(len(self.weights)))
-        return lane._replace(state=self.solver.climb(objective, lane.state, pause_after))
+        return lane._replace(state=self.solver.climb(self.thinned(lane), lane.state, pause_after))
 
     def settle(self, lane: Lane) -> tuple[Verdict, Array, dict[str, Array]]:
         """The verdict and the point, after any update; and what an update was made from."""
