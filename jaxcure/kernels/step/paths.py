@@ -2,7 +2,7 @@
 
 A subject's `G` takes the integral of its risk over `dL`, which ties together all the slots on its
 path. So no sweep solves the baseline block. Conjugate gradients do, in passes that are linear in
-the rows, and in a number of them that does not grow with the data.
+the rows, and in a number of them that hardly grows with the data.
 """
 
 from collections.abc import Callable
@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcure.kernels.numerics import opaque
+from jaxcure.kernels.numerics import opaque, row_derivatives
 from jaxcure.kernels.step.jumps import Elimination, StepObjective, with_damping
 from jaxcure.kernels.step.sweep import previous, recurrence
 
 Columns = Float[Array, "slots m"]
+Ends = tuple[Array, ...]  # of each row: at its start, and at its stop
 
 _RESIDUAL = 1e-11  # relative to the right-hand side
 _MOST_PASSES = 500
@@ -50,16 +51,37 @@ class CovariatePaths(StepObjective):
         integral = recurrence(continues, risk * (stop - reached), parallel=self.parallel)
         return continues * previous(integral) / risk - reached
 
-    def _without_jump(self, vector: Array) -> Float[Array, " n"]:
+    def _ends(self, vector: Array) -> Ends:
+        """`L` with its lead, at each row's start and stop. It is linear in the jumps."""
+        sample, lead = self.sample, self.lead(vector)
+        baseline = self.accumulate(vector[self.coefficients :])
+        return self.harmless((baseline[sample.entry_slot] + lead, baseline[sample.slot] + lead))
+
+    def _between(self, coefficients: Array, ends: Ends) -> Float[Array, " n"]:
         """Each row given survival to its start."""
-        sample, (coefficients, jumps) = self.sample, jnp.split(vector, [self.coefficients])
-        predictors = self.harmless(sample.predictors(coefficients))
-        baseline, lead = self.accumulate(jumps), self.lead(vector)
-        start, stop = self.harmless(
-            (baseline[sample.entry_slot] + lead, baseline[sample.slot] + lead)
-        )
+        predictors, (start, stop) = self.harmless(self.sample.predictors(coefficients)), ends
         at_stop = self.structure.loglik(predictors, stop, self.outcome())
-        return at_stop - self.structure.loglik(predictors, start, self.outcome(sample.entry))
+        return at_stop - self.structure.loglik(predictors, start, self.outcome(self.sample.entry))
+
+    def _without_jump(self, vector: Array) -> Float[Array, " n"]:
+        return self._between(vector[: self.coefficients], self._ends(vector))
+
+    def _coupling(self, vector: Array) -> Callable[[Columns], Columns]:
+        """The product with the rows' information on the jumps.
+
+        The rows' curvatures are found once, so that a pass only spreads, scales and sums.
+        """
+        coefficients, jumps = jnp.split(vector, [self.coefficients])
+        ends, spread = jax.linearize(lambda x: self._ends(jnp.r_[coefficients, x]), jumps)
+        _, collect = jax.vjp(spread, jumps)
+        weights = self.weighting.weights
+        _, _, curvature = row_derivatives(lambda *x: weights @ self._between(coefficients, x), ends)
+
+        def product(column: Array) -> Array:
+            start, stop = spread(column)  # no term holds both
+            return collect((curvature[0, 0] * start, curvature[1, 1] * stop))[0]
+
+        return jax.vmap(product, in_axes=1, out_axes=1)
 
     def eliminate(self, point: Array, expected: bool) -> Elimination:
         if expected:
@@ -70,12 +92,9 @@ class CovariatePaths(StepObjective):
         (value, gradient), change = jax.linearize(rows, vector)
         curve = jax.vmap(lambda direction: -change(direction)[1], in_axes=1, out_axes=1)
         information, cross = jnp.split(curve(opaque(jnp.eye(len(vector), p))), [p])
-        model = self.jump_model(jumps, gradient[p:])
+        model, coupling = self.jump_model(jumps, gradient[p:]), self._coupling(vector)
 
         def solve(right: Columns, shrinkage: Array | float) -> tuple[Columns, Array]:
-            def coupling(columns: Columns) -> Columns:
-                return curve(jnp.pad(columns, ((p, 0), (0, 0))))[p:]
-
             return self._conjugate_gradients(coupling, model.variance * shrinkage, right)
 
         right = jnp.column_stack([model.score, cross])
