@@ -106,7 +106,7 @@ def _print_efficiency(both: pd.DataFrame, keys: list[str]) -> None:
     errors = both.assign(
         model=curve, method=method, theirs=both["bias_published"] ** 2 + both["sd_published"] ** 2
     )
-    rows = []
+    rows, keys = [], [key for key in keys if key != "model" or (curve != "").any()]
     for setting, block in errors.groupby(keys, sort=False):
         block = block.set_index("method")
         ours, theirs = (x["fine"] / x.drop("fine") for x in (block["rmse"] ** 2, block["theirs"]))
