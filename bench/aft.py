@@ -40,7 +40,7 @@ def _beside_plain(rows: pd.DataFrame, score: str) -> dict[str, Any]:
     own, other = map(statistics.median, zip(*rounds, strict=True))
     gaps = np.abs(np.array(found) - boot.estimates).max(axis=1)
     return {
-        "Equation": score,
+        "Equation": f"`{score}`",
         "jaxcure, ms": f"{1000 * own:.3g}",
         "NumPy and SciPy, ms": f"{1000 * other:.3g}",
         "Ratio": f"{other / own:.0f}",

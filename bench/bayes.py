@@ -72,7 +72,8 @@ def _agreement(gibbs: np.ndarray, nuts: np.ndarray) -> str:
 def speed() -> None:
     samplers = ["gibbs", "nuts"] if importlib.util.find_spec("blackjax") else ["gibbs"]
     names = ["n = 500, sigma 0", "n = 500, sigma estimated", *["hdsd"] * _HDSD.exists()]
-    print(f"Samplers installed: {', '.join(samplers)}. Data at hand: {'; '.join(names)}.\n")
+    if "nuts" not in samplers:
+        print("NUTS is left out, as BlackJAX is not installed.\n")
     rows = []
     for name in names:
         found, draws = zip(*(in_a_new_process(_timed, name, x) for x in samplers), strict=True)
@@ -82,11 +83,10 @@ def speed() -> None:
     if _HDSD.exists():
         with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
             fits = [_HDSD_MODEL.fit(pd.read_csv(_HDSD), seed=seed) for seed in range(1, 21)]
-        r_hats = np.array([fit.tidy()["r_hat"].max() for fit in fits])
+        r_hat = max(fit.tidy()["r_hat"].max() for fit in fits)
         print(
-            f"hdsd at the defaults, seeds 1 to 20: {sum(x.converged for x in fits)} converged; the "
-            f"largest R-hat of a coefficient is {r_hats[0]:.4f} at seed 1, below 1.01 for "
-            f"{np.sum(r_hats < 1.01)} seeds, and at most {r_hats.max():.4f}.\n"
+            f"At the default lengths hdsd converges for {sum(x.converged for x in fits)} of 20 "
+            f"seeds. The largest R-hat of a coefficient is {r_hat:.4f}.\n"
         )
 
 
