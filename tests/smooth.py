@@ -171,6 +171,8 @@ class Smooth:
         for _ in range(3):
             x = x + inverse @ score(x)
         assert np.abs(score(x)).max() < 1e-6
+        # Again at the maximum itself: how far short SLSQP stops depends on the processor.
+        inverse = np.linalg.inv(-slopes(score, x, 1e-3))
         effects = weights[:, None] * slopes(lambda y: self.rows(self.expand(y), rows), x) @ inverse
         self.theta, self.loglik, self.at_bound = (
             x,
