@@ -13,6 +13,8 @@ from bench.__main__ import PAGES
 from bench.estimators import estimators
 from bench.lowered import work_of
 from bench.stress import referees
+from bench.stress.cases import CASES
+from bench.stress.data import awkward
 from tests.simulate import FORMULA
 
 
@@ -53,3 +55,15 @@ def test_the_referee_rejects_a_fit_that_stopped_short(data):
     fit._findings = dataclasses.replace(findings, estimates=findings.estimates + 2e-4)
     with pytest.raises(referees.NotASolutionError, match="Newton step"):
         referees.step_baseline(fit, data)
+
+
+@pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="needs extended precision")
+def test_the_referee_can_judge_a_maximum_too_shallow_for_double_precision():
+    """One coefficient is 18, with a curvature of 7e-9."""
+    case = "Mixture, delayed entry"
+    fit, referee = CASES[case].fit(awkward(20261224, list(CASES).index(case), 164))
+    referee(fit)
+    findings, move = fit._findings, np.array([0, 0.01, 0])
+    fit._findings = dataclasses.replace(findings, estimates=findings.estimates + move)
+    with pytest.raises(referees.NotASolutionError, match="Newton step"):
+        referee(fit)

@@ -22,7 +22,9 @@ Transform = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # `G` and its
 
 # In standard deviations of a covariate, and in the logarithm of the baseline.
 _LONGEST_STEP, _WIDEST_CIRCLE = 1e-4, 1e-2
-_SPACING, _FLAT = 1e-3, 1e-7
+_FLAT = 1e-7
+# A fine spacing suits a sharp likelihood. A shallow one needs a coarse spacing, or more digits.
+_ATTEMPTS = ((1e-3, float), (1e-3 / 30, float), (2e-2, float), (2e-4, np.longdouble))
 LINKS = {"logit": expit, "probit": ndtr, "exp": np.exp}
 
 
@@ -56,14 +58,18 @@ def _slopes(function: Function, at: np.ndarray, spacing: float) -> np.ndarray:
 
 
 def _require_root(equations: Callable, at: np.ndarray, maximum: bool, reported: int | None) -> None:
-    """A finer spacing is tried for a sharp likelihood, and a coarser one for a shallow one.
-
-    Past the first `reported` parameters there may be directions with no slope and no curvature.
-    """
+    """Past the first `reported` parameters there may be directions with no slope or curvature."""
     faults = []
-    for spacing in (_SPACING, _SPACING / 30, _SPACING * 20):
-        there = partial(equations, spacing=spacing)
-        slope, value = _slopes(there, at, spacing).T, there(at)
+    for spacing, digits in _ATTEMPTS:
+        there, point = partial(equations, spacing=spacing), at.astype(digits)
+        try:
+            slope, value = (
+                x.astype(float) for x in (_slopes(there, point, spacing).T, there(point))
+            )
+        except TypeError:
+            if digits is float:
+                raise
+            continue  # some of SciPy's functions have no extended precision
         if not (np.isfinite(slope).all() and np.isfinite(value).all()):
             continue
         left, sizes, right = np.linalg.svd(slope)
