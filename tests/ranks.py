@@ -32,8 +32,11 @@ class Pairs:
         self.x, self.event = x, event == 1
         self.weights = w = np.ones(len(x)) if weights is None else weights
         self.residual = residual = height - x @ latency
-        self.later = residual >= residual[:, None] - TIE  # the column is at risk for the row
-        within = residual <= residual[self.event].max() + TIE
+        # Ties are transitive: rows that differ by one unit of a term, and by two, meet at one root.
+        ordered = np.sort(residual)
+        rank = np.searchsorted(ordered[1:][np.diff(ordered) > TIE], residual, side="right")
+        self.later = rank >= rank[:, None]  # the column is at risk for the row
+        within = rank <= rank[self.event].max()
         self.incidence, self.uncured = np.zeros(z.shape[1]), np.where(self.event, 1, 0.5)
         for _ in range(5000):
             chance, before = expit(z @ self.incidence), self.uncured

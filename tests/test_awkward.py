@@ -9,6 +9,7 @@ import jaxcure as jc
 from bench.stress import ending
 from bench.stress.cases import CASES
 from bench.stress.data import awkward
+from tests.ranks import Pairs, gehan_by_simplex
 from tests.simulate import followed
 
 ROWS = followed(1)
@@ -106,3 +107,17 @@ def test_a_spline_far_out_towards_a_boundary_has_not_converged(index):
 def test_a_rank_search_does_not_stop_on_a_wide_circle():
     """It stopped a tenth of a covariate's deviation from any change of sign."""
     assert ending("AFT, Gehan", 417) in ("Flagged", "Confirmed")
+
+
+def test_a_search_along_a_level_valley_warns_and_ends_near_the_root_at_its_own_weights():
+    """The root ties three levels of `age`, and the cure weights jump there."""
+    case = "AFT, Gehan"
+    rows = awkward(20261224, list(CASES).index(case), 371)
+    with pytest.warns(jc.ConvergenceWarning, match="single event"):
+        fit, _ = CASES[case].fit(rows)
+    intercept, *latency = fit.tidy()["estimate"]
+    time, event, x = (rows[k].to_numpy(float) for k in ("time", "event", ["arm", "age"]))
+    exact = Pairs(np.log(time), event, x, np.ones((len(x), 1)), np.r_[latency[0], np.log(2)])
+    assert_allclose(intercept, exact.incidence, atol=1e-8)
+    root = gehan_by_simplex(np.log(time), x, event, exact.uncured)
+    assert np.all(np.abs(latency - root) < 0.01 * fit.tidy()["std_error"][1:])
