@@ -74,6 +74,8 @@ def speed() -> None:
     names = ["n = 500, sigma 0", "n = 500, sigma estimated", *["hdsd"] * _HDSD.exists()]
     if "nuts" not in samplers:
         print("NUTS is left out, as BlackJAX is not installed.\n")
+    if "hdsd" not in names:
+        print("hdsd is not in ../shared/data, so it was not timed.\n")
     rows = []
     for name in names:
         found, draws = zip(*(in_a_new_process(_timed, name, x) for x in samplers), strict=True)
@@ -83,7 +85,7 @@ def speed() -> None:
     if _HDSD.exists():
         with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
             fits = [_HDSD_MODEL.fit(pd.read_csv(_HDSD), seed=seed) for seed in range(1, 21)]
-        r_hat = max(fit.tidy()["r_hat"].max() for fit in fits)
+        r_hat = np.max([fit.tidy()["r_hat"].max() for fit in fits])
         print(
             f"At the default lengths hdsd converges for {sum(x.converged for x in fits)} of 20 "
             f"seeds. The largest R-hat of a coefficient is {r_hat:.4f}.\n"
