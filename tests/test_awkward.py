@@ -6,9 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcure as jc
-from bench.stress import ending
+from bench.stress import data_set, ending
 from bench.stress.cases import CASES
-from bench.stress.data import awkward
 from tests.ranks import Pairs, gehan_by_simplex
 from tests.simulate import followed
 
@@ -91,7 +90,7 @@ def test_a_shifted_covariate_is_another_log_normal_model():
 @pytest.mark.parametrize(("case", "index"), [("AFT, log-rank", 29), ("AFT, Gehan", 103)])
 def test_a_rank_estimate_warns_when_all_the_events_share_one_time(case, index):
     with pytest.warns(jc.ConvergenceWarning, match="too coarse"):
-        CASES[case].fit(awkward(0, list(CASES).index(case), index))
+        CASES[case].fit(data_set(case, index, seed=0))
 
 
 @pytest.mark.parametrize("index", [254, 305, 720])
@@ -99,7 +98,7 @@ def test_a_spline_far_out_towards_a_boundary_has_not_converged(index):
     """Its curvatures spanned sixteen digits, and its variances were negative."""
     case = "Mixture, spline on intervals"
     with pytest.warns(jc.ConvergenceWarning):
-        fit, _ = CASES[case].fit(awkward(1, list(CASES).index(case), index))
+        fit, _ = CASES[case].fit(data_set(case, index, seed=1))
     assert not fit.converged
     assert not (np.diagonal(fit.covariance) < 0).any()
 
@@ -112,7 +111,7 @@ def test_a_rank_search_does_not_stop_on_a_wide_circle():
 def test_a_search_along_a_level_valley_warns_and_ends_near_the_root_at_its_own_weights():
     """The root ties three levels of `age`, and the cure weights jump there."""
     case = "AFT, Gehan"
-    rows = awkward(20261224, list(CASES).index(case), 371)
+    rows = data_set(case, 371, seed=20261224)
     with pytest.warns(jc.ConvergenceWarning, match="single event"):
         fit, _ = CASES[case].fit(rows)
     intercept, *latency = fit.tidy()["estimate"]

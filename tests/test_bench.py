@@ -12,9 +12,8 @@ from bench import gpu, pages
 from bench.__main__ import PAGES
 from bench.estimators import estimators
 from bench.lowered import work_of
-from bench.stress import referees
+from bench.stress import data_set, referees
 from bench.stress.cases import CASES
-from bench.stress.data import awkward
 from tests.simulate import FORMULA
 
 
@@ -61,7 +60,7 @@ def test_the_referee_rejects_a_fit_that_stopped_short(data):
 def test_the_referee_can_judge_a_maximum_too_shallow_for_double_precision():
     """One coefficient is 18, with a curvature of 7e-9."""
     case = "Mixture, delayed entry"
-    fit, referee = CASES[case].fit(awkward(20261224, list(CASES).index(case), 164))
+    fit, referee = CASES[case].fit(data_set(case, 164, seed=20261224))
     referee(fit)
     findings, move = fit._findings, np.array([0, 0.01, 0])
     fit._findings = dataclasses.replace(findings, estimates=findings.estimates + move)

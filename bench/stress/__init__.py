@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 import jaxcure as jc
 from bench.stress.cases import CASES
@@ -38,9 +39,13 @@ def _use(fit: jc.Fit, index: int, warned: bool) -> None:
         assert np.isfinite(replicates.estimates[replicates.status == "converged"]).all()
 
 
+def data_set(name: str, index: int, seed: int = SEED) -> pd.DataFrame:
+    return awkward(seed, list(CASES).index(name), index)
+
+
 def ending(name: str, index: int, seed: int = SEED) -> str:
     """One of `_ENDINGS`, or what the fault was."""
-    rows = awkward(seed, list(CASES).index(name), index)
+    rows = data_set(name, index, seed)
     try:
         with warnings.catch_warnings(record=True, action="always") as heard:
             warnings.simplefilter("error", RuntimeWarning)
