@@ -9,7 +9,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxcure.data.formula import only_known_code
+from jaxcure.data.expressions.syntax import SavedText
+from jaxcure.data.levels import without_point_zero
 from jaxcure.designs.case_cohort import CaseCohort
 from jaxcure.designs.cuts import Cuts
 from jaxcure.designs.fads import FADS
@@ -41,7 +42,7 @@ from jaxcure.results.saving.call import Call, with_data
 from jaxcure.results.saving.formulas import unknown_code
 from jaxcure.results.saving.posteriors import unpacked_posterior
 from jaxcure.results.saving.solutions import unpacked_curves
-from jaxcure.results.saving.tables import encoder_widths, unpacked_table
+from jaxcure.results.saving.tables import encoder_columns, encoder_widths, unpacked_table
 
 # All that a file can have built.
 _CLASSES = {
@@ -77,10 +78,10 @@ def load(path: str | os.PathLike[str], *, model: Specification | None = None) ->
     contents = archive.read(file)
     with archive.blaming_the_file(file):
         model, kept = _model(contents, model), contents["data"]
-        call = Call(model, {}, None)
+        call = Call(model, {}, None, tuple(contents.get("dot", ())))
         if kept is not None:
             options = recipes.built(kept["options"], _CLASSES)
-            call = Call(model, options, unpacked_table(kept["table"]))
+            call = replace(call, options=options, table=unpacked_table(kept["table"]))
         fit = _posterior(contents, call) if "posterior" in contents else _Loaded(contents, call)
         fit.summary()  # so that a file with missing pieces fails here
     return fit
@@ -90,6 +91,7 @@ def _model(contents: Mapping[str, Any], given: Specification | None) -> Specific
     if given is None and recipes.has_own_code(contents["model"]):
         return None
     if given is not None:
+        given = given._spelt_out(list(map(SavedText, contents.get("dot", ()))))
         ours, theirs = given._recipe(given), contents["model"]
         if ours != theirs or not np.allclose(
             given._fingerprint(contents), contents["functions"], rtol=1e-9, atol=0, equal_nan=True
@@ -100,7 +102,7 @@ def _model(contents: Mapping[str, Any], given: Specification | None) -> Specific
             reason = reason if ours["class"] == theirs["class"] else "class"
             raise RefusedError(f"It was fitted with another model: the {reason} differs.")
     model = given or recipes.built(contents["model"], _CLASSES)
-    if code := unknown_code(model._layout()):
+    if code := unknown_code(model._layout(), encoder_columns(contents["encoders"])):
         raise RefusedError(f"Its formula has {code!r}, which is not known to be harmless.")
     return model
 
@@ -127,11 +129,12 @@ class _Loaded(Fit):
     @cached_property
     def _record(self) -> Record:  # type: ignore[override]
         table, model = with_data(self._call.table), cast(Model, self._call.described())
-        with warnings.catch_warnings(action="ignore"), only_known_code():
+        with warnings.catch_warnings(action="ignore"):
             again = model.fit(table, **self._call.options)
         ours, theirs = self._findings, again._findings
         slack = _SAME_FIT * np.sqrt(np.diagonal(ours.covariance))
-        same = (ours.status, ours.terms) == (theirs.status, theirs.terms)
+        before, now = (list(map(without_point_zero, x.terms)) for x in (ours, theirs))
+        same = (ours.status, before) == (theirs.status, now)
         if not same or np.any(np.abs(ours.estimates - theirs.estimates) > slack):
             raise DataError(
                 "The saved rows now give other estimates than those in the file, as a corrected "
@@ -145,8 +148,7 @@ def _posterior(contents: Mapping[str, Any], call: Call) -> Posterior:
     names = {part: tuple(own["names"]) for part, own in contents["encoders"].items()}
     sampled = unpacked_posterior(contents, model._assumptions(names), model._layout())
     if call.table is not None:
-        with only_known_code():
-            seen, target = model._prepared(call.table, call.options["weights"], None)
+        seen, target = model._prepared(call.table, call.options["weights"], None)
         sampled = replace(sampled, seen=seen, target=target)
     posterior = Posterior(sampled, call)
     posterior._account = Account(**contents["account"])

@@ -53,7 +53,7 @@ def test_bad_values(data, column, value, message):
         ("offset(np.log(arm))", "offset .* is not finite in rows"),
         ("C(site, levels=['north', 'south'])", "found 'west'"),
         ("C(age) + arm", "a level for every row"),
-        ("I(arm ^ 2)", r"Write \*\* for a power"),
+        ("arm + I(arm ^ 2)", r"'I\(arm \*\* 2\)' is collinear"),
         ("arm - offset(age)", r"offset\(-x\)"),
         ("I((age > 0) + (arm > 0))", "means 'or'"),
         ("np.where(age > 0, 'old', 'young')", r"gives text\. Write C"),
@@ -171,8 +171,10 @@ def test_column_types_and_names(data):
     odd = data.rename(columns={"time": "days on", "age": "âge.y", "site": "class"})
     model = jc.Transformation("Surv(`days on`, ~censored) ~ class + `âge.y`")
     assert_allclose(model.fit(odd.assign(censored=odd["event"] == 0)).tidy()["estimate"], expected)
-    with pytest.raises(jc.DataError, match="in backticks"):
-        jc.Transformation("Surv(os.time, event) ~ 1").fit(data.assign(**{"os.time": 1.0}))
+    dotted = jc.Transformation("Surv(os.time, event) ~ site + age")
+    assert_allclose(
+        dotted.fit(data.rename(columns={"time": "os.time"})).tidy()["estimate"], expected
+    )
 
 
 def test_factors_interactions_and_transforms(data):

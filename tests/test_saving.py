@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcure as jc
-from jaxcure.data.formula import only_known_code
+from jaxcure.data.expressions.syntax import SavedText
 from tests import own, saved
 from tests.simulate import FORMULA
 
@@ -187,8 +187,9 @@ def test_a_columns_name_cannot_become_code(tmp_path, monkeypatch):
 
 
 def test_each_expression_of_a_refit_is_checked_as_it_runs():
-    with only_known_code(), pytest.raises(jc.DataError, match="not known to be harmless"):
-        jc.Transformation("Surv(time, event) ~ I(age.apply(abs))").arrays(saved.table())
+    model = jc.Transformation(SavedText("Surv(time, event) ~ I(age.apply(abs))"))
+    with pytest.raises(jc.DataError, match="not known to be harmless"):
+        model.arrays(saved.table())
 
 
 def test_such_a_formula_is_not_saved_either(tmp_path):

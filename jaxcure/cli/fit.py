@@ -65,7 +65,7 @@ def _analyse(model: Any, data: str, options: dict[str, Any], client: Any) -> "jc
         settings |= {"seed": options["seed"], "progress": options["progress"]}
     table = inputs.read(data, options)
     profiles = inputs.listed_values("--cure-at", options["cure_at"], dict(table.dtypes))
-    _check_profiles(list(profiles), model, table)
+    _check_profiles(list(profiles), model, table, settings)
     # With a cluster, --device is the workers': this machine need not have one.
     result = model.fit(table, device=options["device"] if client is None else None, **settings)
     analysis = Analysis(result, data, options)
@@ -97,13 +97,17 @@ def _check_options(model: Any, data: str, options: dict[str, Any]) -> None:
     shell.check_outputs(options, files | {"save": []}, [data])
 
 
-def _check_profiles(given: list[str], model: Any, table: "pd.DataFrame") -> None:
+def _check_profiles(
+    given: list[str], model: Any, table: "pd.DataFrame", settings: dict[str, Any]
+) -> None:
     from jaxcure.kernels.structures import CureStructure
+    from jaxcure.models.fit_options import FitOptions
 
     if not given:
         return
     if not isinstance(model._form().structure, CureStructure):
         raise ValueError("--cure-at needs a model with cure.")
+    model = model._resolved(table, FitOptions.among(settings)).model
     parts = [x for part, x in model._layout().parts.items() if part.startswith("incidence")]
     needed = {name.casefold(): name for terms in parts for name in terms.columns(table.columns)}
     for key, name in needed.items():

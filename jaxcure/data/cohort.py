@@ -1,6 +1,6 @@
 """From a table and parsed formulas to the checked rows and arrays of one fit."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxcure.data.conditioning import check_range, check_rank
+from jaxcure.data.conditioning import check_constants, check_range, check_rank
 from jaxcure.data.encoder import Encoder
+from jaxcure.data.expressions.evaluate import blank_rows
+from jaxcure.data.expressions.syntax import Expression
 from jaxcure.data.formula import Layout
 from jaxcure.data.groups import Strata, group_codes
 from jaxcure.data.messages import quoted, refuse_rows
@@ -117,32 +119,30 @@ def assemble(
     data: Table, layout: Layout, weights: str | ArrayLike | None, grouping: Grouping
 ) -> Cohort:
     frame = as_frame(data)
-    covariates = layout.columns(frame.columns)
-    missing = unknown_outcomes(layout.response, frame)
-    missing = missing.assign(
-        **dict(select(frame, [*covariates, *layout.strata, *layout.required]).isna().items())
-    )
+    missing = missing_values(layout.needed, frame, unknown_outcomes(layout.response, frame))
     if len(frame) == 0:
         raise DataError("The table has no rows.")
 
     weight_name, weight = read_weights(frame, weights)
-    if weights is not None:
-        missing[weight_name] = missing.get(weight_name, False) | np.isnan(weight)
-    incomplete = missing.any(axis=1).to_numpy()
-    counts = {str(name): int(count) for name, count in missing.sum().items() if count}
+    missing[weight_name] = missing.get(weight_name, False) | np.isnan(weight)
+    incomplete = np.any(list(missing.values()), axis=0)
+    counts = {str(name): int(rows.sum()) for name, rows in missing.items() if rows.any()}
     used = ~incomplete & (weight > 0)
     if not used.any():
         reason = f"lacks a value in {quoted(counts)}" if counts else "has weight zero"
         raise DataError(f"No row is usable: each one {reason}. Fill in or leave out that column.")
 
     rows = frame[used]
-    outcomes = read_outcomes(layout.response, rows)
+    outcomes = read_outcomes(layout.response, rows, layout.landmarks)
     encoders, designs, offsets = {}, {}, {}
     for part, terms in layout.parts.items():
-        encoders[part], (designs[part], offsets[part]) = Encoder.learn(part, terms, rows)
+        absorbing = layout.strata if part in layout.stratified else ()
+        encoders[part], (designs[part], offsets[part]) = Encoder.learn(part, terms, rows, absorbing)
         first = int(terms.has_intercept and part == "incidence")
         names, design = encoders[part].names[first:], designs[part][:, first:]
-        check_rank(part, names, design, terms.has_intercept)
+        check_constants(part, names, design, terms.has_intercept)
+        if not layout.collinear:
+            check_rank(part, names, design, terms.has_intercept)
         check_range(part, names, design, rows.index)
     strata = Strata.learn(layout.strata, rows)
     located = {
@@ -153,7 +153,7 @@ def assemble(
         outcomes,
         design=designs,
         offset=offsets,
-        background=read_background(layout.background, rows, outcomes.event),
+        background=read_background(layout.background_in(rows.columns), rows, outcomes.event),
         stratum=strata.encode(rows) if layout.strata else None,
         strata=len(strata.names),
         subject=group_codes("id", grouping.id, rows),
@@ -173,6 +173,19 @@ def assemble(
         weightless=int((~incomplete & ~used).sum()),
         neighbours={purpose: variables for purpose, (variables, _) in located.items()},
     )
+
+
+def missing_values(
+    expressions: Iterable[Expression],
+    frame: pd.DataFrame,
+    earlier: Mapping[str, np.ndarray] | None = None,
+) -> dict[str, np.ndarray]:
+    """By the column to blame, the rows in which a result is missing, added to `earlier` ones."""
+    missing = dict(earlier or {})
+    for expression in expressions:
+        for name, rows in blank_rows(expression, frame).items():
+            missing[name] = missing.get(name, False) | rows
+    return missing
 
 
 def read_weights(frame: pd.DataFrame, weights: str | ArrayLike | None) -> tuple[str, np.ndarray]:

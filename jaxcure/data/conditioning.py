@@ -19,11 +19,8 @@ _GAP = 1e3
 _LARGEST_UNIT = 1e100
 
 
-def check_rank(part: str, names: Sequence[str], design: np.ndarray, intercept: bool) -> None:
+def check_constants(part: str, names: Sequence[str], design: np.ndarray, intercept: bool) -> None:
     """`names` and `design` leave out the intercept, or the baseline that stands for it."""
-    rows, width = design.shape
-    if width == 0:
-        return
     size = np.abs(design).max(axis=0)
     spread = np.ptp(design, axis=0) if intercept else size
     for column in np.flatnonzero(spread <= _CONSTANT * size).tolist():
@@ -31,11 +28,19 @@ def check_rank(part: str, names: Sequence[str], design: np.ndarray, intercept: b
             f"The {part} term {names[column]!r} is constant: it is {design[0, column]:g} in "
             "every row used. Remove it from the formula."
         )
+
+
+def check_rank(part: str, names: Sequence[str], design: np.ndarray, intercept: bool) -> None:
+    """Of a design that has passed `check_constants`."""
+    rows, width = design.shape
+    if width == 0:
+        return
     if width + intercept > rows:
         raise DataError(
             f"The {part} part has {width} terms ({quoted(names)}) but only {rows} rows are "
-            "usable. Remove terms, or merge the levels of a factor."
+            "usable. Remove terms, merge the levels of a factor, or fit with penalty='ridge'."
         )
+    spread = np.ptp(design, axis=0) if intercept else np.abs(design).max(axis=0)
     unit = (design - design.mean(axis=0) * intercept) / spread
     unit /= np.linalg.norm(unit, axis=0)
     triangle = np.asarray(np.linalg.qr(unit, mode="r"))

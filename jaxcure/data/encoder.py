@@ -1,23 +1,32 @@
-"""Turn one part's terms into a design matrix, the same way for fitted rows and for new ones."""
+"""Turn one part's terms into a design matrix, the same way for fitted rows and for new ones.
 
-import math
+Formulaic codes the factors and multiplies them out. It is handed their values, and no code.
+"""
+
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
-from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor
+from formulaic.parser.types import Factor, Term
 from pandas.api import types
 
-from jaxcure.data.factors import as_series, check_factor, check_size, refuse_unseen, width
-from jaxcure.data.formula import Terms, evaluate, factor_values
+from jaxcure.data.algebra import ONE, is_literal
+from jaxcure.data.expressions.categorical import as_series
+from jaxcure.data.expressions.evaluate import Learnt, blank_rows, evaluate
+from jaxcure.data.expressions.names import columns_in
+from jaxcure.data.factors import check_factor, check_size, factor_values, refuse_unseen
+from jaxcure.data.formula import Terms, expression_of
 from jaxcure.data.messages import FIX_OR_DROP, quoted, refuse_rows
 from jaxcure.data.table import numbers, plain, select
 from jaxcure.errors import DataError
+
+_TRIAL_ROWS = 16
+_MOST_CROSSED_STRATA = 8
 
 
 class Encoded(NamedTuple):
@@ -27,43 +36,52 @@ class Encoded(NamedTuple):
 
 @dataclass(frozen=True)
 class Encoder:
-    """One part's terms, with the levels and transform states learnt from the fitted rows."""
+    """One part's terms, with the levels, means and knots learnt from the fitted rows."""
 
     part: str
     terms: Terms
+    # Factors are coded against these terms, which have no columns: the baseline stands for them.
+    absorbed: tuple[Term, ...]
     spec: ModelSpec
     dtypes: Mapping[str, Any]
-    offset_state: dict[str, Any]
+    learnt: Learnt
     names: tuple[str, ...]  # of its columns
     # Terms such as `x - x.mean()`, whose value in a row depends on the rows around it.
     table_bound: tuple[str, ...] = ()
 
     @classmethod
-    def learn(cls, part: str, terms: Terms, rows: pd.DataFrame) -> tuple["Encoder", Encoded]:
-        """Learn from rows that have no missing values, and encode them."""
+    def learn(
+        cls, part: str, terms: Terms, rows: pd.DataFrame, strata: Collection[str] = ()
+    ) -> tuple["Encoder", Encoded]:
+        """Learn from rows in which no term is missing, and encode them.
+
+        `strata` are the columns for whose values this part has a baseline each.
+        """
         frame = plain(select(rows, terms.columns(rows.columns)))
-        widths = {}
-        for factor in terms.factors:
-            check_factor(factor, values := factor_values(factor, frame), rows.index)
-            widths[factor] = width(values)
-        sizes = {str(x): math.prod(widths.get(f, 1) for f in x.factors) for x in terms.terms}
-        check_size(part, sizes, len(frame))
-        matrix = _materialise(specify(terms), frame)
-        names = tuple(matrix.model_spec.column_names[_first_column(part) :])
-        encoder = cls(part, terms, matrix.model_spec, dict(frame.dtypes), {}, names)
-        encoder._check_levels(frame, rows.index)
-        encoded = encoder._finish(matrix, frame, rows.index)
+        learnt = Learnt()
+        values = {x: factor_values(x, frame, learnt, warn=True) for x in terms.factors}
+        for factor, found in values.items():
+            check_factor(factor, found, rows.index)
+        check_size(part, terms, values, len(frame))
+        absorbed = absorbed_terms(part, terms, strata, frame.columns)
+        matrix = _materialise(specify(terms, absorbed), values, len(frame))
+        names = tuple(name for name, kept in _columns(matrix.model_spec, absorbed) if kept)
+        encoder = cls(part, terms, absorbed, matrix.model_spec, dict(frame.dtypes), learnt, names)
+        encoder._check_levels(values, rows.index)
+        encoded = Encoded(encoder._design(matrix, rows.index), encoder._offset(frame, rows.index))
+        encoder = replace(encoder, learnt=replace(learnt, fixed=True))
         return replace(encoder, table_bound=encoder._find_table_bound(frame, encoded)), encoded
+
+    @property
+    def structure(self) -> list[Any]:
+        """Formulaic's account of each term that has columns, with the term as it was parsed."""
+        parsed = {term: term for term in self.terms.terms if term not in self.absorbed}
+        return [x._replace(term=parsed[x.term]) for x in self.spec.structure if x.term in parsed]
 
     @property
     def made_by(self) -> dict[str, str]:
         """The term of the formula behind each column."""
-        return {
-            x: str(term.term)
-            for term in self.spec.structure
-            for x in term.columns
-            if x != "Intercept"
-        }
+        return {name: str(x.term) for x in self.structure for name in x.columns if x.term != ONE}
 
     def encode(self, new: pd.DataFrame) -> Encoded:
         if self.table_bound:
@@ -71,71 +89,94 @@ class Encoder:
                 f"{quoted(self.table_bound)} depends on the other rows of the table, so it has no "
                 "fixed meaning for new rows. Use center() or scale(), or make it a column."
             )
-        frame = select(new, self.dtypes)
+        frame = plain(select(new, self.dtypes))
         if len(new) == 0:
             return Encoded(np.zeros((0, len(self.names))), np.zeros(0))
-        for name in frame:
-            problem = f"Column {name!r} is missing"
-            refuse_rows(frame[name].isna(), new.index, problem, "Fill it in or drop the rows.")
-        frame = plain(frame)
-        frame = frame.assign(**{name: self._conform(frame[name], new.index) for name in frame})
-        self._check_levels(frame, new.index)
-        return self._finish(_materialise(self.spec, frame), frame, new.index)
+        conformed = {name: self._conform(frame[name], new.index) for name in frame}
+        frame = pd.DataFrame(conformed, index=frame.index)
+        for expression in self.terms.expressions:
+            for name, rows in blank_rows(expression, frame, self.learnt).items():
+                problem = f"{'Column' if name in frame else 'The term'} {name!r} is missing"
+                refuse_rows(rows, new.index, problem, "Fill it in or drop the rows.")
+        return self._encode(frame, new.index, warn=True)
+
+    def _encode(self, frame: pd.DataFrame, index: pd.Index, warn: bool) -> Encoded:
+        values = {x: factor_values(x, frame, self.learnt, warn) for x in self.terms.factors}
+        self._check_levels(values, index)
+        if self.spec.structure is None:  # then it is from a file, which may claim any size
+            check_size(self.part, self.terms, values, len(frame), self.levels)
+        matrix = _materialise(self.spec, values, len(frame))
+        return Encoded(self._design(matrix, index), self._offset(frame, index))
+
+    @property
+    def levels(self) -> dict[str, list[Any]]:
+        """Of each factor that has them, by its text."""
+        states = self.spec.encoder_state.items()
+        return {name: list(x["categories"]) for name, (_, x) in states if "categories" in x}
 
     def _conform(self, column: pd.Series, index: pd.Index) -> Any:
         """Give a new column the type that it had in the fit."""
         dtype, subject = self.dtypes[str(column.name)], f"Column {column.name!r}"
         if isinstance(dtype, pd.CategoricalDtype):
-            refuse_unseen(subject, column, dtype.categories, index)
+            known = column.notna().to_numpy()
+            refuse_unseen(subject, column[known], dtype.categories, index[known])
             return pd.Categorical(column.astype(object), dtype=dtype)
         if types.is_object_dtype(dtype):
             return column.astype(object)
         if not types.is_numeric_dtype(dtype):
-            return column
+            return pd.Series(None, column.index, dtype) if column.isna().all() else column
         values = numbers(column, index, subject, "It was numeric in the fit.")
         with np.errstate(invalid="ignore"):
             narrowed = values.astype(dtype)
         return narrowed if np.array_equal(narrowed, values) else values
 
-    def _check_levels(self, frame: pd.DataFrame, index: pd.Index) -> None:
+    def _check_levels(self, values: Mapping[Factor, Any], index: pd.Index) -> None:
         """Refuse a value outside a factor's levels, which formulaic would code as all zeros."""
-        for factor in self.terms.factors:
-            levels = self.spec.encoder_state.get(factor.expr, (None, {}))[1].get("categories")
-            if levels is not None:
-                values = factor_values(factor, frame, self.spec.transform_state)
-                refuse_unseen(f"Factor {factor.expr!r}", as_series(values), levels, index)
+        for name, levels in self.levels.items():
+            if (found := values.get(Factor(name))) is not None:
+                if np.shape(found) != index.shape:
+                    raise DataError(f"Factor {name!r} must give one value for each row.")
+                refuse_unseen(f"Factor {name!r}", as_series(found), levels, index)
 
-    def _finish(self, matrix: Any, frame: pd.DataFrame, index: pd.Index) -> Encoded:
-        names, first = matrix.model_spec.column_names, _first_column(self.part)
-        if tuple(names[first:]) != self.names:
+    def _design(self, matrix: Any, index: pd.Index) -> np.ndarray:
+        columns = list(_columns(matrix.model_spec, self.absorbed))
+        if (names := tuple(name for name, kept in columns if kept)) != self.names:
             raise DataError(
                 f"The {self.part} terms come out as {quoted(names)}, and not as fitted."
             )
-        design = np.asarray(matrix, dtype=float).reshape(len(frame), len(names))[:, first:]
+        try:
+            design = np.asarray(matrix, dtype=float).reshape(len(index), len(columns))
+        except (TypeError, ValueError) as error:
+            raise DataError(f"The {self.part} terms must give a number for each row.") from error
+        design = design.compress([kept for _, kept in columns], axis=1)
         finite = np.isfinite(design)
         for column in np.flatnonzero(~finite.all(axis=0)):
             problem = f"The {self.part} term {self.names[column]!r} is not finite"
             refuse_rows(~finite[:, column], index, problem, FIX_OR_DROP, design[:, column])
+        return design
+
+    def _offset(self, frame: pd.DataFrame, index: pd.Index) -> np.ndarray:
         offset = np.zeros(len(frame))
         for expression in self.terms.offsets:
             subject = f"The {self.part} offset {expression!r}"
-            values = evaluate(expression, frame, self.offset_state)
-            values = numbers(values, index, subject, FIX_OR_DROP)
+            values = numbers(evaluate(expression, frame, self.learnt), index, subject, FIX_OR_DROP)
             refuse_rows(~np.isfinite(values), index, f"{subject} is not finite", FIX_OR_DROP)
             offset += values
-        return Encoded(design, offset)
+        return offset
 
     def _find_table_bound(self, frame: pd.DataFrame, encoded: Encoded) -> tuple[str, ...]:
-        """Encode rows on their own, where a term is largest and smallest, and see what changes."""
-        computed = [f.expr for f in self.terms.factors if f.eval_method is Factor.EvalMethod.PYTHON]
+        """Encode rows alone, where a term is extreme or fills in a blank, and compare."""
+        computed = any(x.eval_method is Factor.EvalMethod.PYTHON for x in self.terms.factors)
         if not computed and not self.terms.offsets:
             return ()
         whole = np.column_stack(encoded)
         names = np.array([*self.names, "The offset"])
-        for row in list(dict.fromkeys([*whole.argmax(axis=0), *whole.argmin(axis=0)]))[:16]:
-            alone = frame.iloc[[row]]
+        filled = [blank.argmax() for blank in frame.isna().to_numpy().T if blank.any()]
+        trials = dict.fromkeys([*filled, *whole.argmax(axis=0), *whole.argmin(axis=0)])
+        for row in list(trials)[:_TRIAL_ROWS]:
+            alone = frame.iloc[[row]].reset_index(drop=True)
             try:
-                again = self._finish(_materialise(self.spec, alone), alone, alone.index)
+                again = self._encode(alone, alone.index, warn=False)
             except DataError:
                 return (str(self.terms),)
             slack = 1e-9 * np.abs(whole[row]) + 1e-9 * np.abs(whole[:100]).max(axis=0)
@@ -145,19 +186,58 @@ class Encoder:
         return ()
 
 
-def _first_column(part: str) -> int:
-    """Outside incidence, factors are coded against an intercept that the baseline absorbs."""
-    return int(part != "incidence")
+def absorbed_terms(
+    part: str, terms: Terms, strata: Collection[str], available: pd.Index
+) -> tuple[Term, ...]:
+    """The intercept, and the main effects of the strata where another term is crossed with them.
+
+    Incidence has no baseline, and so absorbs nothing.
+    """
+    if part == "incidence":
+        return ()
+
+    def is_stratum(factor: Factor) -> bool:
+        expression = expression_of(factor)
+        read = set(columns_in(expression, available))
+        return bool(expression.call_of("strata") or (read and read <= set(strata)))
+
+    absorbed = [ONE]
+    for term in terms.terms if strata or terms.strata else ():
+        factors = [factor for factor in term.factors if not is_literal(factor)]
+        crossed = list(filter(is_stratum, factors))
+        if len(crossed) < len(factors) and len(crossed) <= _MOST_CROSSED_STRATA:
+            sizes = range(1, len(crossed) + 1)
+            absorbed += [Term(some) for size in sizes for some in combinations(crossed, size)]
+    return tuple(dict.fromkeys(absorbed))
 
 
-def specify(terms: Terms, **states: Any) -> ModelSpec:
-    return ModelSpec(SimpleFormula(list(terms.terms)), na_action="ignore", output="numpy", **states)
+def specify(
+    terms: Terms, absorbed: Collection[Term], levels: Mapping[str, list[Any]] | None = None
+) -> ModelSpec:
+    """To formulaic every factor is a name to look up, so it evaluates nothing."""
+    looked_up = [
+        Term(
+            x if is_literal(x) else Factor(str(x.expr), eval_method="lookup") for x in term.factors
+        )
+        for term in dict.fromkeys([*absorbed, *terms.terms])
+    ]
+    states = {k: (Factor.Kind.CATEGORICAL, {"categories": x}) for k, x in (levels or {}).items()}
+    return ModelSpec(
+        SimpleFormula(looked_up), na_action="ignore", output="numpy", encoder_state=states
+    )
 
 
-def _materialise(spec: ModelSpec, frame: pd.DataFrame) -> Any:
+def _columns(spec: ModelSpec, absorbed: Collection[Term]) -> Iterator[tuple[str, bool]]:
+    """The name of each column that formulaic makes, and whether the design keeps it."""
+    for term, _, names in spec.structure:
+        yield from ((name, term not in absorbed) for name in names)
+
+
+def _materialise(spec: ModelSpec, values: Mapping[Factor, Any], rows: int) -> Any:
+    context = {str(factor.expr): found for factor, found in values.items()}
     try:
         # What formulaic and NumPy only warn about is refused here by name and row.
         with warnings.catch_warnings(action="ignore"):
-            return spec.get_model_matrix(frame)
-    except (FormulaicError, ValueError, TypeError) as error:
+            return spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=context)
+    except Exception as error:  # a coding takes any arguments, and may fail in any way
         raise DataError(f"The terms '{spec.formula}' cannot be built: {error}") from error

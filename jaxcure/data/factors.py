@@ -1,5 +1,7 @@
-"""Checks of a formula's factors, made before they are expanded into columns."""
+"""The values of a formula's factors, and the checks made before they are expanded into columns."""
 
+import ast
+import math
 import re
 import unicodedata
 import warnings
@@ -9,13 +11,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.materializers import FactorValues
 from formulaic.parser.types import Factor
 
-from jaxcure.data.formula import is_sum
+from jaxcure.data.algebra import is_literal
+from jaxcure.data.expressions.categorical import as_series
+from jaxcure.data.expressions.evaluate import Learnt, evaluate
+from jaxcure.data.expressions.syntax import Expression
+from jaxcure.data.formula import Terms, expression_of
 from jaxcure.data.messages import FIX_OR_DROP, quoted, refuse_rows
 from jaxcure.data.table import numbers
 from jaxcure.errors import DataError
 
+NONLINEAR = ("smooth", "index")
 MAX_LEVELS = 1000
 # Of one part's design. That many cells take 8 GB.
 MAX_COLUMNS, MAX_CELLS = 2000, 10**9
@@ -26,8 +34,20 @@ _STRAY_SHARE = 0.01
 _NUMERAL = r"\s*[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?%?\s*"
 
 
-def as_series(values: Any) -> pd.Series:
-    return pd.Series(getattr(values, "__wrapped__", values))
+def factor_values(
+    factor: Factor, frame: pd.DataFrame, learnt: Learnt | None = None, warn: bool = False
+) -> Any:
+    """`frame` has plain columns under the names that the formula gives them."""
+    if not isinstance(expression := factor.expr, Expression):
+        return frame[expression]
+    if expression.call_of(*NONLINEAR):
+        raise DataError(f"{expression!r} is for BayesianCure. Here a spline is bs(x, df=4).")
+    values = evaluate(expression, frame, learnt, warn)
+    inner = getattr(values, "__wrapped__", values)
+    if not isinstance(getattr(inner, "dtype", None), pd.CategoricalDtype):
+        return values
+    used = pd.Series(inner).cat.remove_unused_categories()
+    return FactorValues(used, values.__formulaic_metadata__) if is_declared(values) else used
 
 
 def refuse_unseen(subject: str, values: pd.Series, levels: Any, index: pd.Index) -> None:
@@ -49,7 +69,7 @@ def check_factor(factor: Factor, values: Any, index: pd.Index) -> None:
         return
     series, subject = as_series(values), f"Term {factor.expr!r}"
     if not (declared or isinstance(series.dtype, pd.CategoricalDtype)):
-        if series.dtype.kind == "b" and is_sum(factor):
+        if series.dtype.kind == "b" and _is_sum(factor):
             raise DataError(f"{subject} adds true and false, which means 'or'. Multiply one by 1.")
         if series.dtype.kind != "O":
             numbers(series, index, subject, FIX_OR_DROP)
@@ -75,18 +95,34 @@ def check_factor(factor: Factor, values: Any, index: pd.Index) -> None:
         _warn_of_stray_words(series, subject)
 
 
-def width(values: Any) -> int:
-    """How many columns a checked factor makes, beside an intercept."""
-    if isinstance(values, Mapping):
-        return len(values)
-    if np.ndim(getattr(values, "__wrapped__", values)) == 2:
-        return int(np.shape(values)[1])
-    series = as_series(values)
-    return series.nunique() - 1 if is_declared(values) or series.dtype.kind == "O" else 1
+def _is_sum(factor: Factor) -> bool:
+    """Whether the factor is `I(a + b)`."""
+    match expression_of(factor).call_of("I"):
+        case ast.Call(args=[ast.BinOp(op=ast.Add())]):
+            return True
+    return False
 
 
-def check_size(part: str, widths: Mapping[str, int], rows: int) -> None:
-    """`widths` are those of the terms. This comes before any memory is spent on them."""
+def check_size(
+    part: str,
+    terms: Terms,
+    values: Mapping[Factor, Any],
+    rows: int,
+    levels: Mapping[str, list[Any]] | None = None,
+) -> None:
+    """Refuse too large a design, before any memory is spent on it.
+
+    `levels` are those of the factors that a fit has already learnt.
+    """
+    counts = {x: len((levels or {}).get(x.expr, ())) or _count_levels(v) for x, v in values.items()}
+    widths = {}
+    for term in terms.terms:
+        factors = [x for x in term.factors if not is_literal(x)]
+        bases = math.prod(_count_columns(values[x]) for x in factors)
+        contrasts = bases * math.prod(max(counts[x] - 1, 1) for x in factors)
+        # Without its margins, an interaction has a column for each of its cells.
+        cells = bases * math.prod(max(counts[x], 2) for x in factors if counts[x])
+        widths[str(term)] = cells if contrasts <= MAX_COLUMNS < cells else contrasts
     columns = sum(widths.values())
     if columns > MAX_COLUMNS or columns * rows > MAX_CELLS:
         widest = max(widths, key=widths.__getitem__)
@@ -95,6 +131,21 @@ def check_size(part: str, widths: Mapping[str, int], rows: int) -> None:
             f"of them from {widest!r}. The limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} "
             "cells. Merge levels, or remove an interaction."
         )
+
+
+def _count_columns(values: Any) -> int:
+    """Of a basis; anything else is one."""
+    if isinstance(values, Mapping):
+        return sum(map(_count_columns, values.values()))
+    return math.prod(np.shape(getattr(values, "__wrapped__", values))[1:])
+
+
+def _count_levels(values: Any) -> int:
+    """Zero for numbers."""
+    if isinstance(values, Mapping) or np.ndim(getattr(values, "__wrapped__", values)) != 1:
+        return 0
+    series = as_series(values)
+    return series.nunique() if is_declared(values) or series.dtype.kind == "O" else 0
 
 
 def _warn_of_stray_words(series: pd.Series, subject: str) -> None:

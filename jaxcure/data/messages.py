@@ -31,7 +31,8 @@ def refuse_rows(bad: Any, index: pd.Index, problem: str, remedy: str, values: An
     labels = index[bad]
     where = f"row {labels[0]}" if len(labels) == 1 else f"rows {listing(labels)}"
     if values is not None:
-        where += f" (found {quoted(pd.unique(np.asarray(values, dtype=object)[bad]))})"
+        found = {repr(x): x for x in np.asarray(values, dtype=object)[bad]}  # some have no hash
+        where += f" (found {quoted(found.values())})"
     raise DataError(f"{problem} in {where}. {remedy}")
 
 

@@ -1,13 +1,18 @@
 """Which variables of some terms make rows neighbours, and whether by equal or by near values."""
 
+import ast
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxcure.data.factors import as_series, check_factor, is_declared
-from jaxcure.data.formula import Terms, evaluate, factor_values, inputs_of
+from jaxcure.data.expressions.categorical import as_series
+from jaxcure.data.expressions.evaluate import evaluate
+from jaxcure.data.expressions.names import inputs_of
+from jaxcure.data.expressions.syntax import Expression
+from jaxcure.data.factors import check_factor, factor_values, is_declared
+from jaxcure.data.formula import Terms, expression_of
 from jaxcure.data.messages import FIX_OR_DROP, refuse_rows
 from jaxcure.data.table import numbers, plain, select
 from jaxcure.kernels.sample import Coordinates
@@ -16,9 +21,9 @@ from jaxcure.kernels.sample import Coordinates
 class Variables(NamedTuple):
     """Expressions, with the names of columns in backticks."""
 
-    exact: tuple[str, ...]
-    smooth: tuple[str, ...]
-    scaled: tuple[str, ...]  # each as `(expression) / bandwidth`
+    exact: tuple[Expression, ...]
+    smooth: tuple[Expression, ...]
+    scaled: tuple[Expression, ...]  # each as `(expression) / bandwidth`
 
     @property
     def given(self) -> list[str]:
@@ -30,27 +35,36 @@ def plain_name(expression: str) -> str:
     return expression.replace("`", "")
 
 
-def _variables(sums: Sequence[Terms], frame: pd.DataFrame, index: pd.Index) -> dict[str, Any]:
-    """The values of each factor, offset and stratum. A basis gives way to what it is made of."""
-    found: dict[str, Any] = {}
+def _quoted(column: str) -> Expression:
+    """Checkpoints know the variables by their text, so it keeps backticks that it does not need."""
+    return Expression.of(ast.Name(f"`{column}`", ast.Load()))
 
-    def add(expression: str) -> None:
+
+def _divided(expression: Expression, width: float) -> Expression:
+    tree = ast.BinOp(expression.tree, ast.Div(), ast.Constant(width))
+    return Expression.of(tree, expression.trusted, text=f"({expression}) / {width!r}")
+
+
+def _variables(
+    sums: Sequence[Terms], frame: pd.DataFrame, index: pd.Index
+) -> dict[Expression, Any]:
+    """The values of each factor, offset and stratum. A basis gives way to what it is made of."""
+    found: dict[Expression, Any] = {}
+
+    def add(expression: Expression) -> None:
         name = plain_name(expression)
-        found.update(
-            {f"`{name}`": frame[name]}
-            if name in frame
-            else {expression: evaluate(expression, frame)}
-        )
+        found[_quoted(name) if name in frame else expression] = evaluate(expression, frame)
 
     for terms in sums:
         for factor in terms.factors:
             check_factor(factor, values := factor_values(factor, frame), index)
             basis = isinstance(values, Mapping) or np.ndim(values) != 1
-            for expression in inputs_of(factor.expr, frame.columns) if basis else [factor.expr]:
+            whole = expression_of(factor)
+            for expression in inputs_of(whole, frame.columns) if basis else [whole]:
                 add(expression)
         for offset in terms.offsets:
             add(offset)
-    return found | {f"`{x}`": frame[x].astype("category") for terms in sums for x in terms.strata}
+    return found | {_quoted(x): frame[x].astype("category") for terms in sums for x in terms.strata}
 
 
 def locate(
@@ -66,7 +80,7 @@ def locate(
             refuse_rows(~np.isfinite(found), rows.index, f"{subject} is not finite", FIX_OR_DROP)
             if series.nunique() > 2:
                 if width := bandwidths.get(plain_name(expression)):
-                    scaled[f"({expression}) / {width!r}"] = found / width
+                    scaled[_divided(expression, width)] = found / width
                 else:
                     smooth[expression] = found
                 continue

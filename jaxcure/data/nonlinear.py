@@ -6,11 +6,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from formulaic.parser.types import Term
+from formulaic.parser.types import Factor, Term
 
+from jaxcure.data.algebra import ONE
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.conditioning import check_rank
-from jaxcure.data.formula import NONLINEAR, Terms, parse_expression, source_of
+from jaxcure.data.expressions.syntax import Expression, unquoted
+from jaxcure.data.factors import NONLINEAR
+from jaxcure.data.formula import Terms, expression_of
 from jaxcure.errors import DataError
 from jaxcure.kernels.bayes.design import Curve, Shape
 
@@ -32,9 +35,9 @@ def split_curves(parts: Mapping[str, Terms]) -> Split:
         for curve, arguments in curves.values():
             if curve.key in variables:
                 raise DataError(f"The {part} has {curve.name} twice. Remove one.")
-            variables[curve.key] = own = Terms.parse(" + ".join(arguments))
-            if own.offsets or own.strata:
+            if any(x.call_of("offset", "strata", "cluster") for x in arguments):
                 raise DataError(f"{curve.name} takes variables, and no offset() or strata().")
+            variables[curve.key] = Terms((ONE, *map(_term, arguments)))
             (indexes if len(arguments) > 1 else smooths).append(curve)
     if len(indexes) > 1:
         raise DataError("The incidence takes one index(). Put all its variables in that one.")
@@ -42,14 +45,14 @@ def split_curves(parts: Mapping[str, Terms]) -> Split:
     return Split(Shape(intercept, tuple(smooths), next(iter(indexes), None)), linear | variables)
 
 
-def _curve(part: str, term: Term) -> tuple[Curve, list[str]] | None:
-    """And its variables, as terms."""
-    if not any(factor.expr.startswith(NONLINEAR) for factor in term.factors):
+def _curve(part: str, term: Term) -> tuple[Curve, list[Expression]] | None:
+    """The curve that a term is, if it is one, and its variables."""
+    if not any(expression_of(factor).call_of(*NONLINEAR) for factor in term.factors):
         return None
-    call, aliases = parse_expression(term.factors[0].expr)
-    if len(term.factors) > 1 or not isinstance(call, ast.Call):
+    expression = expression_of(term.factors[0])
+    if len(term.factors) > 1 or not (call := expression.call_of(*NONLINEAR)):
         raise DataError(f"In '{term}': smooth() and index() cannot interact with other terms.")
-    function, arguments = ast.unparse(call.func), [source_of(x, aliases) for x in call.args]
+    function, arguments = ast.unparse(call.func), list(map(expression.part, call.args))
     if function == "index" and part != "incidence":
         raise DataError(f"'{term}' belongs in incidence=. The {part} takes smooth() terms.")
     if not arguments or (function == "smooth" and len(arguments) > 1):
@@ -62,12 +65,16 @@ def _curve(part: str, term: Term) -> tuple[Curve, list[str]] | None:
         raise DataError(
             f"In '{term}': the only option is df, a whole number from {_SMALLEST} to {_LARGEST}."
         )
-    # In a formula, arithmetic has other meanings.
-    terms = [
-        text if isinstance(node, ast.Name | ast.Call) else f"I({text})"
-        for text, node in zip(arguments, call.args, strict=True)
-    ]
-    return Curve(part, f"{function}({', '.join(arguments)})", size), terms
+    return Curve(part, f"{function}({', '.join(arguments)})", size), arguments
+
+
+def _term(variable: Expression) -> Term:
+    tree = variable.tree
+    if isinstance(tree, ast.Name):
+        return Term([Factor(unquoted(tree.id), eval_method="lookup")])
+    if not isinstance(tree, ast.Call):  # named as it would have to be written in a formula
+        variable = variable.part(ast.Call(ast.Name("I", ast.Load()), [tree], []))
+    return Term([Factor(variable, eval_method="python")])
 
 
 def check_curves(shape: Shape, cohort: Cohort) -> None:

@@ -1,44 +1,60 @@
 """Read and check what was seen of each subject: times, events, intervals and background hazards."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcure.data.factors import as_series
-from jaxcure.data.formula import Response, columns_in, evaluate
+from jaxcure.data.expressions.categorical import as_series
+from jaxcure.data.expressions.evaluate import blank_rows, evaluate
+from jaxcure.data.expressions.syntax import Expression
 from jaxcure.data.messages import refuse_rows
-from jaxcure.data.table import from_yes_or_no, numbers, plain, positions_of, select
+from jaxcure.data.response import Response
+from jaxcure.data.table import from_yes_or_no, numbers
+from jaxcure.data.ties import tie
 from jaxcure.errors import DataError
 from jaxcure.kernels.sample import Arrays, any_cause
 
 # An interval this narrow, beside its ends, is an exact time with a rounding error.
 _ROUNDING = 1e-10
 _TIMES = "Times must be numbers, zero or more."
+_MOST_LABELS = 6
 
 
-def _columns(expression: str, frame: pd.DataFrame) -> pd.DataFrame:
-    return select(frame, columns_in(expression, frame.columns))
+def _missing(expression: Expression, frame: pd.DataFrame) -> np.ndarray:
+    return np.any([np.zeros(len(frame), bool), *blank_rows(expression, frame).values()], axis=0)
 
 
-def _numbers(expression: str, rows: pd.DataFrame, subject: str, remedy: str) -> np.ndarray:
-    values = evaluate(expression, plain(_columns(expression, rows)))
-    return numbers(values, rows.index, subject, remedy)
+def _refuse_blanks(role: str, expression: Expression, rows: pd.DataFrame, remedy: str) -> None:
+    for name, blank in blank_rows(expression, rows).items():
+        refuse_rows(blank, rows.index, f"The {role} {name!r} is missing", remedy)
 
 
-def unknown_outcomes(response: Response, frame: pd.DataFrame) -> pd.DataFrame:
+def _numbers(
+    expression: Expression, rows: pd.DataFrame, subject: str, remedy: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values, and the rows in which they are missing, and so NaN."""
+    missing = _missing(expression, rows)
+    values = np.full(len(rows), np.nan)
+    if not missing.all():
+        known = rows[~missing] if missing.any() else rows
+        values[~missing] = numbers(evaluate(expression, known), known.index, subject, remedy)
+    return values, missing
+
+
+def unknown_outcomes(response: Response, frame: pd.DataFrame) -> dict[str, np.ndarray]:
     """By column, the rows that are dropped because they say nothing of the outcome.
 
     A missing time is refused later, not dropped: it is often a censored row left blank.
     """
-    times = _columns(response.time, frame)
     if response.right is None:
-        events = _columns(str(response.event), frame)
-        return events.drop(columns=times.columns, errors="ignore").isna()
-    neither = times.isna().any(axis=1) & _columns(response.right, frame).isna().any(axis=1).values
-    return neither.to_frame(f"{response.time} and {response.right}")
+        times = blank_rows(response.time, frame)
+        events = blank_rows(response.indicator, frame)
+        return {name: rows & ~times.get(name, np.False_) for name, rows in events.items()}
+    neither = _missing(response.time, frame) & _missing(response.right, frame)
+    return {f"{response.time} and {response.right}": neither}
 
 
 def close_ends(left: Any, right: Any, entry: Any, xp: ModuleType) -> Arrays:
@@ -50,15 +66,32 @@ def close_ends(left: Any, right: Any, entry: Any, xp: ModuleType) -> Arrays:
     return Arrays(left, right < xp.inf, {}, entry=entry, right=right)
 
 
-def read_outcomes(response: Response, rows: pd.DataFrame) -> Arrays:
-    """Arrays without covariates."""
-    entry = None
+def read_outcomes(
+    response: Response, rows: pd.DataFrame, landmarks: Sequence[float] = ()
+) -> Arrays:
+    """Arrays without covariates. Times equal but for rounding, also to a landmark, are tied."""
+    given = {}
     if response.entry is not None:
-        entry = _times("entry", response.entry, rows, "Give 0 for entry at the origin of time.")
+        _refuse_blanks("entry", response.entry, rows, "Give 0 for entry at the origin of time.")
+        given["entry"] = response.entry
     if response.right is None:
-        arrays = _right_censored(response, rows, entry)
+        remedy = "Give the time of last follow-up there, or drop the rows."
+        _refuse_blanks("time", response.time, rows, remedy)
+        given["time"] = response.time
     else:
-        arrays = _intervals(response.time, response.right, rows, entry)
+        given |= {"left end": response.time, "right end": response.right}
+    read = [_times(role, expression, rows) for role, expression in given.items()]
+    times = dict(zip(given, tie(read, landmarks), strict=True))
+    for role, values in times.items():
+        negative = (values < 0) & ((values > -np.inf) | (role != "left end"))
+        problem = f"The {role} {given[role]!r} is negative"
+        refuse_rows(negative, rows.index, problem, _TIMES, values)
+
+    entry = times.get("entry")
+    if response.right is None:
+        arrays = _right_censored(response, rows, times["time"], entry)
+    else:
+        arrays = _intervals(response, rows, times["left end"], times["right end"], entry)
     if entry is not None:
         end = arrays.time if arrays.right is None else arrays.right
         refuse_rows(
@@ -70,38 +103,36 @@ def read_outcomes(response: Response, rows: pd.DataFrame) -> Arrays:
     return arrays
 
 
-def _times(role: str, expression: str, rows: pd.DataFrame, if_missing: str) -> np.ndarray:
-    for name, column in _columns(expression, rows).items():
-        refuse_rows(column.isna(), rows.index, f"The {role} {name!r} is missing", if_missing)
+def _times(role: str, expression: Expression, rows: pd.DataFrame) -> np.ndarray:
+    """NaN where it is missing, which is an open end, and not where the expression has failed."""
     subject = f"The {role} {expression!r}"
-    time = _numbers(expression, rows, subject, _TIMES)
-    refuse_rows(np.isnan(time), rows.index, f"{subject} is missing", _TIMES)
-    refuse_rows(time < 0, rows.index, f"{subject} is negative", _TIMES, time)
-    return time
+    remedy = _TIMES + " Leave an open end blank." * role.endswith("end")
+    values, missing = _numbers(expression, rows, subject, remedy)
+    refuse_rows(np.isnan(values) & ~missing, rows.index, f"{subject} is not a number", _TIMES)
+    return values
 
 
-def _right_censored(response: Response, rows: pd.DataFrame, entry: np.ndarray | None) -> Arrays:
-    if_missing = "Give the time of last follow-up there, or drop the rows."
-    time, index = _times("time", response.time, rows, if_missing), rows.index
+def _right_censored(
+    response: Response, rows: pd.DataFrame, time: np.ndarray, entry: np.ndarray | None
+) -> Arrays:
+    role = "event" if response.causes is None else "cause"
+    _refuse_blanks(role, response.indicator, rows, "Fill it in or drop the rows.")
     if response.causes is None:
         event, competing = _events(response, rows), None
     else:
-        event, competing = response.causes.read(
-            read_causes(response, rows), index, str(response.event)
-        )
-    problem = f"The time {response.time!r} of an event is infinite"
+        causes = read_causes(response, rows)
+        event, competing = response.causes.read(causes, rows.index, response.indicator)
     arrays = Arrays(time, event, {}, entry=entry, competing=competing)
-    refuse_rows(
-        np.isinf(time) & any_cause(arrays), index, problem, "Only a censored time may be infinite."
-    )
+    problem = f"The time {response.time!r} of an event is infinite"
+    remedy = "Only a censored time may be infinite."
+    refuse_rows(np.isinf(time) & any_cause(arrays), rows.index, problem, remedy)
     return arrays
 
 
 def read_causes(response: Response, rows: pd.DataFrame) -> pd.Series:
-    expression = str(response.event)
-    values = as_series(evaluate(expression, plain(_columns(expression, rows))))
+    values = as_series(evaluate(response.indicator, rows))
     if len(values) != len(rows):
-        raise DataError(f"The cause {expression!r} must give one value for each row.")
+        raise DataError(f"The cause {response.event!r} must give one value for each row.")
     return values.astype(int if values.dtype == bool else values.dtype).astype(object)
 
 
@@ -113,12 +144,12 @@ def describe_causes(response: Response, rows: pd.DataFrame, arrays: Arrays) -> s
 
 def _events(response: Response, rows: pd.DataFrame) -> np.ndarray:
     indicator, index = f"The event {response.event!r}", rows.index
+    values = from_yes_or_no(evaluate(response.indicator, rows))
+    examples = (f"Surv({response.time}, {response.event} == {x!r})" for x in _labels(values) or [2])
     remedy = (
         "Code an event as 1 and censoring as 0, or say which value is the event, as in "
-        f"Surv({response.time}, {response.event} == 2)."
+        f"{' or '.join(examples)}."
     )
-    expression = str(response.event)
-    values = from_yes_or_no(evaluate(expression, plain(_columns(expression, rows))))
     event = numbers(values, index, indicator, remedy)
     refuse_rows((event != 0) & (event != 1), index, f"{indicator} is not 0 or 1", remedy, event)
     if not event.any():
@@ -129,47 +160,46 @@ def _events(response: Response, rows: pd.DataFrame) -> np.ndarray:
     return event == 1
 
 
-def _intervals(left: str, right: str, rows: pd.DataFrame, entry: np.ndarray | None) -> Arrays:
-    ends = []
-    for side, expression, open_end in (("left", left, -np.inf), ("right", right, np.inf)):
-        subject = f"The {side} end {expression!r}"
-        values = _numbers(expression, rows, subject, f"{_TIMES} Leave an open end blank.")
-        negative = (values < 0) & (values != open_end)
-        refuse_rows(negative, rows.index, f"{subject} is negative", _TIMES, values)
-        # Only a blank in the table is an open end, and not a failure of the expression.
-        blank = _columns(expression, rows).isna().any(axis=1).to_numpy()
-        refuse_rows(np.isnan(values) & ~blank, rows.index, f"{subject} is not a number", _TIMES)
-        ends.append(values)
+def _labels(values: Any) -> list[Any]:
+    """The few words of a column that has nothing else, such as Alive and Dead."""
+    if np.ndim(values) != 1 or np.asarray(values).dtype.kind not in "OU":
+        return []
+    found = pd.unique(np.asarray(values, object))
+    words = sorted(x for x in found if isinstance(x, str) and x not in ("0", "1"))
+    return words if len(words) == len(found) <= _MOST_LABELS else []
+
+
+def _intervals(
+    response: Response,
+    rows: pd.DataFrame,
+    left: np.ndarray,
+    right: np.ndarray,
+    entry: np.ndarray | None,
+) -> Arrays:
     refuse_rows(
-        ends[0] > ends[1],
+        left > right,
         rows.index,
-        f"The left end {left!r} is after the right end {right!r}",
+        f"The left end {response.time!r} is after the right end {response.right!r}",
         "Swap them if they are reversed; a row without an event has a blank or infinite right end.",
     )
-    arrays = close_ends(ends[0], ends[1], entry, np)
+    arrays = close_ends(left, right, entry, np)
     if not arrays.event.any():
         raise DataError(
-            f"There are no events: {right!r} is blank or infinite in all {len(rows):,} rows used."
+            f"There are no events: {response.right!r} is blank or infinite in all {len(rows):,} "
+            "rows used."
         )
     return arrays
 
 
-def background_expression(background: str, columns: Iterable[str]) -> str:
-    """A column's name need not be in backticks when it stands alone."""
-    return f"`{background}`" if positions_of(background, pd.Index(list(columns))) else background
-
-
-def read_background(background: str | None, rows: pd.DataFrame, event: Any) -> np.ndarray | None:
+def read_background(
+    background: Expression | None, rows: pd.DataFrame, event: Any
+) -> np.ndarray | None:
     """Zero in censored rows, whose likelihood does not use it."""
     if background is None:
         return None
-    subject = f"The background hazard {background!r}"
+    subject = f"The background hazard {background.strip('`')!r}"
     remedy = "Give the expected deaths per unit of the response's time, at each death."
-    try:
-        values = _numbers(background_expression(background, rows), rows, subject, remedy)
-    except SyntaxError:
-        values = select(rows, [background]).to_numpy()  # raises, with the nearest name
-    values = np.where(event, values, 0.0)
+    values = np.where(event, _numbers(background, rows, subject, remedy)[0], 0.0)
     refuse_rows(np.isnan(values), rows.index, f"{subject} is missing", remedy)
     bad = (values < 0) | np.isinf(values)
     refuse_rows(bad, rows.index, f"{subject} is negative or infinite", remedy, values)

@@ -20,6 +20,7 @@ _NO_AND_YES = (
     *(("nein", "ja"), ("non", "oui"), ("no", "sí"), ("no", "sì"), ("no", "si")),
     *(("falsch", "wahr"), ("faux", "vrai"), ("falso", "verdadero"), ("falso", "vero")),
 )
+_NUMERIC = ("boolean", "integer", "floating", "mixed-integer-float")
 
 
 def as_frame(data: Table) -> pd.DataFrame:
@@ -63,6 +64,8 @@ def _folded(name: Any) -> str:
 
 def positions_of(name: str, columns: pd.Index) -> list[int]:
     """Of the columns so named; or if there is none, of those that differ only in letter case."""
+    if name in columns and isinstance(position := columns.get_loc(name), int):
+        return [position]
     exact = [k for k, column in enumerate(columns) if column == name]
     return exact or [k for k, column in enumerate(columns) if _folded(column) == _folded(name)]
 
@@ -92,8 +95,8 @@ def _plain_column(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.ArrowDtype):
         return _plain_column(column.array.__arrow_array__().to_pandas())
     column = column.infer_objects()
-    if types.is_numeric_dtype(column) and column.hasnans:  # an open end of an interval
-        return column.astype(np.float64)
+    if column.hasnans and (types.is_numeric_dtype(column) or types.infer_dtype(column) in _NUMERIC):
+        return pd.Series(column.to_numpy(np.float64, na_value=np.nan))
     if types.is_bool_dtype(column):
         return column.astype(bool)
     # Narrow types would overflow or lose digits in a formula's arithmetic.

@@ -6,84 +6,58 @@ arithmetic on arrays, and is held to formulaic's answer on that table.
 
 import itertools
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Factor
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.layered_mapping import LayeredMapping
-from formulaic.utils.stateful_transforms import stateful_eval
 from jaxtyping import Array, Bool, Float
 
 from jaxcure.data.cohort import Cohort, Grouping
 from jaxcure.data.encoder import Encoder
-from jaxcure.data.formula import Layout, Response, columns_in
+from jaxcure.data.expressions.compiled import REMEDY, Columns, Traced
+from jaxcure.data.expressions.names import columns_in
+from jaxcure.data.expressions.syntax import Expression
+from jaxcure.data.formula import Layout, expression_of
 from jaxcure.data.groups import Strata
 from jaxcure.data.neighbours import Variables
-from jaxcure.data.outcomes import background_expression, close_ends
+from jaxcure.data.outcomes import close_ends
+from jaxcure.data.response import Response
+from jaxcure.data.ties import tie
 from jaxcure.errors import DataError
 from jaxcure.kernels.compiling import compiled
 from jaxcure.kernels.sample import Arrays, Coordinates
 
-Columns = Mapping[str, Array]
-
-_REMEDY = "Compute it in the scenario's function, and name that column in the formula."
-
-
-def _scale(x: Array, center: Any = True, scale: Any = True, ddof: int = 1, *, used: Array) -> Array:
-    x = x - (jnp.mean(x, where=used) if center is True else center)
-    if scale is True:
-        return x / jnp.sqrt(jnp.sum(x**2, where=used) / (jnp.sum(used) - ddof))
-    return x if scale is False else x / scale
-
-
-def _names(columns: Columns, used: Bool[Array, " n"]) -> LayeredMapping:
-    """What an expression sees: formulaic's names, with JAX in the place of NumPy."""
-    stand_ins = {name: getattr(jnp, name) for name in ("log", "log2", "log10", "exp", "exp2")} | {
-        "np": jnp,
-        "C": lambda x, *_, **__: x,  # the coding is applied afterwards
-        "center": partial(_scale, scale=False, used=used),
-        "scale": partial(_scale, used=used),
-    }
-    return LayeredMapping(LayeredMapping(dict(columns), name="data"), stand_ins, TRANSFORMS)
-
-
-def _evaluate(expression: str, names: LayeredMapping, rows: int) -> Array:
-    try:
-        value = stateful_eval(expression, names, None, None, None)
-        return jnp.broadcast_to(jnp.asarray(value, float), (rows,))
-    except Exception as error:
-        raise DataError(f"{expression!r} cannot be computed in compiled code. {_REMEDY}") from error
+# Of a pilot's distinct times, chance puts far fewer than this share within rounding of another.
+_TIED_SHARE = 0.002
 
 
 @dataclass(frozen=True)
 class _Factor:
-    expression: str
+    expression: Expression
     levels: tuple[float, ...] = ()
     coding: tuple[tuple[float, ...], ...] = ()  # for each column, its value at each level
 
     @classmethod
     def learn(cls, scoped: Any, encoder: Encoder) -> "_Factor":
-        factor = scoped.factor.factor
-        is_column = factor.eval_method is Factor.EvalMethod.LOOKUP
-        expression = f"`{factor.expr}`" if is_column else factor.expr
+        factor = next(x for x in encoder.terms.factors if x == scoped.factor.factor)
+        expression = expression_of(factor)
         contrasts = encoder.spec.encoder_state.get(factor.expr, (None, {}))[1].get("contrasts")
         if contrasts is None:
             return cls(expression)
         if any(isinstance(level, str) for level in contrasts.levels):
-            raise DataError(f"{expression!r} has text for levels. {_REMEDY}")
+            raise DataError(f"{expression!r} has text for levels. {REMEDY}")
         coding = np.asarray(contrasts.get_coding_matrix(reduced_rank=scoped.reduced), float)
         levels = tuple(map(float, contrasts.levels))
         return cls(expression, levels, tuple(map(tuple, coding.T.tolist())))
 
-    def columns(self, names: LayeredMapping, rows: int) -> list[Array]:
-        values = _evaluate(self.expression, names, rows)
+    def columns(self, table: Traced) -> list[Array]:
+        values = table.value(self.expression)
         if not self.levels:
             return [values]
         # A level that the pilot lacked makes the data set invalid, and not quietly the reference.
@@ -95,27 +69,27 @@ class _Factor:
 class _Part:
     name: str
     products: tuple[tuple[float, tuple[_Factor, ...]], ...]
-    offsets: tuple[str, ...]
-    width: int
+    offsets: tuple[Expression, ...]
 
     @classmethod
     def learn(cls, encoder: Encoder) -> "_Part":
         products = tuple(
             (float(scoped.scale), tuple(_Factor.learn(f, encoder) for f in scoped.factors))
-            for term in encoder.spec.structure
+            for term in encoder.structure
             for scoped in term.scoped_terms
         )
-        return cls(encoder.part, products, encoder.terms.offsets, len(encoder.names))
+        return cls(encoder.part, products, encoder.terms.offsets)
 
     def design(
         self,
-        names: LayeredMapping,
-        rows: int,
+        table: Traced,
         counts: Callable[[_Factor], bool] = lambda _: True,
         scaled: bool = True,
     ) -> Float[Array, "n p"]:
+        rows = table.rows
+
         def values(factor: _Factor) -> list[Array]:
-            found = factor.columns(names, rows)
+            found = factor.columns(table)
             return found if counts(factor) else [jnp.ones(rows)] * len(found)
 
         columns = [
@@ -124,11 +98,10 @@ class _Part:
             # The first factor varies fastest, as in formulaic.
             for choice in itertools.product(*map(values, reversed(factors)))
         ]
-        # Outside incidence, a part drops its leading intercept.
-        return jnp.array(columns, float).reshape(-1, rows)[len(columns) - self.width :].T
+        return jnp.array(columns, float).reshape(-1, rows).T
 
-    def offset(self, names: LayeredMapping, rows: int) -> Float[Array, " n"]:
-        return sum((_evaluate(offset, names, rows) for offset in self.offsets), jnp.zeros(rows))
+    def offset(self, table: Traced) -> Float[Array, " n"]:
+        return sum((table.value(offset) for offset in self.offsets), jnp.zeros(table.rows))
 
 
 @dataclass(frozen=True)
@@ -138,55 +111,59 @@ class TracedFormula:
     response: Response
     parts: tuple[_Part, ...]
     strata: Strata
-    background: str | None
+    background: Expression | None
     grouping: Grouping
     weights: str | None
-    needed: tuple[str, ...]  # a row that lacks one of these columns is dropped, as by `fit`
+    needed: tuple[Expression, ...]  # a row in which one is missing is dropped, as by `fit`
     neighbours: tuple[tuple[str, Variables], ...] = ()
+    # Tying times costs a sort, so it is compiled in only if the pilot's times need it.
+    ties: bool = False
+    landmarks: tuple[float, ...] = ()
 
     @classmethod
     def learn(
         cls, layout: Layout, table: pd.DataFrame, pilot: Cohort, weights: str | None
     ) -> "TracedFormula":
         """`pilot` is what the model made of `table`, whose rows are numbered from 0."""
-        response = layout.response
-        needed = columns_in(response.event or "0", pilot.rows.columns)
-        needed += [*layout.strata, *layout.required]
-        needed += layout.columns(pilot.rows.columns)
-        needed += [] if weights is None else [weights]
+        needed = [*filter(None, [layout.response.event]), *layout.needed]
+        needed += [] if weights is None else [Expression.column(weights)]
         formula = cls(
-            response=response,
+            response=layout.response,
             parts=tuple(map(_Part.learn, pilot.encoders.values())),
             strata=pilot.strata,
-            background=layout.background,
+            background=layout.background_in(table.columns),
             grouping=pilot.grouping,
             weights=weights,
             needed=tuple(dict.fromkeys(needed)),
             neighbours=tuple(pilot.neighbours.items()),
         )
-        formula._check_against(table, pilot)
+        found = formula._on_pilot(table, pilot)
+        tied = _tied(found, layout.landmarks, np)
+        formula._check_against(tied, pilot)
+        if _rounding_matters(found, tied):
+            return replace(formula, ties=True, landmarks=layout.landmarks)
         return formula
 
     def __call__(self, columns: Columns) -> tuple[Arrays, Float[Array, " n"]]:
         rows = len(next(iter(columns.values())))
         weights = jnp.ones(rows) if self.weights is None else columns[self.weights].astype(float)
-        weights = jnp.where(all_present(columns, self.needed), weights, 0.0)
-        names = _names(columns, weights != 0)
-        outcomes, known = _outcomes(self.response, names, rows)
+        weights = jnp.where(Traced(columns).known(self.needed), weights, 0.0)
+        table = Traced(columns, weights != 0)
+        outcomes, known = _outcomes(self.response, table)
+        if self.ties:
+            outcomes = _tied(outcomes, self.landmarks, jnp)
 
         def column(name: str | None) -> Array | None:
             return None if name is None else columns[name].astype(float)
 
-        def matrix(expressions: tuple[str, ...]) -> Array:
-            return jnp.array([_evaluate(x, names, rows) for x in expressions]).reshape(-1, rows).T
+        def matrix(expressions: tuple[Expression, ...]) -> Array:
+            return jnp.array([table.value(x) for x in expressions]).reshape(-1, rows).T
 
         arrays = replace(
             outcomes,
-            design={part.name: part.design(names, rows) for part in self.parts},
-            offset={part.name: part.offset(names, rows) for part in self.parts},
-            background=None
-            if self.background is None
-            else _evaluate(background_expression(self.background, columns), names, rows),
+            design={part.name: part.design(table) for part in self.parts},
+            offset={part.name: part.offset(table) for part in self.parts},
+            background=None if self.background is None else table.value(self.background),
             stratum=stratum_codes(self.strata, columns) if self.strata.columns else None,
             strata=len(self.strata.levels),
             subject=column(self.grouping.id),
@@ -197,27 +174,31 @@ class TracedFormula:
 
     def factors(self, columns: Columns, expensive: Collection[str]) -> tuple[Array, Array]:
         """The latency design's two factors: what reads no `expensive` column, and what does."""
-        rows, available = len(next(iter(columns.values()))), pd.Index(columns)
-        names, [part] = _names(columns, jnp.ones(rows, bool)), self.parts
+        available = pd.Index(columns)
+        table = Traced(columns)
+        [part] = self.parts
 
         def dear(factor: _Factor) -> bool:
             return bool(set(columns_in(factor.expression, available)) & set(expensive))
 
-        cheap = part.design(names, rows, lambda factor: not dear(factor))
-        return cheap, part.design(names, rows, dear, scaled=False)
+        cheap = part.design(table, lambda factor: not dear(factor))
+        return cheap, part.design(table, dear, scaled=False)
 
-    def _check_against(self, table: pd.DataFrame, pilot: Cohort) -> None:
+    def _on_pilot(self, table: pd.DataFrame, pilot: Cohort) -> Arrays:
         columns = {name: column.to_numpy() for name, column in table.items()}
         with jax.enable_x64(True):
             ours, _ = jax.device_get(_apply(self, columns))
-        # Dropped rows went in, so a term that they would disturb, as by a mean, fails here.
-        ours, theirs = jax.tree.map(lambda x: x[pilot.rows.index], ours), pilot.arrays
+        # Dropped rows went in, so a term that they would disturb, as by a mean, fails the check.
+        return jax.tree.map(lambda x: x[pilot.rows.index], ours)
+
+    def _check_against(self, ours: Arrays, pilot: Cohort) -> None:
+        theirs = pilot.arrays
         pairs = {
             f"The {role} of {self.response}": (getattr(ours, role), getattr(theirs, role))
             for role in ("time", "event", "entry", "right", "competing")
             if getattr(theirs, role) is not None
         }
-        if theirs.background is not None:
+        if ours.background is not None and theirs.background is not None:
             pairs["The background"] = np.where(theirs.event, ours.background, 0), theirs.background
         for part, encoder in pilot.encoders.items():
             pairs[f"The {part} offset"] = ours.offset[part], theirs.offset[part]
@@ -230,7 +211,24 @@ class TracedFormula:
         for subject, (mine, right) in pairs.items():
             size = np.abs(right[np.abs(right) < math.inf].astype(float)).max(initial=0.0)
             if not np.allclose(mine, right, rtol=0, atol=1e-9 * size):
-                raise DataError(f"{subject} comes out differently in compiled code. {_REMEDY}")
+                raise DataError(f"{subject} comes out differently in compiled code. {REMEDY}")
+
+
+def _tied(arrays: Arrays, landmarks: tuple[float, ...], xp: ModuleType) -> Arrays:
+    times = {
+        x: found for x in ("entry", "time", "right") if (found := getattr(arrays, x)) is not None
+    }
+    return replace(
+        arrays, **dict(zip(times, tie(list(times.values()), landmarks, xp), strict=True))
+    )
+
+
+def _rounding_matters(given: Arrays, tied: Arrays) -> bool:
+    """Whether more of the times were tied than would be by chance."""
+    before, after = (np.hstack(jax.tree.leaves([x.entry, x.time, x.right])) for x in (given, tied))
+    moved = before != after
+    last_digits = np.isclose(before[moved], after[moved], rtol=1e-13, atol=0)
+    return last_digits.any() or moved.sum() > _TIED_SHARE * len(np.unique(before))
 
 
 def all_present(columns: Columns, names: Collection[str]) -> Bool[Array, " n"]:
@@ -250,12 +248,12 @@ def _apply(formula: TracedFormula, columns: Columns) -> tuple[Arrays, Array]:
     return formula(columns)
 
 
-def _outcomes(response: Response, names: LayeredMapping, rows: int) -> tuple[Arrays, Array]:
+def _outcomes(response: Response, table: Traced) -> tuple[Arrays, Array]:
     """Arrays without covariates, and which rows say anything."""
-    time = _evaluate(response.time, names, rows)
-    entry = None if response.entry is None else _evaluate(response.entry, names, rows)
+    time = table.value(response.time)
+    entry = None if response.entry is None else table.value(response.entry)
     if response.right is None:
-        event = _evaluate(str(response.event), names, rows)
+        event = table.value(response.indicator)
         known, competing = ~jnp.isnan(event), None
         if (causes := response.causes) is not None:
             failed = known if causes.censored is None else known & (event != causes.censored)
@@ -264,14 +262,13 @@ def _outcomes(response: Response, names: LayeredMapping, rows: int) -> tuple[Arr
                 failed & (event != causes.cause),
             )
         return Arrays(time, event, {}, entry=entry, competing=competing), known
-    right = _evaluate(response.right, names, rows)
+    right = table.value(response.right)
     return close_ends(time, right, entry, jnp), ~(jnp.isnan(time) & jnp.isnan(right))
 
 
 def censored_share(response: Response, columns: Columns, id: str | None = None) -> Array:
     """Of the subjects, the share without an event."""
-    rows = len(next(iter(columns.values())))
-    outcomes, known = _outcomes(response, _names(columns, jnp.ones(rows, bool)), rows)
+    outcomes, known = _outcomes(response, Traced(columns))
     if id is None:
         lost = False if outcomes.competing is None else outcomes.competing
         return jnp.mean((outcomes.event == 0) & (lost == 0), where=known, dtype=float)

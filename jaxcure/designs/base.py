@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxcure.data.cohort import Cohort, Grouping
+from jaxcure.data.cohort import Cohort, Grouping, missing_values
+from jaxcure.data.expressions.syntax import Expression
 from jaxcure.data.formula import Layout
 from jaxcure.data.messages import quoted, refuse_rows
 from jaxcure.data.table import from_yes_or_no, numbers, positions_of, select
@@ -84,12 +85,13 @@ class Reader:
                     f"{'a stratum' if name in self.layout.strata else 'in no term of the model'}."
                 )
         layout = self.layout.without(expensive, self.frame.columns)
-        return replace(self, layout=replace(layout, required=(*layout.required, *also)))
+        required = (*layout.required, *map(Expression.column, also))
+        return replace(self, layout=replace(layout, required=required))
 
     def refuse_unnamed(self, expensive: Collection[str], inside: np.ndarray) -> None:
         """Of a column that goes missing outside phase two, whose rows would all be dropped."""
-        cheap = [name for name in self.layout.columns(self.frame.columns) if name not in expensive]
-        for name, missing in select(self.frame, cheap).isna().items():
+        cheap = self.layout.without(expensive, self.frame.columns).required
+        for name, missing in missing_values(cheap, self.frame).items():
             lost, kept = missing[~inside], missing[inside]
             if lost.sum() >= _MANY and lost.mean() - kept.mean() > _MORE_OFTEN:
                 raise DataError(

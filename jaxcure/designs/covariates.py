@@ -24,12 +24,8 @@ def expensive_columns(measured: Cohort, expensive: Collection[str]) -> list[int]
     encoder, available = measured.encoders["latency"], measured.rows.columns
     if set(Terms((), encoder.terms.offsets).columns(available)) & set(expensive):
         raise DataError("Under FADS an offset cannot hold an expensive column.")
-    return [
-        position - 1  # past the intercept
-        for term, positions in encoder.spec.term_indices.items()
-        if set(Terms((term,)).columns(available)) & set(expensive)
-        for position in positions
-    ]
+    made_by = [Terms((x.term,)) for x in encoder.structure for _ in x.columns]
+    return [k for k, terms in enumerate(made_by) if set(terms.columns(available)) & set(expensive)]
 
 
 def factorise(measured: Cohort, rows: pd.DataFrame, expensive: Collection[str]) -> Expensive:

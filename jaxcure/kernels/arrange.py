@@ -18,6 +18,8 @@ from jaxcure.kernels.sample import Arrays, Basis, Sample, any_cause
 
 # A column this close to the span of those before it carries nothing but rounding error.
 _DEPENDENT = 1e-13
+# Enough to tell collinear columns apart, and too little to spoil the whitening of the others.
+_MOST_RIDGE = 1e-6
 
 
 def arrange(
@@ -38,11 +40,14 @@ def arrange(
         order, slot, entry_slot, openings = _slots_with_entry(xp, arrays, stratum, subject)
 
     share = weights[order] / weights.sum()
+    ridge = None
+    if form.penalty is not None:
+        ridge = xp.minimum(form.penalty._curvature() / weights.sum(), _MOST_RIDGE)
     bases, columns, offsets = [], [], []
     for part in form.parts:
         design = arrays.design[part].take(order, axis=0)
         offset = arrays.offset[part][order] if part in arrays.offset else xp.zeros(rows)
-        basis, kept = _basis(xp, design, offset, share, form.centres(part))
+        basis, kept = _basis(xp, design, offset, share, form.centres(part), ridge)
         bases.append(basis)
         # A dependent column becomes zero, which the solver reports as not identified.
         columns.append(xp.where(kept[:, None] & (share > 0), basis.whiten(design), 0.0))
@@ -113,15 +118,21 @@ def _slots_with_entry(
 
 
 def _basis(
-    xp: ModuleType, design: Any, offset: Any, share: Any, centred: bool
+    xp: ModuleType, design: Any, offset: Any, share: Any, centred: bool, ridge: Any
 ) -> tuple[Basis, Any]:
-    """The basis, and which of its columns are not dependent on those before them."""
+    """The basis, and which of its columns are not dependent on those before them.
+
+    With a `ridge`, in units of the columns' variances, only a constant one is dependent.
+    """
     rows, width = design.shape
     centre = share @ design if centred else xp.zeros(width)
     scaled = xp.sqrt(share)[:, None] * design
     size = xp.sqrt(xp.sum(scaled**2, axis=0))
     scaled = scaled - xp.sqrt(share)[:, None] * centre
-    if rows < width:
+    if ridge is not None:
+        variances = share @ (design - share @ design) ** 2
+        scaled = xp.concatenate([scaled, xp.diag(xp.sqrt(ridge * variances))])
+    elif rows < width:
         scaled = xp.pad(scaled, ((0, width - rows), (0, 0)))
     triangle = xp.linalg.qr(scaled, mode="r")
     pivots = xp.diagonal(triangle)

@@ -34,6 +34,10 @@ class Penalty(eqx.Module):
     def _of_part(self, objective: "Objective", part: int, coefficients: Array) -> Float[Array, ""]:
         """What is added to the log-likelihood, at one part's whitened coefficients."""
 
+    def _curvature(self) -> float | Array:
+        """The least information that it adds about the effect of one standard deviation."""
+        return 0.0
+
     def _value(self, objective: "Objective", point: Array) -> Float[Array, ""]:
         pieces = enumerate(objective.sample.split(point))
         return sum((self._of_part(objective, k, x) for k, x in pieces if len(x)), jnp.zeros(()))
@@ -49,6 +53,9 @@ class Ridge(Penalty):
 
     def __init__(self, strength: float | Array = 1.0) -> None:
         self.strength = checked_parameter("strength", strength)
+
+    def _curvature(self) -> float | Array:
+        return self.strength
 
     def _of_part(self, objective: "Objective", part: int, coefficients: Array) -> Array:
         sample, weights = objective.sample, objective.weighting.weights

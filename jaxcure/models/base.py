@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jaxcure.data.cohort import Cohort
-from jaxcure.data.table import Table, as_frame
+from jaxcure.data.table import Table
 from jaxcure.designs.base import Design, SetUp
 from jaxcure.errors import ConvergenceWarning
 from jaxcure.kernels import estimator
@@ -83,15 +83,15 @@ class Model(Specification):
             ConvergenceWarning: There is no finite, isolated maximum, or it was not reached.
         """
         options = FitOptions(weights, id, cluster, design, variance, solver, max_steps, penalty)
-        frame = as_frame(data)
-        cohort, problem, source_rows, sandwich, two_phase = self._set_up(frame, options, device)
+        model, frame, options, dot = self._resolved(data, options)
+        cohort, problem, source_rows, sandwich, two_phase = model._set_up(frame, options, device)
         if penalty is not None:
             cohort.require_unit_weights(sandwich, "The strength of a penalty")
         with jax.default_device(find_devices(device)[0]):
             problem = with_mesh(problem)
             record = Record(
-                description=self._description(cohort, problem),
-                specification=self._specification(),
+                description=model._description(cohort, problem),
+                specification=model._specification(),
                 problem=problem,
                 cohort=cohort,
                 source_rows=source_rows,
@@ -100,11 +100,11 @@ class Model(Specification):
                 design=two_phase,
             )
             record = record if design is None else design._finish(record)
-            record = dataclasses.replace(record, doubt=self._doubt(record))
+            record = dataclasses.replace(record, doubt=model._doubt(record))
         if trouble := alert(record):
             # Level 3 is the caller, past equinox's method wrapper.
             warnings.warn(trouble, ConvergenceWarning, stacklevel=3)
-        return Fit(record, self._call(frame, {**options._asdict(), "starts": starts}))
+        return Fit(record, model._call(frame, {**options._asdict(), "starts": starts}, dot))
 
     def estimate(
         self,

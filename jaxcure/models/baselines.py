@@ -123,3 +123,11 @@ def describe_baseline(baseline: Choice, mesh: Any) -> str:
         return f"{kind} ({baseline._count} knots in each stratum)"
     *knots, boundary = (f"{edge:.4g}" for edge in mesh.edges[0, 1:])
     return f"{kind} ({f'knots {listing(knots)}' if knots else 'no knots'}; boundary {boundary})"
+
+
+def landmarks_of(baseline: Choice, *others: float | None) -> tuple[float, ...]:
+    """The times that the user named: a spline's knots and boundary, and any `others`."""
+    named = [*others]
+    if isinstance(baseline, Spline):
+        named += [*(baseline.knots if isinstance(baseline.knots, tuple) else ()), baseline.boundary]
+    return tuple(float(time) for time in named if time is not None)

@@ -14,7 +14,7 @@ from jaxcure.data.cohort import Cohort, Grouping
 from jaxcure.data.formula import Layout, parse_formula
 from jaxcure.data.messages import refuse_rows
 from jaxcure.data.nonlinear import Split, check_curves, split_curves
-from jaxcure.data.table import Table, as_frame
+from jaxcure.data.table import Table
 from jaxcure.errors import ConvergenceWarning, DataError
 from jaxcure.kernels.bayes import estimator
 from jaxcure.kernels.bayes.design import PARTS
@@ -25,8 +25,8 @@ from jaxcure.kernels.links import Logit
 from jaxcure.kernels.sample import Arrays, padded_size
 from jaxcure.kernels.structures import Mixture
 from jaxcure.kernels.transforms import ProportionalHazards
-from jaxcure.models.baselines import Spline, describe_baseline, smooth_baseline
-from jaxcure.models.fit_options import CHAINS, DRAWS, WARMUP, plan_run
+from jaxcure.models.baselines import Spline, describe_baseline, landmarks_of, smooth_baseline
+from jaxcure.models.fit_options import CHAINS, DRAWS, WARMUP, FitOptions, plan_run
 from jaxcure.models.mixture import SIGNS, describe_tail, mixture_terms
 from jaxcure.models.priors import Priors
 from jaxcure.models.specification import Specification
@@ -106,7 +106,9 @@ class BayesianCure(Specification):
             raise ValueError(
                 "BayesianCure takes no entry times and no strata(). For those, use MixtureCure."
             )
-        return Layout(response, parts, (), None)
+        if any(terms.clusters for terms in parts.values()):
+            raise ValueError("BayesianCure takes no cluster(). For that, use MixtureCure.")
+        return Layout(response, parts, (), None, landmarks=landmarks_of(self.baseline))
 
     def _check(self, cohort: Cohort) -> None:
         check_curves(self._split().shape, cohort)
@@ -201,10 +203,11 @@ class BayesianCure(Specification):
         """
         run = plan_run(chains, draws, warmup, sampler, target_accept)
         seed, placement = choose_seed(seed, None), Placement(device, strategy)
-        seen, target = self._prepared(frame := as_frame(data), weights, device)
+        model, frame, _, dot = self._resolved(data, FitOptions(weights))
+        seen, target = model._prepared(frame, weights, device)
         sampled = Sampled(
-            description=self._description(seen.cohort, target),
-            names=self._names(seen.cohort),
+            description=model._description(seen.cohort, target),
+            names=model._names(seen.cohort),
             encoders=seen.cohort.encoders,
             follow_up=seen.cohort.follow_up,
             target=target,
@@ -216,7 +219,7 @@ class BayesianCure(Specification):
         if trouble := sampled.alert():
             # Level 3 is the caller, past equinox's method wrapper.
             warnings.warn(trouble, ConvergenceWarning, stacklevel=3)
-        return Posterior(sampled, self._call(frame, {"weights": weights}))
+        return Posterior(sampled, model._call(frame, {"weights": weights}, dot))
 
     def estimate(
         self,

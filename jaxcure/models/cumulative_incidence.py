@@ -108,7 +108,9 @@ class CumulativeIncidence(Model):
             neighbours["imputation"] = (terms, *given)
         response = replace(response, causes=Causes(self.cause, self.censored))
         widths = dict(self.bandwidth) if isinstance(self.bandwidth, tuple) else {}
-        return Layout(response, {"incidence": terms}, (), None, (), neighbours, widths)
+        horizons = tuple(np.atleast_1d(self.horizon).tolist())
+        parts = {"incidence": terms}
+        return Layout(response, parts, (), None, (), neighbours, widths, landmarks=horizons)
 
     def _check(self, cohort: Cohort) -> None:
         follow_up.check_horizons(self._structure().horizons, self.cause, cohort)

@@ -1,6 +1,7 @@
 """Models that users state as a function of one subject."""
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from numbers import Real
@@ -10,8 +11,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxcure.data.algebra import ONE
 from jaxcure.data.cohort import Cohort
+from jaxcure.data.expressions.syntax import Expression
 from jaxcure.data.formula import Layout, Terms, parse_formula
+from jaxcure.data.leakage import outcome_among_terms
 from jaxcure.data.messages import listing, quoted
 from jaxcure.errors import DataError
 from jaxcure.kernels.compiling import compiled
@@ -76,8 +80,16 @@ class StatedModel(Model):
         return Form(self._statement())
 
     def _layout(self) -> Layout:
-        further = {column_part(x): Terms.parse(f"offset(`{x}`)") for x in self.columns}
+        further = {column_part(x): Terms((ONE,), (Expression.column(x),)) for x in self.columns}
         return Layout(parse_formula(self.formula)[0], self._terms() | further, (), None)
+
+    def _check_for_outcome(self, layout: Layout, cohort: Cohort) -> None:
+        """The function may use a term in time as its baseline, so this is only a warning."""
+        covariates = [x for part in self._terms() for x in layout.parts[part].expressions]
+        if complaint := outcome_among_terms(layout, covariates, cohort):
+            warnings.warn(
+                f"{complaint} If your function needs it, name it in columns.", stacklevel=1
+            )
 
     def _labelled(self, cohort: Cohort) -> Cohort:
         return replace(cohort, baseline_names=tuple(dict(self.parameters)))

@@ -1,7 +1,8 @@
 """The options that a fit, a grid and a study's models share."""
 
+from collections.abc import Mapping
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxcure.data.cohort import Grouping
 from jaxcure.designs.base import Design, Weights
@@ -24,9 +25,20 @@ class FitOptions(NamedTuple):
     max_steps: int | None = None
     penalty: Ridge | str | None = None
 
+    @classmethod
+    def among(cls, options: Mapping[str, Any]) -> "FitOptions":
+        """From a fit's arguments, of which some may be others."""
+        return cls(**{name: x for name, x in options.items() if name in cls._fields})
+
     @property
     def grouping(self) -> Grouping:
         return Grouping(self.id, self.cluster)
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that the options name."""
+        named = [x for x in (self.weights, self.id, self.cluster) if isinstance(x, str)]
+        return [*named, *(self.design._columns() if isinstance(self.design, Design) else ())]
 
     @property
     def penalised(self) -> Penalty | None:

@@ -18,7 +18,7 @@ from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.structures import Structure
 from jaxcure.kernels.transforms import ProportionalHazards, ProportionalOdds, Transform
 from jaxcure.models.base import Model
-from jaxcure.models.baselines import Choice, describe_baseline, smooth_baseline
+from jaxcure.models.baselines import Choice, describe_baseline, landmarks_of, smooth_baseline
 from jaxcure.models.identification import weak_time_scale
 from jaxcure.models.own_parts import checked_part
 from jaxcure.options import one_of
@@ -82,7 +82,15 @@ class HazardModel(Model):
             raise DataError(
                 "strata() belongs in the model's formula, since it splits the baseline."
             )
-        return Layout(response, parts, terms.strata, self.background)
+        form = self._form()
+        return Layout(
+            response,
+            parts,
+            terms.strata,
+            self.background,
+            stratified=tuple(part for part in parts if form.centres(part)),
+            landmarks=landmarks_of(self.baseline, getattr(self, "cure_threshold", None)),
+        )
 
     def _refuse_endless(self, cohort: Cohort, remedy: str) -> None:
         problem = f"The time {parse_formula(self.formula)[0].time!r} is infinite"

@@ -2,10 +2,11 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,11 +17,18 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from jaxcure.data.cohort import Cohort, Grouping, assemble, read_weights
+from jaxcure.data.dot import has_dot, other_columns, spell_out
+from jaxcure.data.expressions.syntax import Expression
 from jaxcure.data.formula import Layout
+from jaxcure.data.leakage import outcome_among_terms
+from jaxcure.data.levels import with_whole_levels
+from jaxcure.data.messages import quoted
 from jaxcure.data.table import Table, as_frame, select
 from jaxcure.designs.base import Design, Reader, Weights
+from jaxcure.errors import DataError
 from jaxcure.kernels.copulas import Archimedean
 from jaxcure.kernels.form import Form
+from jaxcure.kernels.penalties import Ridge
 from jaxcure.kernels.sample import Arrays
 from jaxcure.kernels.solver import METHODS, Solver
 from jaxcure.models import checks, support
@@ -35,6 +43,19 @@ from jaxcure.results.saving.tables import encoder_widths
 
 # Each part's number of columns, found only for a model that asks.
 Widths = Callable[[], Mapping[str, int]]
+# The options of any model that hold terms.
+_FORMULAS = ("formula", "incidence", "time_scale", "competing", "censoring")
+
+AnyModel = TypeVar("AnyModel")
+
+
+class Resolved(NamedTuple, Generic[AnyModel]):
+    """A model, a table and the options of a fit, with nothing left open among them."""
+
+    model: AnyModel
+    frame: pd.DataFrame
+    options: FitOptions
+    dot: tuple[str, ...]  # the columns that a dot stood for
 
 
 class Specification(eqx.Module):
@@ -60,6 +81,12 @@ class Specification(eqx.Module):
     def _check(self, cohort: Cohort) -> None:
         """Refuse data that this model in particular cannot take."""
 
+    def _check_for_outcome(self, layout: Layout, cohort: Cohort) -> None:
+        """Refuse a term that reads the outcome."""
+        covariates = [*layout.covariates, *map(Expression.column, layout.strata)]
+        if complaint := outcome_among_terms(layout, covariates, cohort):
+            raise DataError(complaint)
+
     def _specification(self) -> dict[str, Any]:
         """The class and its options as plain values. Checkpoints store them, so they must last."""
         names = (field.name for field in dataclasses.fields(self))
@@ -80,17 +107,45 @@ class Specification(eqx.Module):
         """`_trial_values` for a saved fit."""
         return self._trial_values(lambda: encoder_widths(contents["encoders"])).tolist()
 
-    def _call(self, frame: pd.DataFrame, options: Mapping[str, Any]) -> Call:
+    def _spelt_out(self, dot: Sequence[str]) -> Self:
+        """The model with these columns in the place of each dot in its formulas."""
+        spelt = {name: spell_out(text, dot) for name, text in self._dotted().items()}
+        return replace(self, **spelt) if spelt else self
+
+    def _dotted(self) -> dict[str, str]:
+        texts = {name: getattr(self, name, None) for name in _FORMULAS}
+        return {name: x for name, x in texts.items() if isinstance(x, str) and has_dot(x)}
+
+    def _resolved(self, data: Table, options: FitOptions) -> "Resolved[Self]":
+        """Settle what the formulas leave to the table or the options: a dot, and `cluster()`."""
+        frame, layout = as_frame(data), self._layout()
+        clusters = [name for terms in layout.sums for name in terms.clusters]
+        if clusters:
+            given = [] if options.cluster is None else [options.cluster]
+            if len({*clusters, *map(str, given)}) > 1:
+                raise DataError(f"A fit takes one cluster; got {quoted([*clusters, *given])}.")
+            options = options._replace(cluster=clusters[0])
+        dot: tuple[str, ...] = ()
+        if self._dotted():
+            dot = other_columns(frame, [*layout.other_columns(frame.columns), *options.columns])
+        model = self._spelt_out(dot)
+        layout = model._layout()
+        for caution in layout.cautions:
+            warnings.warn(caution, stacklevel=1)
+        return Resolved(model, with_whole_levels(frame, layout), options, dot)
+
+    def _call(self, frame: pd.DataFrame, options: Mapping[str, Any], dot: tuple[str, ...]) -> Call:
         """With a copy of the columns that a fit reads, which later changes cannot reach."""
-        names = self._layout().everything(frame.columns)
-        names += [
-            x for name in ("weights", *Grouping._fields) if isinstance(x := options.get(name), str)
+        layout = self._layout()
+        shared = FitOptions.among(options)
+        names = [
+            *layout.other_columns(frame.columns),
+            *layout.columns(frame.columns),
+            *shared.columns,
         ]
-        if (design := options.get("design")) is not None:
-            names += design._columns()
-        if not isinstance(weights := options.get("weights"), str | None):
+        if not isinstance(weights := shared.weights, str | None):
             options = {**options, "weights": read_weights(frame, weights)[1].copy()}
-        return Call(self, options, select(frame, names).copy())
+        return Call(self, options, select(frame, names).copy(), dot)
 
     def _settings(self, options: FitOptions, platform: str) -> tuple[bool, Solver]:
         """Whether the variance is the sandwich, and the solver."""
@@ -123,6 +178,7 @@ class Specification(eqx.Module):
         self, data: Table, weights: Weights, grouping: Grouping, layout: Layout
     ) -> Cohort:
         form, cohort = self._form(), assemble(data, layout, weights, grouping)
+        self._check_for_outcome(layout, cohort)
         self._check(cohort)
         checks.check_cohort(form, layout, cohort)
         return self._labelled(cohort)
@@ -130,12 +186,12 @@ class Specification(eqx.Module):
     def _reader(self, data: Table, options: FitOptions, platform: str) -> Reader:
         sandwich, solver = self._settings(options, platform)
         form, frame = replace(self._form(sandwich), penalty=options.penalised), as_frame(data)
-        cohort = cache(
-            lambda: self._assemble(frame, options.weights, options.grouping, self._layout())
-        )
+        shrunk = isinstance(form.penalty, Ridge) and bool(form.penalty.strength > 0)
+        layout = replace(self._layout(), collinear=shrunk)
+        cohort = cache(lambda: self._assemble(frame, options.weights, options.grouping, layout))
         form = self._suited(form, lambda: widths_of(cohort().arrays))
         form = form if options.design is None else options.design._suit(form)
-        model = form, self._layout(), solver, sandwich, options.grouping
+        model = form, layout, solver, sandwich, options.grouping
         return Reader(*model, self._assemble, frame, options.weights)
 
     def _names(self, cohort: Cohort) -> tuple[tuple[str, str], ...]:
@@ -144,7 +200,8 @@ class Specification(eqx.Module):
 
     def arrays(self, data: Table, *, id: str | None = None, cluster: str | None = None) -> Arrays:
         """The checked arrays that `estimate` takes: the table's complete rows, in their order."""
-        return self._assemble(data, None, Grouping(id, cluster), self._layout()).arrays
+        model, frame, options, _ = self._resolved(data, FitOptions(id=id, cluster=cluster))
+        return model._assemble(frame, None, options.grouping, model._layout()).arrays
 
     def _traced_input(self, arrays: Arrays, weights: ArrayLike | None) -> tuple[Arrays, Array]:
         """The arguments of `estimate` as floats, with their shapes checked."""

@@ -7,8 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcure.data.cohort import Cohort, Grouping, assemble
-from jaxcure.data.formula import Layout, Response, parse_formula
+from jaxcure.data.dot import has_dot, other_columns, spell_out
+from jaxcure.data.expressions.functions import FACTOR_MAKERS
+from jaxcure.data.formula import Layout, parse_formula
+from jaxcure.data.leakage import outcome_among_terms
+from jaxcure.data.levels import with_whole_levels
 from jaxcure.data.messages import quoted
+from jaxcure.data.response import Response
 from jaxcure.data.table import Table, as_frame
 from jaxcure.errors import DataError
 
@@ -19,16 +24,27 @@ def read_groups(
     response: Response,
     weights: str | ArrayLike | None,
     reserved: Collection[str],
+    landmarks: tuple[float, ...] = (),
 ) -> Cohort:
-    """The groups are its strata."""
-    terms, frame = parse_formula(formula)[1], as_frame(data)
+    """The groups are its strata. A time equal to a landmark but for rounding takes its value."""
+    frame = as_frame(data)
+    if has_dot(formula):
+        used = Layout(response, {}, (), None).other_columns(frame.columns)
+        used += [weights] if isinstance(weights, str) else []
+        formula = spell_out(formula, other_columns(frame, used))
+    terms = parse_formula(formula)[1]
     columns = tuple(dict.fromkeys((*terms.columns(frame.columns), *terms.strata)))
-    plain = {form.format(x) for x in columns for form in ("{}", "C({})", "C(`{}`)")}
-    if terms.offsets or not {factor.expr for factor in terms.factors} <= plain:
+    names = {form.format(x) for x in columns for form in ("{}", "`{}`")}
+    plain = names | {f"{maker}({x})" for x in names for maker in FACTOR_MAKERS}
+    if terms.offsets or terms.clusters or not {factor.expr for factor in terms.factors} <= plain:
         raise DataError("The curve's terms must be columns, whose values make the groups, or 1.")
     if taken := set(columns) & set(reserved):
         raise DataError(f"The result has its own column {quoted(taken)}. Rename yours.")
-    return assemble(frame, Layout(response, {}, columns, None), weights, Grouping())
+    layout = Layout(response, {}, columns, None, landmarks=landmarks)
+    cohort = assemble(with_whole_levels(frame, layout), layout, weights, Grouping())
+    if complaint := outcome_among_terms(layout, layout.needed, cohort):
+        raise DataError(complaint)
+    return cohort
 
 
 def groups(cohort: Cohort) -> Iterator[tuple[dict[str, Any], np.ndarray]]:

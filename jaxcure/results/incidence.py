@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from jaxcure.data.causes import Causes, Label, checked_censored, checked_label
 from jaxcure.data.cohort import Cohort
-from jaxcure.data.formula import Response, parse_formula
+from jaxcure.data.formula import parse_formula
 from jaxcure.data.outcomes import read_causes
+from jaxcure.data.response import Response
 from jaxcure.data.table import Table
 from jaxcure.errors import DataError
 from jaxcure.results.grouped import groups, read_groups
@@ -71,12 +72,12 @@ class Incidence(NamedTuple):
 
 
 def _read(
-    formula: str, data: Table, causes: Causes, weights: str | ArrayLike | None
+    formula: str, data: Table, causes: Causes, weights: str | ArrayLike | None, *horizon: float
 ) -> tuple[Cohort, Response]:
     response = replace(parse_formula(formula)[0], causes=causes)
     if response.entry or response.right:
         raise ValueError("The curve takes the response Surv(time, cause).")
-    return read_groups(formula, data, response, weights, _RESULT), response
+    return read_groups(formula, data, response, weights, _RESULT, horizon), response
 
 
 def incidence_among(cohort: Cohort, rows: np.ndarray, event: np.ndarray) -> Incidence:
@@ -146,7 +147,9 @@ def latency_curve(
         raise ValueError(f"horizon must be one positive time; got {horizon!r}.")
     censored = checked_censored(censored)
     causes = Causes(checked_label("cause", cause), censored)
-    z, (cohort, _), tables = critical_value(level), _read(formula, data, causes, weights), []
+    z = critical_value(level)
+    cohort, _ = _read(formula, data, causes, weights, float(horizon))
+    tables = []
     for name, (group, rows) in zip(cohort.strata.names, groups(cohort), strict=True):
         curve = incidence_among(cohort, rows, cohort.arrays.event)
         require_latency(curve, float(horizon), name)

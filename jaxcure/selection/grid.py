@@ -88,6 +88,8 @@ def select(
             f"select takes a model with a likelihood, such as MixtureCure(formula); got {model!r}."
         )
     one_of("criterion", criterion, ["aic", "bic"])
+    settings = FitOptions(**{k: v for k, v in options.items() if k not in ("starts", "device")})
+    model, data, settings, _ = model._resolved(data, settings)
     shapes = [model.transform]
     if transforms is not None:
         shapes = [resolve_transform(shape) for shape in _listed("transforms", transforms)]
@@ -96,7 +98,6 @@ def select(
     labels = pd.DataFrame({"transform": [str(cell.transform) for cell in cells]})
     counts = None if knots is None else np.array([getattr(x.baseline, "knots", 0) for x in cells])
 
-    settings = FitOptions(**{k: v for k, v in options.items() if k not in ("starts", "device")})
     # Every cell has room for the most knots, so that one compiled program fits them all.
     setup = cells[0 if counts is None else counts.argmax()]._set_up(
         data, settings, options.get("device")

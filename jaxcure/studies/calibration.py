@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy.optimize import brentq
 
-from jaxcure.data.formula import Response
+from jaxcure.data.response import Response
 from jaxcure.data.traced import censored_share
 from jaxcure.kernels.compiling import compiled
 from jaxcure.kernels.resampling import seed_key

@@ -53,6 +53,11 @@ def pilot_table(source: Source) -> pd.DataFrame:
     return table
 
 
+def _resolved(entry: Entry, pilot: pd.DataFrame) -> Entry:
+    model, _, options, _ = entry.model._resolved(pilot, entry.options)
+    return entry._replace(model=model, options=options)
+
+
 def _reader(source: Source, pilot: pd.DataFrame, entry: Entry) -> Reader:
     if (
         name := entry.options.id
@@ -67,6 +72,7 @@ def _reader(source: Source, pilot: pd.DataFrame, entry: Entry) -> Reader:
 def prepare_cell(
     setting: Setting, pilot: pd.DataFrame, entry: Entry, nested: Nested | None, level: float
 ) -> Prepared:
+    entry = _resolved(entry, pilot)
     (model, options, run), reader = entry, _reader(setting.source, pilot, entry)
     (formula, cohort), sandwich, solver = reader.traced(), reader.sandwich, reader.solver
     design = None if options.design is None else options.design._trace(reader, setting.source.rows)
@@ -150,6 +156,7 @@ def _applicable(
 
 def check_names(setting: Setting, pilot: pd.DataFrame, entries: list[Entry]) -> None:
     """A true value or quantity that no model can use is a misspelling."""
+    entries = [_resolved(entry, pilot) for entry in entries]
     known = [x.model._names(_reader(setting.source, pilot, x).cohort()) for x in entries]
     every = list(dict.fromkeys(label for labels in known for label in labels))
     for part, terms in setting.truth.items():

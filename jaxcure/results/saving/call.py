@@ -11,7 +11,7 @@ from jaxcure.data.formula import Layout
 from jaxcure.options import as_path
 from jaxcure.results.saving import archive
 from jaxcure.results.saving.formulas import unknown_code
-from jaxcure.results.saving.tables import packed_table
+from jaxcure.results.saving.tables import encoder_columns, packed_table
 
 Rows = TypeVar("Rows")
 
@@ -31,6 +31,7 @@ class Call:
     model: Described | None  # a loaded fit may lack the user's own code
     options: Mapping[str, Any]
     table: pd.DataFrame | None  # and may lack its data
+    dot: tuple[str, ...] = ()  # the columns that a dot in the formula stood for
 
     def described(self) -> Described:
         if self.model is None:
@@ -63,7 +64,9 @@ def write_fit(path: Any, call: Call, contents: Callable[[], dict[str, Any]], dat
     target, model = as_path(path), call.described()
     if not isinstance(data, bool):
         raise ValueError(f"data must be True or False; got {type(data).__name__}.")
-    if code := unknown_code(model._layout()):
+    found = contents()
+    table = None if call.table is None else call.table.columns
+    if code := unknown_code(model._layout(), encoder_columns(found["encoders"]), table):
         raise ValueError(
             f"The fit cannot be saved, because a file's formula may use only known functions, and "
             f"not {code!r}. Make that a column of the table, and fit again."
@@ -73,6 +76,5 @@ def write_fit(path: Any, call: Call, contents: Callable[[], dict[str, Any]], dat
         if data
         else None
     )
-    found = contents()
     own = {"model": model._recipe(model), "functions": model._fingerprint(found)}
-    archive.write(target, own | found | {"data": kept})
+    archive.write(target, own | found | {"data": kept, "dot": list(call.dot)})

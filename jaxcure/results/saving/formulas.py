@@ -1,40 +1,36 @@
-"""Check a model's formulas on their way into a file, and out of one."""
+"""Find what a model's formulas use that a saved fit could not evaluate.
 
-import ast
-from collections.abc import Iterator
+This only gives the early and clear error. What keeps a file's text from running is that it is
+`SavedText`, which nothing but the interpreter ever sees.
+"""
 
-from jaxcure.data.formula import Layout, is_column, parse_expression
-from jaxcure.data.known_code import unknown_node
+from collections.abc import Iterable, Mapping
 
+import pandas as pd
 
-def unknown_code(layout: Layout) -> str | None:
-    """The first piece of a model's formulas that is not known to be harmless."""
-    for expression in _expressions(layout):
-        try:
-            found = unknown_node(parse_expression(expression)[0])
-        except SyntaxError:
-            return expression
-        if found is not None:
-            return ast.unparse(found)
-    return None
+from jaxcure.data.expressions.names import beyond_the_interpreter
+from jaxcure.data.formula import Layout
 
 
-def _expressions(layout: Layout) -> Iterator[str]:
-    """All that a prediction evaluates. A fit derives others, which `only_known_code` guards."""
-    near = [x for sums in layout.neighbours.values() for x in sums]
-    yield from layout.response.expressions
-    for terms in (*layout.parts.values(), *near):
-        yield from (factor.expr for factor in terms.factors if not is_column(factor))
-        yield from terms.offsets
-    if (background := layout.background) is not None:
-        # It is taken for a column's name if there is one, and otherwise for an expression.
-        yield from _if_valid(f"`{background}`")
-        yield from _if_valid(background)
+def unknown_code(
+    layout: Layout, columns: Mapping[str, Iterable[str]], table: pd.Index | None = None
+) -> str | None:
+    """The first piece of the formulas that only Python itself could evaluate.
 
-
-def _if_valid(expression: str) -> Iterator[str]:
-    try:
-        parse_expression(expression)
-    except (SyntaxError, IndexError):
-        return
-    yield expression
+    Args:
+        layout: The model's.
+        columns: Those that each part reads.
+        table: All the columns of the fit, if they are known.
+    """
+    checks = []
+    for part, terms in layout.parts.items():
+        available = pd.Index(list(columns.get(part, ())))
+        checks += [(expression, available) for expression in terms.expressions]
+    others = [*layout.response.expressions]
+    others += [
+        x for sums in layout.neighbours.values() for terms in sums for x in terms.expressions
+    ]
+    if (background := layout.background_in([] if table is None else table)) is not None:
+        others.append(background)
+    checks += [(expression, table) for expression in others]
+    return next(filter(None, (beyond_the_interpreter(*check) for check in checks)), None)

@@ -1,14 +1,20 @@
 """Encoders, strata and tables as plain values and arrays."""
 
-from collections.abc import Mapping
+import ast
+import re
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Factor
 
-from jaxcure.data.encoder import Encoder, specify
-from jaxcure.data.formula import Layout
+from jaxcure.data.encoder import Encoder, absorbed_terms, specify
+from jaxcure.data.expressions.evaluate import Learnt
+from jaxcure.data.expressions.functions import STATEFUL
+from jaxcure.data.expressions.names import function_name
+from jaxcure.data.expressions.syntax import QUOTED, Expression
+from jaxcure.data.factors import MAX_LEVELS
+from jaxcure.data.formula import Layout, expression_of
 from jaxcure.data.table import plain
 
 
@@ -18,14 +24,11 @@ def packed_encoders(encoders: Mapping[str, Encoder]) -> dict[str, Any]:
         part: {
             "names": list(encoder.names),
             "columns": {name: _packed_type(dtype) for name, dtype in encoder.dtypes.items()},
-            "levels": {
-                factor: list(state["categories"])
-                for factor, (_, state) in encoder.spec.encoder_state.items()
-                if "categories" in state
-            },
-            "transforms": dict(encoder.spec.transform_state),
-            "offset transforms": encoder.offset_state,
+            "levels": encoder.levels,
+            "transforms": _states_of(encoder, map(expression_of, encoder.terms.factors)),
+            "offset transforms": _states_of(encoder, encoder.terms.offsets),
             "table-bound": list(encoder.table_bound),
+            "strata absorbed": len(encoder.absorbed) > 1,
         }
         for part, encoder in encoders.items()
     }
@@ -35,21 +38,61 @@ def encoder_widths(packed: Mapping[str, Any]) -> dict[str, int]:
     return {part: len(own["names"]) for part, own in packed.items()}
 
 
+def encoder_columns(packed: Mapping[str, Any]) -> dict[str, list[str]]:
+    return {part: list(own["columns"]) for part, own in packed.items()}
+
+
 def unpacked_encoders(packed: Mapping[str, Any], layout: Layout) -> dict[str, Encoder]:
     encoders = {}
     for part, terms in layout.parts.items():
         own = packed[part]
-        levels = {k: (Factor.Kind.CATEGORICAL, {"categories": x}) for k, x in own["levels"].items()}
+        columns = pd.Index(list(own["columns"]))
+        if set(terms.columns(columns)) != set(columns):
+            raise ValueError(f"the {part} terms read other columns than those that were fitted")
+        if any(len(levels) > MAX_LEVELS for levels in own["levels"].values()):
+            raise ValueError(f"a factor has over {MAX_LEVELS:,} levels")
+        absorbing = own.get("strata absorbed") and part in layout.stratified
+        absorbed = absorbed_terms(part, terms, layout.strata if absorbing else (), columns)
+        states = _unpacked_states(own["transforms"], map(expression_of, terms.factors))
+        states |= _unpacked_states(own["offset transforms"], terms.offsets)
         encoders[part] = Encoder(
             part=part,
             terms=terms,
-            spec=specify(terms, encoder_state=levels, transform_state=own["transforms"]),
+            absorbed=absorbed,
+            spec=specify(terms, absorbed, own["levels"]),
             dtypes={name: _unpacked_type(kind) for name, kind in own["columns"].items()},
-            offset_state=own["offset transforms"],
+            learnt=Learnt(states, fixed=True),
             names=tuple(own["names"]),
             table_bound=tuple(own["table-bound"]),
         )
     return encoders
+
+
+def _stateful_calls(expressions: Iterable[Expression]) -> list[str]:
+    nodes = (node for expression in expressions for node in ast.walk(expression.tree))
+    calls = (node for node in nodes if isinstance(node, ast.Call))
+    return [ast.unparse(call) for call in calls if function_name(call) in STATEFUL]
+
+
+def _states_of(encoder: Encoder, expressions: Iterable[Expression]) -> dict[str, Any]:
+    states = encoder.learnt.states
+    return {call: states[call] for call in _stateful_calls(expressions) if call in states}
+
+
+def _unpacked_states(
+    packed: Mapping[str, Any], expressions: Iterable[Expression]
+) -> dict[str, Any]:
+    """The first release kept the state of scale(`CD4+`) under the name scale(CD4_)."""
+
+    def underscored(match: re.Match[str]) -> str:
+        name = re.sub(r"\W", "_", match[0][1:-1])
+        return "_" * name[:1].isdigit() + name if match[0][0] == "`" else match[0]
+
+    found = {
+        call: packed.get(call, packed.get(re.sub(QUOTED, underscored, call)))
+        for call in _stateful_calls(expressions)
+    }
+    return {call: dict(state) for call, state in found.items() if state is not None}
 
 
 def _packed_type(dtype: Any) -> Any:

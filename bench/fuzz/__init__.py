@@ -1,0 +1,1 @@
+"""Edited and damaged files, made at random. Each must be opened or refused, and run nothing."""

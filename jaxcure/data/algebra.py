@@ -1,0 +1,225 @@
+"""Expand the right-hand side of a formula into its terms (Wilkinson and Rogers 1973).
+
+Formulaic's own parser runs some of the text that it is given, so it is not used. This one gives the
+same terms in the same order, runs nothing, and limits their number.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from functools import reduce
+from itertools import product
+from operator import mul
+from typing import NamedTuple
+
+from formulaic.parser.types import Factor, Term
+
+from jaxcure.data.expressions.syntax import QUOTED, Expression, is_trusted
+from jaxcure.errors import DataError
+
+ONE = Term([Factor("1", eval_method="literal")])
+# It stands for itself until there is a table to say which columns it means.
+DOT = Factor(".", eval_method="lookup")
+
+# Of the factors in all the products of one formula. A part has room for 2,000 columns.
+_MOST_WORK = 300_000
+_DEEPEST = 50
+_TOKEN = re.compile(r"\s*(?:(?:splines|survival|stats|base)::)?(`[^`]*`|%in%|\*\*|[\w.]+|\S)")
+_BRACKET = re.compile(rf"{QUOTED}|[()\[\]{{}}~]", re.DOTALL)
+_CALL_GOES_ON = re.compile(r"\s*\(|\[|(?:\.\w+)+[(\[]?")
+_NUMBER = re.compile(r"\d+\.?\d*|\.\d+")
+_CLOSING = {"(": ")", "[": "]"}
+
+Sum = dict[Term, None]  # an ordered set
+
+
+class Expansion(NamedTuple):
+    terms: list[Term]  # by degree, and then as they were written
+    cautions: list[str]  # about what was written, and has no effect
+    removed: list[Term]
+
+
+class Token(NamedTuple):
+    text: str
+    start: int
+    factor: Factor | None = None  # an operator has none
+
+
+def expand(text: str) -> Expansion:
+    """The terms, among which is the intercept unless the text removes it."""
+    parser = _Parser(list(tokens(text)))
+    terms = parser.sum({ONE: None}, depth=0)
+    if parser.next:
+        raise DataError(f"{parser.next!r} is out of place")
+    unscaled = [frozenset(x for x in term.factors if not is_literal(x)) for term in terms]
+    if any(not factors and term != ONE for factors, term in zip(unscaled, terms, strict=True)):
+        raise DataError("a number other than 0 or 1 is no term. For arithmetic write I(2 * x)")
+    if len(set(unscaled)) < len(unscaled):
+        raise DataError("a term is there twice, with different multiples")
+    return Expansion(sorted(terms, key=lambda x: x.degree), parser.cautions, parser.removed)
+
+
+def is_literal(factor: Factor) -> bool:
+    return factor.eval_method is Factor.EvalMethod.LITERAL
+
+
+def outermost_tilde(formula: str) -> int | None:
+    """The position of the `~` that ends the response, which may itself hold one."""
+    return next(
+        (end - 1 for end, depth, mark in _brackets(formula, 0) if (depth, mark) == (0, "~")), None
+    )
+
+
+def tokens(text: str) -> Iterator[Token]:
+    """A call, with all that is inside it, is one token."""
+    position = 0
+    while match := _TOKEN.match(text, position):
+        word, start, position = match[1], match.start(1), match.end()
+        factor = None
+        if _NUMBER.fullmatch(word):
+            factor = Factor(word, eval_method="literal")
+        elif word == "{":
+            position = _closing(text, start)
+            factor = _computed(text, start + 1, position - 1)
+        elif word[0] == "`" and len(word) > 2:
+            factor = Factor(word[1:-1], eval_method="lookup")
+        elif word[0].isalnum() or word[0] in "._":
+            factor = Factor(word, eval_method="lookup")
+        if factor is not None and factor.eval_method is Factor.EvalMethod.LOOKUP:
+            while more := _CALL_GOES_ON.match(text, position):
+                opens = more[0][-1] in _CLOSING
+                position = _closing(text, more.end() - 1) if opens else more.end()
+            if position > match.end():
+                factor = _computed(text, start, position)
+        yield Token(text[start:position], start, factor)
+
+
+def _computed(text: str, start: int, end: int) -> Factor:
+    return Factor(Expression.parse(text[start:end], is_trusted(text)), eval_method="python")
+
+
+def _brackets(text: str, start: int) -> Iterator[tuple[int, int, str]]:
+    """The end of each bracket or tilde outside quotation marks, the depth after it, and itself."""
+    depth = 0
+    for match in _BRACKET.finditer(text, start):
+        mark = match[0]
+        depth += (mark in "([{") - (mark in ")]}")
+        yield match.end(), depth, mark
+
+
+def _closing(text: str, opening: int) -> int:
+    for end, depth, _ in _brackets(text, opening):
+        if depth == 0:
+            return end
+    raise DataError(f"a {text[opening]!r} is never closed")
+
+
+class _Parser:
+    """Recursive descent. From the loosest, the operators are `+ -`, `* / %in%`, `:` and `** ^`."""
+
+    def __init__(self, pieces: list[Token]) -> None:
+        self._tokens = pieces[::-1]
+        self._work = 0
+        self.cautions: list[str] = []
+        self.removed: list[Term] = []
+
+    @property
+    def next(self) -> str:
+        return self._tokens[-1].text if self._tokens else ""
+
+    def _take(self, *texts: str) -> str:
+        return self._tokens.pop().text if self.next in texts else ""
+
+    def sum(self, terms: Sum, depth: int) -> Sum:
+        if depth > _DEEPEST:
+            raise DataError("its parentheses are too deep")
+        first = True
+        while self.next in ("+", "-") or (first and (self.next or depth)):
+            first = False
+            adding = True
+            while sign := self._take("+", "-"):
+                adding ^= sign == "-"
+            if self._take("0"):  # adding zero removes the intercept
+                adding = not adding
+                some = {ONE: None}
+            else:
+                some = self._product(depth)
+            if adding:
+                terms.update(some)
+            else:
+                self.removed += some
+                for term in some:
+                    terms.pop(term, None)
+        return terms
+
+    def _product(self, depth: int) -> Sum:
+        left = self._interaction(depth)
+        while sign := self._take("*", "/", "%in%"):
+            right = self._interaction(depth)
+            if sign == "*":
+                left = left | right | self._crossed(left, right, sign)
+            else:
+                outer, inner = (left, right) if sign == "/" else (right, left)
+                if not outer:
+                    raise DataError(f"{sign!r} has no term to nest in")
+                self._spend(len(outer) ** 2)
+                left = outer | self._products([reduce(mul, outer)], inner)
+        return left
+
+    def _interaction(self, depth: int) -> Sum:
+        left = self._power(depth)
+        while self._take(":"):
+            left = self._crossed(left, self._power(depth), ":")
+        return left
+
+    def _power(self, depth: int) -> Sum:
+        terms = base = self._operand(depth)
+        if sign := self._take("**", "^"):
+            order = self._operand(depth)
+            digits = str(next(iter(order))) if len(order) == 1 else ""
+            if not re.fullmatch("[1-9][0-9]{0,5}", digits):
+                raise DataError(f"{sign} takes a whole number. For a power write I(x ** 0.5)")
+            for _ in range(min(int(digits), len(base)) - 1):
+                terms = self._products(terms, base)
+            if int(digits) > 1:
+                self._note_if_single(base, f"{{0}}{sign}{digits}", int(digits))
+        return terms
+
+    def _operand(self, depth: int) -> Sum:
+        if opening := self._take(*_CLOSING):
+            terms = self.sum({}, depth + 1)
+            if not self._take(_CLOSING[opening]):
+                raise DataError(f"a {opening!r} is not closed where it should be")
+            return terms
+        if not self._tokens:
+            raise DataError("a term is missing at the end")
+        token = self._tokens.pop()
+        if token.factor is None or token.text == "0":
+            raise DataError(f"{token.text!r} is out of place")
+        return {Term([token.factor]): None}
+
+    def _crossed(self, left: Sum, right: Sum, sign: str) -> Sum:
+        if len(left) == len(right) == 1:
+            [first], [second] = left, right
+            for shared in set(first.factors) & set(second.factors):
+                self._note_if_single([Term([shared])], f"{{0}}{sign}{{0}}", 2)
+        return self._products(left, right)
+
+    def _note_if_single(self, terms: Iterable[Term], written: str, power: int) -> None:
+        match list(terms):
+            case [term] if term.degree and DOT not in term.factors:
+                self.cautions.append(
+                    f"{written.format(term)} is just {term}, because in a formula a term crossed "
+                    f"with itself is itself. For the power write I({term} ** {power})."
+                )
+
+    def _products(self, left: Iterable[Term], right: Iterable[Term]) -> Sum:
+        terms: Sum = {}
+        for first, second in product(left, right):
+            self._spend(len(first.factors) + len(second.factors))
+            terms.setdefault(first * second)
+        return terms
+
+    def _spend(self, work: int) -> None:
+        self._work += work
+        if self._work > _MOST_WORK:
+            raise DataError("it expands into too many terms")

@@ -1,0 +1,88 @@
+"""Expressions on JAX arrays, for data made inside compiled code."""
+
+from collections.abc import Iterable, Mapping
+from functools import partial, reduce
+from typing import Any
+
+import jax.numpy as jnp
+import pandas as pd
+from jaxtyping import Array, Bool, Float
+
+from jaxcure.data.expressions.blanks import missing_result
+from jaxcure.data.expressions.evaluate import Learnt, interpreter_for
+from jaxcure.data.expressions.functions import FACTOR_MAKERS, FUNCTIONS, elementary
+from jaxcure.data.expressions.interpreter import Interpreter, Library
+from jaxcure.data.expressions.names import columns_in
+from jaxcure.data.expressions.syntax import Expression
+from jaxcure.data.table import positions_of
+from jaxcure.errors import DataError
+
+Columns = Mapping[str, Array]
+
+REMEDY = "Compute it in the scenario's function, and name that column in the formula."
+
+_FUNCTIONS: dict[str, Any] = {
+    **FUNCTIONS,
+    **elementary(jnp),
+    **dict.fromkeys(FACTOR_MAKERS, lambda x, *_, **__: x),  # the coding is applied afterwards
+    **dict.fromkeys((".isna", ".isnull", "is.na"), jnp.isnan),
+    **dict.fromkeys((".notna", ".notnull"), lambda x: ~jnp.isnan(x)),
+    **dict.fromkeys((".isin", "np.isin"), lambda x, values: jnp.isin(x, jnp.asarray(values))),
+    ".fillna": lambda x, value: jnp.where(jnp.isnan(x), value, x),
+    ".where": lambda x, cond, other=jnp.nan: jnp.where(cond, x, other),
+    ".mask": lambda x, cond, other=jnp.nan: jnp.where(cond, other, x),
+    ".between": lambda x, left, right: (left <= x) & (x <= right),
+    ".abs": jnp.abs,
+    "as.numeric": lambda x: x,
+    "as.integer": jnp.trunc,
+}
+
+
+class Traced:
+    """One data set's columns.
+
+    Args:
+        columns: By name.
+        used: The rows from which `center` and `scale` learn. The default is all.
+    """
+
+    def __init__(self, columns: Columns, used: Bool[Array, " n"] | None = None) -> None:
+        self.rows = len(next(iter(columns.values())))
+        self._columns = columns
+        scale = partial(_scale, used=jnp.ones(self.rows, bool) if used is None else used)
+        learning = {"center": partial(scale, scale=False), "scale": scale}
+        self._library = Library(jnp, _FUNCTIONS | learning)
+
+    def value(self, expression: Expression) -> Float[Array, " n"]:
+        return self._compute(expression, lambda tree, x: x.value(tree), float)
+
+    def known(self, expressions: Iterable[Expression]) -> Bool[Array, " n"]:
+        """The rows in which none of these is missing."""
+        missing = (self._compute(x, missing_result, bool) for x in expressions)
+        return ~reduce(jnp.logical_or, missing, jnp.zeros(self.rows, bool))
+
+    def _compute(self, expression: Expression, function: Any, dtype: type) -> Array:
+        try:
+            found = function(expression.tree, self._interpreter(expression))
+            return jnp.broadcast_to(jnp.asarray(found, dtype), (self.rows,))
+        except Exception as error:
+            message = f"{expression!r} cannot be computed in compiled code. {REMEDY}"
+            raise DataError(message) from error
+
+    def _interpreter(self, expression: Expression) -> Interpreter:
+        available = pd.Index(list(self._columns))
+        columns = {
+            name: self._columns[available[positions_of(name, available)[0]]]
+            for name in columns_in(expression, available)
+        }
+        return interpreter_for(expression, columns, self._library, Learnt())
+
+
+def _scale(
+    x: Array, center: Any = True, scale: Any = True, ddof: int = 1, *, used: Array, _state: Any
+) -> Array:
+    used = used & ~jnp.isnan(x)
+    x = x - (jnp.mean(x, where=used) if center is True else center)
+    if scale is True:
+        return x / jnp.sqrt(jnp.sum(x**2, where=used) / (jnp.sum(used) - ddof))
+    return x if scale is False else x / scale

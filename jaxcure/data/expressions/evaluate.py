@@ -1,0 +1,112 @@
+"""An expression's values on a table, and what its functions have learnt from the fitted rows."""
+
+import copy
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcure.data.expressions.blanks import deals_with_blanks, missing_result
+from jaxcure.data.expressions.categorical import LevelWarning
+from jaxcure.data.expressions.interpreter import ON_TABLES, Interpreter, Library
+from jaxcure.data.expressions.names import beyond_the_interpreter, column_nodes, columns_in
+from jaxcure.data.expressions.python import PythonInterpreter
+from jaxcure.data.expressions.splines import ExtrapolationWarning
+from jaxcure.data.expressions.syntax import Expression
+from jaxcure.data.table import plain, select
+from jaxcure.errors import DataError
+
+
+@dataclass(frozen=True)
+class Learnt:
+    """Means, knots and levels, by the text of the call that found them.
+
+    Once it is `fixed`, new rows can neither add to it nor change it.
+    """
+
+    states: dict[str, dict[str, Any]] = field(default_factory=dict)
+    fixed: bool = False
+
+    def state_of(self, call: str) -> dict[str, Any]:
+        if not self.fixed:
+            return self.states.setdefault(call, {})
+        if call not in self.states:
+            raise ValueError(f"the fit has not kept what {call} learnt")
+        return copy.deepcopy(self.states[call])
+
+
+def interpreter_for(
+    expression: Expression, columns: Mapping[str, Any], library: Library, learnt: Learnt
+) -> Interpreter:
+    """`columns` has those that the expression reads, under the names that it gives them."""
+    available = pd.Index(list(columns))
+    values = {node: columns[name] for node, name in column_nodes(expression, available).items()}
+    if (code := beyond_the_interpreter(expression, available)) is None:
+        return Interpreter(values, library, learnt.state_of)
+    if not expression.trusted:
+        raise DataError(f"The saved fit would run {code!r}, which is not known to be harmless.")
+    return PythonInterpreter(values, library, learnt.state_of)
+
+
+def evaluate(
+    expression: Expression, frame: pd.DataFrame, learnt: Learnt | None = None, warn: bool = False
+) -> Any:
+    """The values, with the rows numbered from 0.
+
+    Args:
+        expression: What to compute.
+        frame: A table that has its columns.
+        learnt: Where functions such as `center` keep, or find, what they have learnt.
+        warn: Whether to pass on what its functions have to say, as of extrapolation.
+    """
+    columns = _read(expression, frame)
+    with _blaming(expression, warn):
+        interpreter = interpreter_for(expression, columns, ON_TABLES, learnt or Learnt())
+        return interpreter.value(expression.tree)
+
+
+def blank_rows(
+    expression: Expression, frame: pd.DataFrame, learnt: Learnt | None = None
+) -> dict[str, np.ndarray]:
+    """The rows in which the result is missing, under the column or expression to blame."""
+    read = select(frame, columns_in(expression, frame.columns))
+    blanks = dict(zip(read, read.isna().to_numpy().T, strict=True))
+    if not deals_with_blanks(expression.tree) and not any(map(np.any, blanks.values())):
+        return {}
+    columns = _read(expression, frame)
+    with _blaming(expression):
+        interpreter = interpreter_for(expression, columns, ON_TABLES, learnt or Learnt())
+        missing = np.broadcast_to(missing_result(expression.tree, interpreter), len(frame))
+    blamed = {name: blank & missing for name, blank in blanks.items()}
+    blamed.setdefault(str(expression), missing & ~np.any(list(blanks.values()), axis=0))
+    return {name: rows for name, rows in blamed.items() if rows.any()}
+
+
+def _read(expression: Expression, frame: pd.DataFrame) -> dict[str, pd.Series]:
+    return dict(plain(select(frame, columns_in(expression, frame.columns))).items())
+
+
+@contextmanager
+def _blaming(expression: Expression, warn: bool = False) -> Iterator[None]:
+    """A value that NumPy would warn about is refused afterwards, with its rows."""
+    try:
+        with (
+            warnings.catch_warnings(record=True, action="always") as heard,
+            np.errstate(all="ignore"),
+        ):
+            yield
+    except DataError:
+        raise
+    except Exception as error:
+        hint = " A formula sees the table's columns, and not your own variables or functions."
+        raise DataError(
+            f"{expression!r} cannot be evaluated ({type(error).__name__}: {error})."
+            + hint * isinstance(error, NameError)
+        ) from error
+    for remark in heard if warn else ():
+        if remark.category in (ExtrapolationWarning, LevelWarning):
+            warnings.warn(f"The term {expression!r} {remark.message}", stacklevel=1)

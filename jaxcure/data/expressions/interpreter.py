@@ -1,0 +1,183 @@
+"""Evaluates the known syntax of an expression, node by node.
+
+It is all that a formula from a file ever meets. It has no `eval`, reads no attribute by a name
+that the formula gives, and calls only what is in its table of functions.
+"""
+
+import ast
+import math
+import operator
+from collections.abc import Callable, Mapping
+from functools import reduce
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcure.data.expressions.functions import CONSTANTS, FUNCTIONS, STATEFUL, TYPES, Functions
+from jaxcure.data.expressions.names import function_name, inputs
+from jaxcure.data.expressions.syntax import dotted_name
+
+_ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.MatMult: operator.matmul,
+    ast.LShift: np.left_shift,
+    ast.RShift: np.right_shift,
+}
+_COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+# Up to here a double holds every whole number.
+_LARGEST_WHOLE = 2**53
+# Their arguments are lists of levels, knots or contrasts. All others work element by element.
+_TAKE_LISTS = {*STATEFUL, *CONSTANTS, "C", "c", "cut", ".isin", "np.isin", "np.digitize"}
+_NUMERIC = {"np.power", "np.square", "exp10"}
+
+
+class Library(NamedTuple):
+    """What an expression is computed with: NumPy and pandas, or JAX in a study."""
+
+    xp: ModuleType
+    functions: Functions
+
+
+ON_TABLES = Library(np, FUNCTIONS)
+
+StateOf = Callable[[str], dict[str, Any]]
+
+
+class Interpreter:
+    """The values of one expression's nodes.
+
+    Args:
+        columns: The values of the nodes that are columns.
+        library: The functions.
+        state_of: Gives what a call such as `scale(age)` has learnt, by the call's text.
+    """
+
+    def __init__(self, columns: Mapping[ast.AST, Any], library: Library, state_of: StateOf) -> None:
+        self.columns = columns
+        self.xp, self._functions = library
+        self._state_of = state_of
+
+    def value(self, node: ast.expr) -> Any:
+        found = self._evaluate(node)
+        # Python's whole numbers have no limit, and NumPy would hold a long one as an object.
+        return float(found) if type(found) is int and abs(found) >= 2**63 else found
+
+    def _evaluate(self, node: ast.expr) -> Any:
+        if node in self.columns:
+            return self.columns[node]
+        match node:
+            case ast.Constant():
+                return node.value
+            case ast.Name() | ast.Attribute() if (name := dotted_name(node)) in CONSTANTS | TYPES:
+                return (CONSTANTS | TYPES)[str(name)]
+            case ast.Attribute(value=ast.Attribute(value=dates, attr="dt"), attr="days"):
+                return self.value(dates).dt.days
+            case ast.List():
+                return list(map(self.value, node.elts))
+            case ast.Tuple():
+                return tuple(map(self.value, node.elts))
+            case ast.Dict() if None not in node.keys:
+                keys = [self.value(key) for key in node.keys if key is not None]
+                return dict(zip(keys, map(self.value, node.values), strict=True))
+            case ast.UnaryOp():
+                return self._unary(node.op, self.value(node.operand))
+            case ast.BinOp():
+                return self._binary(node.op, self.value(node.left), self.value(node.right))
+            case ast.BoolOp():
+                join = operator.and_ if isinstance(node.op, ast.And) else operator.or_
+                return reduce(join, (self.truth(self.value(x)) for x in node.values))
+            case ast.Compare() if not any(isinstance(x, ast.Is | ast.IsNot) for x in node.ops):
+                sides = [self.value(side) for side in (node.left, *node.comparators)]
+                return reduce(operator.and_, map(self._compare, node.ops, sides, sides[1:]))
+            case ast.Call() if function_name(node) in self._functions:
+                return self._call(node)
+        return self._unknown(node)
+
+    def _unknown(self, node: ast.expr) -> Any:
+        raise ValueError(f"{ast.unparse(node)!r} is not known to be harmless")
+
+    def _check(self, operands: list[Any], numeric: bool = False) -> None:
+        """No step makes more values than it is given, so a file cannot ask for endless memory."""
+        arrays = [np.asarray(x) if isinstance(x, list | tuple | str) else x for x in operands]
+        shapes = [getattr(x, "shape", ()) for x in arrays]
+        if math.prod(np.broadcast_shapes(*shapes)) > max(map(math.prod, shapes), default=1):
+            raise ValueError("the shapes of its values do not agree")
+        if numeric and any(
+            getattr(getattr(x, "dtype", None), "kind", "f") in "OUS" for x in arrays
+        ):
+            raise TypeError("that arithmetic needs numbers")
+        if numeric and any(isinstance(x, list | tuple) for x in operands):
+            raise TypeError("that arithmetic takes no list")
+
+    def truth(self, values: Any) -> Any:
+        """Whether each value is true, as a number is unless it is zero."""
+        return self.xp.not_equal(values, 0)
+
+    def _is_whole(self, values: Any) -> bool:
+        kind = getattr(getattr(values, "dtype", None), "kind", None)
+        return kind in ("i", "u") or type(values) is int
+
+    def _unary(self, sign: ast.unaryop, values: Any) -> Any:
+        if isinstance(sign, ast.USub | ast.UAdd):
+            return -values if isinstance(sign, ast.USub) else +values
+        if isinstance(sign, ast.Invert) and self._is_whole(values):
+            return ~values
+        return self.xp.logical_not(self.truth(values))
+
+    def _binary(self, sign: ast.operator, left: Any, right: Any) -> Any:
+        whole = self._is_whole(left) and self._is_whole(right)
+        if isinstance(sign, ast.BitAnd | ast.BitOr):
+            self._check([left, right])
+            join = operator.and_ if isinstance(sign, ast.BitAnd) else operator.or_
+            return join(left, right) if whole else join(self.truth(left), self.truth(right))
+        apply = _ARITHMETIC[type(sign)]
+        if isinstance(sign, ast.MatMult):
+            self._check([left, np.transpose(right)])
+        elif not (isinstance(left, list) and isinstance(right, list) and isinstance(sign, ast.Add)):
+            self._check([left, right], numeric=not isinstance(sign, ast.Add | ast.Sub | ast.Div))
+        if whole and isinstance(sign, ast.Mult | ast.Pow) and self.xp is np:
+            # Whole numbers would overflow in silence, or as Python's would grow without end.
+            rough = apply(left * 1.0, right * 1.0)
+            if not np.all((np.abs(rough) < _LARGEST_WHOLE) & (rough % 1 == 0) & (right >= 0)):
+                return rough
+        return apply(left, right)
+
+    def _compare(self, sign: ast.cmpop, left: Any, right: Any) -> Any:
+        if isinstance(sign, ast.In | ast.NotIn):
+            found = self._functions[".isin"](left, right if np.ndim(right) else [right])
+            return found if isinstance(sign, ast.In) else ~found
+        self._check([left, right])
+        return _COMPARISONS[type(sign)](left, right)
+
+    def _call(self, call: ast.Call) -> Any:
+        name = function_name(call)
+        arguments, options = self.arguments(call)
+        if name not in _TAKE_LISTS:
+            self._check([*arguments, *options.values()], numeric=name in _NUMERIC)
+        if name in STATEFUL:
+            options["_state"] = self._state_of(ast.unparse(call))
+        return self._functions[name](*arguments, **options)
+
+    def arguments(self, call: ast.Call) -> tuple[list[Any], dict[str, Any]]:
+        """Their values. R's `Boundary.knots` becomes `boundary_knots`."""
+        options = {}
+        for word in call.keywords:
+            name = str(word.arg)
+            options[name.replace(".", "_").lower() if "." in name else name] = self.value(
+                word.value
+            )
+        return list(map(self.value, inputs(call))), options

@@ -1,0 +1,169 @@
+"""What the names in an expression stand for: columns, known functions, or other Python."""
+
+import ast
+import builtins
+import re
+from collections.abc import Iterator
+
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from jaxcure.data.expressions.functions import CONSTANTS, FUNCTIONS, NUMPY, TYPES
+from jaxcure.data.expressions.syntax import Expression, dotted_name, unquoted
+from jaxcure.data.table import positions_of
+
+_MODULES = ("np", "contr")
+_OPERATIONS = (ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare)
+_LISTS = (ast.List, ast.Tuple, ast.Dict)
+_LITERALS = (bool, int, float, str, type(None))
+# Through these a call could write into a column, or ask for any amount of memory.
+_UNSAFE_OPTIONS = {"out", "kind", "dtype", "inplace", "copy", "signature"}
+_PLAIN_TYPE = re.compile(
+    r"(?i:u?int|float)(8|16|32|64)?|[fiu][1248]|bool|boolean|category|str|string|object"
+    r"|(timedelta|datetime)64\[\w{1,2}\]"
+)
+
+
+def function_name(call: ast.Call) -> str:
+    """As `FUNCTIONS` would list it: `log`, `np.log`, or for a method `.fillna`."""
+    name = dotted_name(call.func)
+    if isinstance(call.func, ast.Attribute) and name not in FUNCTIONS:
+        of_module = name is not None and name.partition(".")[0] in _MODULES and name.count(".") == 1
+        method = f".{call.func.attr}"
+        return name if name and of_module and method not in FUNCTIONS else method
+    return name or ""
+
+
+def inputs(call: ast.Call) -> list[ast.expr]:
+    """The arguments by position, among which a method's column is the first."""
+    if isinstance(call.func, ast.Attribute) and function_name(call).startswith("."):
+        return [call.func.value, *call.args]
+    return call.args
+
+
+def column_nodes(expression: Expression, available: pd.Index | None) -> dict[ast.AST, str]:
+    """The pieces of an expression that are columns, with their names, whether or not they exist.
+
+    A name that is called is always a function, so a column may share it. Without `available`,
+    every name with a dot counts as a column.
+    """
+    root = expression.tree
+    if isinstance(root, ast.Name):
+        return {root: unquoted(root.id)}
+    found: dict[ast.AST, str] = {}
+    local = {node.arg for node in ast.walk(root) if isinstance(node, ast.arg)}
+    local |= {x.id for x in ast.walk(root) if isinstance(x, ast.Name) and type(x.ctx) is ast.Store}
+
+    def is_there(name: str) -> bool:
+        return available is not None and bool(positions_of(name, available))
+
+    def is_column(name: str, passed: bool) -> bool:
+        """`passed` says that it is given to other Python, as `abs` is in `x.apply(abs)`."""
+        if name in local or (available is not None and name in available):
+            return name not in local
+        if name in CONSTANTS or name.partition(".")[0] in _MODULES:
+            return False
+        if name in TYPES or (passed and (name in TRANSFORMS or hasattr(builtins, name))):
+            return is_there(name)
+        return True
+
+    def visit(node: ast.AST, passed: bool) -> None:
+        name = dotted_name(node)
+        match node:
+            case ast.Name() if name and is_column(name, passed):
+                found[node] = unquoted(name)
+            case ast.Attribute() if name and is_column(name, passed) and is_dotted_column(name):
+                found[node] = name
+            case ast.Attribute() if name in CONSTANTS:
+                pass
+            case ast.Attribute():
+                visit(node.value, passed)
+            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(column))]):
+                found[node] = column
+            case ast.Call():
+                function = function_name(node)
+                pieces = [*inputs(node), *node.keywords, *([] if function else [node.func])]
+                for piece in pieces:
+                    visit(piece, function not in FUNCTIONS)
+            case _:
+                for child in ast.iter_child_nodes(node):
+                    visit(child, passed)
+
+    def is_dotted_column(name: str) -> bool:
+        if available is None:
+            return not name.endswith(".dt.days") and "._" not in name
+        return is_there(name)
+
+    visit(root, False)
+    return found
+
+
+def columns_in(expression: Expression, available: pd.Index) -> list[str]:
+    """The columns that an expression reads, whether or not they are `available`."""
+    return list(column_nodes(expression, available).values())
+
+
+def inputs_of(expression: Expression, available: pd.Index) -> list[Expression]:
+    """The arguments of a call that read columns; of anything else, the columns."""
+    call = expression.tree
+    arguments = map(expression.part, call.args) if isinstance(call, ast.Call) else ()
+    reading = [argument for argument in arguments if columns_in(argument, available)]
+    return reading or [Expression.column(name) for name in columns_in(expression, available)]
+
+
+def beyond_the_interpreter(expression: Expression, available: pd.Index | None) -> str | None:
+    """The first piece of an expression that only Python itself could evaluate."""
+    columns = column_nodes(expression, available)
+
+    def unknown(node: ast.AST, listed: bool = False) -> Iterator[ast.AST]:
+        if node in columns:
+            missing = available is not None and not positions_of(columns[node], available)
+            if listed or (missing and hasattr(builtins, columns[node])):
+                yield node
+            return
+        children = [x for x in ast.iter_child_nodes(node) if isinstance(x, ast.expr)]
+        match node:
+            case ast.Constant() if isinstance(node.value, _LITERALS):
+                return
+            case ast.Name() | ast.Attribute() if dotted_name(node) in CONSTANTS | TYPES:
+                return
+            case ast.Attribute(value=ast.Attribute(value=dates, attr="dt"), attr="days"):
+                children = [dates]
+            case ast.Call() if function_name(node) not in FUNCTIONS:
+                yield node.func
+            case ast.Call():
+                if not _takes_such_arguments(node):
+                    yield node
+                children = [*inputs(node), *(word.value for word in node.keywords)]
+                listed |= function_name(node) == "c"
+            case ast.Dict() if None in node.keys:
+                yield node
+            case ast.Compare() if any(isinstance(x, ast.Is | ast.IsNot) for x in node.ops):
+                yield node
+            case _ if isinstance(node, _LISTS):
+                listed = True
+            case _ if not isinstance(node, _OPERATIONS):
+                yield node
+        for child in children:
+            yield from unknown(child, listed)
+
+    return next(map(ast.unparse, unknown(expression.tree)), None)
+
+
+def _takes_such_arguments(call: ast.Call) -> bool:
+    name = function_name(call)
+    options = [word.arg for word in call.keywords]
+    if name == ".astype":
+        kinds = [*call.args, *(word.value for word in call.keywords)]
+        return len(kinds) == 1 and options in ([], ["dtype"]) and _is_plain_type(kinds[0])
+    most = 2 if name == "log" else NUMPY.get(name.removeprefix("np."), len(call.args))
+    most = {".clip": 2, ".round": 1, ".where": 2, ".mask": 2, "ceiling": 1}.get(name, most)
+    return len(call.args) <= most and not any(
+        option is None or option.startswith("_") or option in _UNSAFE_OPTIONS for option in options
+    )
+
+
+def _is_plain_type(node: ast.expr) -> bool:
+    if isinstance(node, ast.Constant):
+        return bool(_PLAIN_TYPE.fullmatch(str(node.value)))
+    return dotted_name(node) in TYPES

@@ -1,0 +1,30 @@
+"""Keep a blank from renaming a factor's levels, from 2 to 2.0."""
+
+import re
+
+import pandas as pd
+
+from jaxcure.data.expressions.names import columns_in
+from jaxcure.data.formula import Layout
+from jaxcure.data.table import positions_of
+
+_POINT_ZERO = re.compile(r"(?<=\d)\.0(?=[\],])")
+
+
+def with_whole_levels(frame: pd.DataFrame, layout: Layout) -> pd.DataFrame:
+    """Pandas holds whole numbers as decimals if one is blank. Restore those that name levels."""
+    factors = [x for x in layout.covariates if x.call_of("C", "strata")]
+    names = [*layout.strata, *(name for x in factors for name in columns_in(x, frame.columns))]
+    for position in {k for name in names for k in positions_of(name, frame.columns)}:
+        column = frame.iloc[:, position]
+        if column.dtype.kind == "f" and column.hasnans:
+            known = column.dropna()
+            if ((known.round() == known) & (known.abs() < 2**53)).all():
+                frame = frame.copy(deep=False)
+                frame.isetitem(position, column.astype("Int64"))
+    return frame
+
+
+def without_point_zero(name: str) -> str:
+    """So that `C(site)[T.2.0]`, as an earlier release named it, is still `C(site)[T.2]`."""
+    return _POINT_ZERO.sub("", name)

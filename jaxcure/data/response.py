@@ -1,0 +1,75 @@
+"""The left-hand side of a formula: `Surv(...)` or `Interval(...)`."""
+
+import ast
+from dataclasses import dataclass
+
+from jaxcure.data.causes import Causes
+from jaxcure.data.expressions.syntax import Expression
+from jaxcure.errors import DataError
+
+_FORMS = (
+    "Surv(time, event), Surv(entry, time, event), Interval(left, right) or "
+    "Interval(entry, left, right)"
+)
+# R's types of censoring, with the numbers of arguments that each has.
+_TYPES = {None: (2, 3), "right": (2,), "counting": (3,), "mstate": (2, 3), "interval2": (2,)}
+
+
+@dataclass(frozen=True)
+class Response:
+    """The expressions inside `Surv(...)` or `Interval(...)`."""
+
+    time: Expression  # an interval's left end
+    event: Expression | None = None
+    entry: Expression | None = None
+    right: Expression | None = None
+    causes: Causes | None = None  # if `event` tells competing causes apart
+
+    @classmethod
+    def of(cls, expression: Expression) -> "Response":
+        """The arguments go by position, or by R's names `time`, `time2`, `event` and `type`."""
+        call = expression.call_of("Surv", "Interval")
+        if call is None:
+            raise DataError(f"The response {expression!r} must be {_FORMS}.")
+        named = {word.arg: word.value for word in call.keywords}
+        interval = expression.call_of("Interval") is not None
+        kind = (
+            None if interval or "type" not in named else ast.unparse(named.pop("type")).strip("'")
+        )
+        count = len(call.args) + len(named)
+        if count not in _TYPES.get(kind, ()):
+            hint = " For left censoring, leave an Interval's left end blank." * (kind == "left")
+            raise DataError(f"The response {expression!r} must be {_FORMS}.{hint}")
+        if interval:
+            roles = ["entry", "left", "right"][-count:]
+        elif count == 3:
+            roles = ["time", "time2", "event"]
+        else:
+            roles = ["time", "time2" if "time2" in named or kind == "interval2" else "event"]
+        if len(named) + (kind is not None) < len(call.keywords) or not named.keys() <= set(roles):
+            raise DataError(f"In {expression!r}, the arguments are named {', '.join(roles)}.")
+        unnamed = iter(call.args)
+        *entry, time, last = (expression.part(named.get(role) or next(unnamed)) for role in roles)
+        if interval or kind == "interval2":
+            return cls(time, right=last, entry=next(iter(entry), None))
+        return cls(time, event=last, entry=next(iter(entry), None))
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return list(filter(None, (self.time, self.event, self.entry, self.right)))
+
+    @property
+    def indicator(self) -> Expression:
+        """The event or cause, where the caller knows that the response is no interval."""
+        assert self.event is not None
+        return self.event
+
+    @property
+    def label(self) -> str:
+        """For an axis of time."""
+        return str(self.time) if self.right is None else "time"
+
+    def __str__(self) -> str:
+        given = (self.entry, self.time, self.right, self.event)
+        name = "Surv" if self.right is None else "Interval"
+        return f"{name}({', '.join(text for text in given if text is not None)})"

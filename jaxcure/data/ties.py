@@ -1,0 +1,82 @@
+"""Make times equal that differ only by rounding, as `timefix` does in R's survival package.
+
+The same code runs in NumPy, for a table, and in JAX, inside a compiled study.
+"""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+# R's tolerance, as a share of the mean of the distinct times. R also applies it in the time's own
+# unit, and here no unit may change a fit.
+TOLERANCE = float(np.finfo(float).eps ** 0.5)
+# A code such as 1e15 for "never" must not swell that mean, and so tie everything.
+_MOST_MEDIANS = 10
+# Very early times are not tied for being small: their logarithms matter to a smooth baseline.
+_OWN_SHARE = 1e-4
+# What is left of zero after a subtraction, as a share of the mean.
+_RESIDUE = 1e-12
+
+
+def tie(times: Sequence[Any], landmarks: Sequence[float] = (), xp: ModuleType = np) -> list[Any]:
+    """The same columns, with each run of nearly equal times replaced by its earliest.
+
+    Args:
+        times: Such as the entries and the exits, which are tied to one another too. They may hold
+            NaN and infinities, which stay as they are.
+        landmarks: Times that the user named, such as horizons. A time near one takes its value.
+        xp: NumPy or `jax.numpy`.
+    """
+    given = xp.concatenate(list(times))
+    finite = xp.isfinite(given)
+    ordered = xp.sort(xp.where(finite, given, xp.inf))
+    scale = _scale(ordered, xp)
+
+    def zeroed(values: Any) -> Any:
+        residue = (values >= -TOLERANCE * scale) & (values <= _RESIDUE * scale)
+        return xp.where(residue & (ordered[0] <= 0), 0.0, values)
+
+    values, distinct = zeroed(given), zeroed(ordered)
+    with np.errstate(invalid="ignore"):  # between two infinities
+        joined = _near(distinct[1:], distinct[:-1], scale, xp)
+    starts = xp.where(xp.concatenate([xp.zeros(1, bool), joined]), -xp.inf, distinct)
+    if xp is not np or np.any(joined & (distinct[1:] > distinct[:-1])):
+        place = xp.minimum(xp.searchsorted(distinct, values), len(given) - 1)
+        values = xp.where(finite, _running_maximum(starts, xp)[place], given)
+    for landmark in landmarks:
+        values = xp.where(finite & _near(values, landmark, scale, xp), landmark, values)
+    return list(xp.split(values, np.cumsum([len(column) for column in times])[:-1]))
+
+
+def snap(times: ArrayLike, known: ArrayLike) -> np.ndarray:
+    """Each time, or the one among the `known` from which it differs only by rounding."""
+    times = np.asarray(times, float)
+    known = np.unique(np.asarray(known, float))
+    known = known[np.isfinite(known)]
+    if not len(known):
+        return times
+    after = np.minimum(np.searchsorted(known, times), len(known) - 1)
+    earlier, later = known[np.maximum(after - 1, 0)], known[after]
+    nearest = np.where(times - earlier < later - times, earlier, later)
+    return np.where(_near(times, nearest, _scale(known, np), np), nearest, times)
+
+
+def _scale(ordered: Any, xp: ModuleType) -> Any:
+    distinct = xp.isfinite(ordered) & xp.concatenate([xp.ones(1, bool), ordered[1:] > ordered[:-1]])
+    sizes = xp.where(distinct, xp.abs(ordered), 0.0)
+    count = xp.cumsum(distinct)
+    median = sizes[xp.argmax(2 * count > count[-1])]
+    return xp.minimum(sizes.sum() / xp.maximum(count[-1], 1), _MOST_MEDIANS * median)
+
+
+def _near(first: Any, second: Any, scale: Any, xp: ModuleType) -> Any:
+    return xp.abs(first - second) <= xp.minimum(TOLERANCE * scale, _OWN_SHARE * xp.abs(second))
+
+
+def _running_maximum(values: Any, xp: ModuleType) -> Any:
+    if xp is np:
+        return np.maximum.accumulate(values)
+    return xp.take(values, xp.searchsorted(rank := xp.cumsum(values > -xp.inf), rank))
