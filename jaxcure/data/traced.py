@@ -30,6 +30,7 @@ from jaxcure.data.outcomes import background_expression, close_ends
 from jaxcure.errors import DataError
 from jaxcure.kernels.compiling import compiled
 from jaxcure.kernels.sample import Arrays, Coordinates
+from jaxcure.kernels.settings import own_settings
 
 Columns = Mapping[str, Array]
 
@@ -208,7 +209,7 @@ class TracedFormula:
 
     def _check_against(self, table: pd.DataFrame, pilot: Cohort) -> None:
         columns = {name: column.to_numpy() for name, column in table.items()}
-        with jax.enable_x64(True):
+        with own_settings():
             ours, _ = jax.device_get(_apply(self, columns))
         # Dropped rows went in, so a term that they would disturb, as by a mean, fails here.
         ours, theirs = jax.tree.map(lambda x: x[pilot.rows.index], ours), pilot.arrays

@@ -25,6 +25,7 @@ from jaxcure.kernels.designs.draws import draw_case_cohort
 from jaxcure.kernels.designs.selection import Marks, Sampling, Selection
 from jaxcure.kernels.designs.update import Phases
 from jaxcure.kernels.sample import padded_size
+from jaxcure.kernels.settings import own_settings
 from jaxcure.options import one_of, whole_number
 from jaxcure.results.record import Record, TwoPhase
 
@@ -103,12 +104,12 @@ class CaseCohort(Design):
         self._require_rates()
         strata, case = self._strata(frame), base.indicator(frame, event, "event")
         rates = self._rates(strata)[:, strata.encode(frame)]
-        with jax.enable_x64(True):
+        with own_settings():
             subcohort, measured = draw_case_cohort(
                 base.key_of(seed), *map(jnp.asarray, (case, rates))
             )
-        added = {str(self.subcohort): subcohort, "measured": measured}
-        return base.with_phase_two(frame, added, dict(self.auxiliary), measured)
+            added = {str(self.subcohort): subcohort, "measured": measured}
+            return base.with_phase_two(frame, added, dict(self.auxiliary), measured)
 
     def _require_rates(self) -> None:
         if self.q1 is None or self.q2 is None:
@@ -174,7 +175,7 @@ class CaseCohort(Design):
                 f"With {quoted(swaps.values())} for {quoted(swaps)}: {error}"
             ) from error
         selection, facts = self._selection(whole, reader.frame.iloc[whole.positions], expensive)
-        with jax.enable_x64(True):
+        with own_settings():
             inverse = np.asarray(compiled(Selection.inverse)(selection, whole.weights))
         cohort = reader.phase_two(whole, inverse, expensive)
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -15,6 +14,7 @@ from jaxcure.data.messages import refuse_rows
 from jaxcure.data.table import Table, as_frame, numbers, select
 from jaxcure.designs.base import indicator
 from jaxcure.kernels.designs.draws import cut_into_strata
+from jaxcure.kernels.settings import own_settings
 
 
 @dataclass(frozen=True, init=False)
@@ -56,7 +56,7 @@ class Cuts:
             subject, remedy = f"The column {name!r}", "Every case needs a number, for its stratum."
             columns.append(numbers(select(frame, [name])[name], frame.index, subject, remedy))
             refuse_rows(case & np.isnan(columns[-1]), frame.index, f"{subject} is missing", remedy)
-        with jax.enable_x64(True):
+        with own_settings():
             return pd.Series(np.asarray(self._codes(case, *columns)), frame.index, name="stratum")
 
     def _codes(self, case: Any, *columns: Any) -> Any:

@@ -27,6 +27,7 @@ from jaxcure.kernels.designs.draws import draw_supplemented
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.sample import padded_size
+from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.structures import NoCure
 from jaxcure.options import one_of, whole_number
 from jaxcure.results.record import Record, TwoPhase
@@ -115,12 +116,12 @@ class FADS(Design):
             )
         first = next(iter(self._cheap), None)
         group = self.cuts.strata(frame, time=time, event=event, auxiliary=first).to_numpy()
-        with jax.enable_x64(True):
+        with own_settings():
             srs, measured = draw_supplemented(
                 base.key_of(seed), jnp.array(group), self.sizes[0], jnp.array(sizes)
             )
-        added = {self.srs: srs, self.strata: group, "measured": measured}
-        return base.with_phase_two(frame, added, dict(self.auxiliary), measured)
+            added = {self.srs: srs, self.strata: group, "measured": measured}
+            return base.with_phase_two(frame, added, dict(self.auxiliary), measured)
 
     def _check(self, form: Form, layout: Layout, grouping: Grouping, solver: str) -> None:
         super()._check(form, layout, grouping, solver)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcure.kernels.designs import update
 from jaxcure.kernels.loop import Status
+from jaxcure.kernels.settings import own_settings
 from jaxcure.replicates import runner
 from jaxcure.replicates.bootstrap import replicates_of
 from jaxcure.replicates.machine import Placement
@@ -31,9 +32,9 @@ def finish_case_cohort(record: Record, bootstrap: int | None, seed: int) -> Reco
         )
     if phases.working is not None:
         phases = replace(phases, working=with_mesh(phases.working))
-    with jax.enable_x64(True):
+    with own_settings():
         found = update.finish(record.problem, phases, record.solution.point)
-    weighted, solution, phases = jax.device_get(found)
+        weighted, solution, phases = jax.device_get(found)
     failed = solution.verdict.status != Status.CONVERGED
     record = replace(
         record,

@@ -23,6 +23,7 @@ from jaxcure.errors import DataError
 from jaxcure.kernels.designs.draws import draw_within
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.problem import Problem
+from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.solver import Solver
 from jaxcure.kernels.validity import prepare
 from jaxcure.options import whole_number
@@ -50,9 +51,9 @@ class RandomSample(Design):
     def draw(self, data: Table, *, seed: int) -> pd.DataFrame:
         """The table with the column `sampled`."""
         frame = as_frame(data)
-        with jax.enable_x64(True):
+        with own_settings():
             chosen = self._draw(key_of(seed), len(frame))
-        return with_phase_two(frame, {self.sampled: chosen}, (), chosen)
+            return with_phase_two(frame, {self.sampled: chosen}, (), chosen)
 
     def _draw(self, key: PRNGKeyArray, rows: int) -> Array:
         if self.size > rows:
@@ -69,7 +70,8 @@ class RandomSample(Design):
         return replace(reader, frame=reader.frame[chosen], weights=weights).set_up()
 
     def _trace(self, reader: Reader, n: int) -> "_Traced":
-        jax.eval_shape(lambda: self._draw(key_of(0), n))
+        with own_settings():
+            jax.eval_shape(lambda: self._draw(key_of(0), n))
         return _Traced(self, reader.traced()[0])
 
 

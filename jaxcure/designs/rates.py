@@ -3,7 +3,6 @@
 from numbers import Real
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxcure.data.groups import Strata
@@ -11,6 +10,7 @@ from jaxcure.designs.base import is_mapping
 from jaxcure.errors import DataError
 from jaxcure.kernels.compiling import compiled
 from jaxcure.kernels.designs.selection import Selection
+from jaxcure.kernels.settings import own_settings
 
 # In binomial standard deviations: a count further from its stated rate is a mistake.
 _IMPLAUSIBLE = 6.0
@@ -32,7 +32,7 @@ def checked_rate(name: str, rate: Any, strata: str | None) -> Any:
 def describe_rates(selection: Selection, weights: np.ndarray, strata: Strata) -> str:
     """Refuse rates that the counts belie, and put them in words."""
     measured, case, subcohort, stratum, _ = selection.marks
-    with jax.enable_x64(True):
+    with own_settings():
         rates = np.asarray(compiled(Selection.rates_at)(selection, weights))
 
     def count(rows: np.ndarray) -> np.ndarray:

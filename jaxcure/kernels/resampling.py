@@ -25,6 +25,13 @@ def subkey(words: UInt32[ArrayLike, "2"], *path: ArrayLike) -> PRNGKeyArray:
     return key
 
 
+def as_threefry(key: Array) -> PRNGKeyArray:
+    """The Threefry key in a key of any kind. The first half of an RBG key is that of its seed."""
+    is_typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    words = jax.random.key_data(key) if is_typed else key
+    return subkey(words[..., :2])
+
+
 class Resampler(eqx.Module):
     @abc.abstractmethod
     def __call__(self, key: PRNGKeyArray, weights: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -17,6 +17,7 @@ from jaxcure.kernels.estimator import Estimate
 from jaxcure.kernels.penalties import Ridge
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.sample import Arrays
+from jaxcure.kernels.settings import own_settings
 from jaxcure.models.fit_options import FitOptions
 from jaxcure.models.specification import Specification, widths_of
 from jaxcure.replicates.devices import find_devices
@@ -127,7 +128,8 @@ class Model(Specification):
             None if x is None else "given" for x in (arrays.subject, arrays.cluster)
         )
         options = FitOptions(None, subject, cluster, None, variance, solver, max_steps, penalty)
-        sandwich, method = self._settings(options, jax.default_backend())
-        form = dataclasses.replace(self._form(sandwich), penalty=options.penalised)
-        form = self._suited(form, lambda: widths_of(arrays))
-        return estimator.estimate(form, method, arrays, weights, sandwich=sandwich)
+        with own_settings():
+            sandwich, method = self._settings(options, jax.default_backend())
+            form = dataclasses.replace(self._form(sandwich), penalty=options.penalised)
+            form = self._suited(form, lambda: widths_of(arrays))
+            return estimator.estimate(form, method, arrays, weights, sandwich=sandwich)

@@ -22,7 +22,9 @@ from jaxcure.kernels.bayes.posterior import Assumptions, Target, prepare
 from jaxcure.kernels.estimator import Estimate
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.links import Logit
+from jaxcure.kernels.resampling import as_threefry
 from jaxcure.kernels.sample import Arrays, padded_size
+from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.structures import Mixture
 from jaxcure.kernels.transforms import ProportionalHazards
 from jaxcure.models.baselines import Spline, describe_baseline, smooth_baseline
@@ -159,7 +161,7 @@ class BayesianCure(Specification):
         padded = np.resize(subjects, padded_size(len(subjects)))
         arrays = jax.tree.map(lambda x: x[padded], cohort.arrays)
         used = 1.0 * (np.arange(len(padded)) < len(subjects))
-        with jax.default_device(find_devices(device)[0]), jax.enable_x64(True):
+        with jax.default_device(find_devices(device)[0]), own_settings():
             target, _ = jax.device_get(prepare(self._assumptions_for(cohort), arrays, used))
         return Seen(cohort, subjects), target
 
@@ -244,7 +246,9 @@ class BayesianCure(Specification):
         if arrays.subject is not None or arrays.cluster is not None:
             raise ValueError("BayesianCure takes no subject and no cluster.")
         unnamed = {part: ("",) * arrays.design[part].shape[1] for part in PARTS}
-        return estimator.estimate(self._assumptions(unnamed), run, arrays, weights, key)
+        with own_settings():
+            key = as_threefry(key)
+            return estimator.estimate(self._assumptions(unnamed), run, arrays, weights, key)
 
 
 def _subjects(cohort: Cohort) -> np.ndarray:

@@ -20,6 +20,7 @@ from jaxcure.kernels.custom.statement import OUTCOMES, Function, Statement, colu
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.problem import Problem
+from jaxcure.kernels.settings import own_settings
 from jaxcure.models.base import Model
 from jaxcure.models.specification import Widths
 from jaxcure.replicates.digest import digest
@@ -127,14 +128,14 @@ class StatedModel(Model):
         return replace(form, structure=replace(self._statement(), digest=program))
 
     def _trial_values(self, widths: Widths) -> np.ndarray:
-        with jax.enable_x64(True):
+        with own_settings():
             found = compiled(lambda *x: self._trial(*x))(*self._trial_arguments(widths))
-        return np.concatenate([np.ravel(x) for x in found])
+            return np.concatenate([np.ravel(x) for x in found])
 
     def _doubt(self, record: Record) -> str:
         if record.status != Status.STALLED:
             return ""
-        with jax.enable_x64(True):
+        with own_settings():
             values, slopes = jax.device_get(finite_at_start(record.problem))
         rows = (
             record.source_rows

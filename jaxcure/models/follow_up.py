@@ -14,6 +14,7 @@ from jaxcure.errors import DataError
 from jaxcure.kernels.competing.horizons import AtHorizons
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.probes import follow_up_checks
+from jaxcure.kernels.settings import own_settings
 from jaxcure.results.record import Record
 
 _EXTREME_WEIGHT = 10
@@ -80,7 +81,7 @@ def _foretell_censoring(record: Record) -> list[str]:
 
 def doubts(record: Record) -> str:
     """A warning in words; an empty string if there is no cause for one."""
-    with jax.enable_x64(True):
+    with own_settings():
         found = jax.device_get(follow_up_checks(record.problem))
     real, words = record.weights > 0, []
     largest, borrowers = found.inverse_weights.max(), int(found.borrows[real].sum())

@@ -10,6 +10,7 @@ import numpy as np
 from jaxcure.kernels.compiling import compiled
 from jaxcure.kernels.copulas import Copula
 from jaxcure.kernels.links import Link
+from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.smooth.own import Family
 from jaxcure.kernels.transforms import Transform
 
@@ -32,7 +33,7 @@ def trial_values(part: Any) -> list[float]:
     """Some of its values, by which a checkpoint or a saved fit knows it."""
     name, trial = type(part).__name__, next(_TRIALS[x] for x in PARTS if isinstance(part, x))
     try:
-        with jax.enable_x64(True):
+        with own_settings():
             values, rules = jax.device_get(compiled(trial)(part))
     except (TypeError, AttributeError, jax.errors.JAXIndexError) as error:
         raise ValueError(

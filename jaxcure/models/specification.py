@@ -22,6 +22,7 @@ from jaxcure.designs.base import Design, Reader, Weights
 from jaxcure.kernels.copulas import Archimedean
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.sample import Arrays
+from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.solver import METHODS, Solver
 from jaxcure.models import checks, support
 from jaxcure.models.baselines import Spline
@@ -153,9 +154,10 @@ class Specification(eqx.Module):
                 "estimate needs double precision. Call it, and any jit around it, inside "
                 "`with jax.enable_x64(True):`."
             )
-        arrays = jax.tree.map(lambda x: jnp.asarray(x, float), arrays)
-        floats = jnp.ones_like(arrays.time) if weights is None else jnp.asarray(weights, float)
-        checks.check_arrays(self._layout(), arrays, floats)
+        with own_settings():
+            arrays = jax.tree.map(lambda x: jnp.asarray(x, float), arrays)
+            floats = jnp.ones_like(arrays.time) if weights is None else jnp.asarray(weights, float)
+            checks.check_arrays(self._layout(), arrays, floats)
         return arrays, floats
 
 

@@ -18,6 +18,7 @@ from jaxcure.kernels.bayes.chain import STRETCH, Chain, Run, Sampler, Trace, beg
 from jaxcure.kernels.bayes.posterior import Assumptions, Target
 from jaxcure.kernels.compiling import compiled
 from jaxcure.kernels.resampling import seed_key, subkey
+from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.targets import Targets
 from jaxcure.replicates import runner
 from jaxcure.replicates.job import Lane
@@ -72,7 +73,7 @@ def run_chains(
 ) -> Trace:
     """The kept draws by chain, in NumPy arrays. A chain depends on the seed and its number."""
     key, traces = seed_key(seed), []
-    with jax.enable_x64(True):
+    with own_settings():
         chains = jax.device_get(_begin(target, key, np.arange(run.chains)))
     job, total = StretchJob(target, run.sampler(), key, chains), run.warmup + run.draws
     layout = jax.tree.structure((chains, Trace.outline(target)))

@@ -14,8 +14,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, Future
 from typing import TypeVar
 
-import jax
-
+from jaxcure.kernels.settings import own_settings
 from jaxcure.replicates.job import Job
 from jaxcure.replicates.machine import Finished, Machine, Placement
 from jaxcure.version import __version__
@@ -62,7 +61,7 @@ class _Work(WorkerPlugin):
                 "Install the same release on both."
             )
         # Outside double precision, JAX would round the arrays that a scenario closes over.
-        with _UNPACKING, jax.enable_x64(True):
+        with _UNPACKING, own_settings():
             if self._machine is None:
                 jobs, count, placement = pickle.loads(self._packed)
                 self._machine = Machine(jobs, count, placement, _RANGE_SECONDS)

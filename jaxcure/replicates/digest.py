@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcure.kernels.settings import own_settings
+
 
 def digest(function: Callable[..., Any], *arguments: Any) -> str:
-    with jax.enable_x64(True):
+    with own_settings():
         # A new wrapper, so that no earlier trace is reused.
         traced, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
         text = re.sub(r"0x[0-9a-f]+", "", f"{traced}{jax.tree.structure(shapes)}")

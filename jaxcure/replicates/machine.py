@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.solver import Solver
 from jaxcure.options import one_of, whole_number
 from jaxcure.replicates import batches
@@ -78,7 +79,7 @@ class Machine:
         try:
             began = time.perf_counter()
             # The settings are per thread. With those of a fit, JAX reuses that fit's traces.
-            with jax.enable_x64(True), jax.default_device(device):
+            with own_settings(), jax.default_device(device):
                 reports = self._fit_range(job, first, first + count, device)
             affordable = int(count * self._seconds / (time.perf_counter() - began))
         finally:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from tqdm.auto import tqdm
 
+from jaxcure.kernels.forks import refuse_forked_process
 from jaxcure.replicates.checkpoint import Checkpoint
 from jaxcure.replicates.job import Job, Piece, Reports
 from jaxcure.replicates.machine import Finished, Placement
@@ -60,6 +61,7 @@ def run(
     progress: bool | None,
 ) -> list[Reports]:
     """For each job, the reports of replicates 0 to `count - 1`."""
+    refuse_forked_process()  # a Dask client has lost its threads too
     tally = _Tally(len(jobs), count)
     with ExitStack() as stack:
         pool = stack.enter_context(closing(_open_pool(jobs, count, placement, client)))

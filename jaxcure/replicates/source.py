@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, UInt32
 from jaxcure.errors import DataError
 from jaxcure.kernels.compiling import compiled
 from jaxcure.kernels.resampling import seed_key, subkey
+from jaxcure.kernels.settings import own_settings
 from jaxcure.replicates.digest import digest
 
 ID = "id"
@@ -54,7 +55,7 @@ class Source(eqx.Module):
                 "The scenario's function draws random numbers that do not come from its key, so "
                 "every data set would share them. Use jax.random with the key."
             )
-        with jax.enable_x64(True):
+        with own_settings():
             rows = len(next(iter(jax.eval_shape(lambda source: source(0), draft).values())))
         return replace(draft, program=replace(draft.program, digest=first, rows=rows))
 
@@ -109,9 +110,9 @@ class Source(eqx.Module):
 
     def table(self, first: int, count: int) -> pd.DataFrame:
         """Consecutive data sets, one below the other."""
-        with jax.enable_x64(True):
+        with own_settings():
             columns = _data_sets(self, np.int32(first), count)
-        return pd.DataFrame({name: np.array(rows).ravel() for name, rows in columns.items()})
+            return pd.DataFrame({name: np.array(rows).ravel() for name, rows in columns.items()})
 
 
 @partial(compiled, static="count")

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcure.kernels.estimator import Solution, ready, solve
 from jaxcure.kernels.problem import Problem
+from jaxcure.kernels.settings import own_settings
 from jaxcure.options import whole_number
 
 _DEFAULT_STARTS = 10
@@ -43,7 +44,7 @@ def highest(logliks: Sequence[float], events: float) -> int:
 
 def best_of_starts(problem: Problem, sandwich: bool, starts: int | None) -> Solution:
     """The highest solution, in NumPy arrays."""
-    with jax.enable_x64(True):
+    with own_settings():
         found = [solve(problem, nudge, sandwich=sandwich) for nudge in nudges(problem, starts)]
         found = jax.device_get(found)
     return found[highest([float(x.inference.loglik) for x in found], float(found[0].events.sum()))]
@@ -51,7 +52,7 @@ def best_of_starts(problem: Problem, sandwich: bool, starts: int | None) -> Solu
 
 def with_mesh(problem: Problem) -> Problem:
     """`estimator.ready`, on the host."""
-    with jax.enable_x64(True):
+    with own_settings():
         sample = ready(problem).sample
-    mesh, pilot = jax.device_get((sample.mesh, sample.pilot))
+        mesh, pilot = jax.device_get((sample.mesh, sample.pilot))
     return replace(problem, sample=problem.sample._replace(mesh=mesh, pilot=pilot))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcure.kernels.compiling import compiled
+from jaxcure.kernels.settings import own_settings
 from jaxcure.options import one_of, whole_number
 from jaxcure.replicates import runner
 from jaxcure.replicates.bootstrap import METHODS, PERTURBATION, BootstrapJob, by_unit, replicates_of
@@ -66,7 +67,7 @@ class Bootstrap(Summarised):
         if method == PERTURBATION:
             if not self._job.warm:
                 raise ValueError(f"A perturbation needs a fit that converged. {alert(record)}")
-            with jax.enable_x64(True):
+            with own_settings():
                 self._job = jax.device_get(PerturbationJob.of(self._job))
         self._source_rows = record.source_rows[order[: len(record.source_rows)]]
         saved = None if checkpoint is None else Checkpoint(checkpoint, self._identity())
@@ -116,7 +117,7 @@ class Bootstrap(Summarised):
             raise ValueError("A perturbation moves the equations, and is no fit at other weights.")
         if not 0 <= whole_number("replicate", replicate, least=0) < len(self.status):
             raise IndexError(f"There is no replicate {replicate} among {len(self.status):,}.")
-        with jax.enable_x64(True):
+        with own_settings():
             drawn = np.asarray(compiled(BootstrapJob.draw)(self._job, replicate))
         weights = np.empty(len(self._source_rows))
         weights[self._source_rows] = drawn[: len(weights)]
@@ -170,7 +171,7 @@ class Bootstrap(Summarised):
         job = self._job
         unit = job.sample.unit if job.phases is None else job.phases.sampling.unit
         weights = by_unit(unit, job.weights)
-        with jax.enable_x64(True):
+        with own_settings():
             influence = np.asarray(job.effects())[: len(weights)] / weights[:, None]
         return intervals.acceleration(influence, weights, not self._record.sandwich)
 

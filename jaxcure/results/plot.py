@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Protocol
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -12,6 +11,7 @@ from jaxcure.data.table import select
 from jaxcure.errors import DataError
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.probes import path_leads
+from jaxcure.kernels.settings import own_settings
 from jaxcure.results.nonparametric import kaplan_meier, turnbull
 from jaxcure.results.prediction.blocks import blocks
 from jaxcure.results.prediction.curves import Curves, Rows
@@ -60,9 +60,9 @@ def fitted_rows(curves: Curves) -> Rows:
     if record.cohort.arrays.subject is None:
         return rows
     lead = np.empty(len(rows.stratum))
-    with jax.enable_x64(True):
+    with own_settings():
         found = path_leads(record.problem, record.solution.inference.vector)
-    lead[record.source_rows] = np.asarray(found)[: len(lead)]
+        lead[record.source_rows] = np.asarray(found)[: len(lead)]
     return rows._replace(lead=lead)
 
 

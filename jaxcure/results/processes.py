@@ -9,6 +9,7 @@ import numpy as np
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.resampling import seed_key, subkey
 from jaxcure.kernels.residuals import Process, law, null_paths
+from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.structures import Mixture
 from jaxcure.results.diagnosis import alert
 from jaxcure.results.record import Record
@@ -133,7 +134,7 @@ def _process(record: Record, plan: Plan) -> tuple[Process, np.ndarray]:
 def simulate(record: Record, wanted: list[Plan], count: int, seed: int) -> list[Paths]:
     """Leaves out a process that cannot depart from zero."""
     found = []
-    with jax.enable_x64(True):
+    with own_settings():
         for plan in (plan for plan in wanted if np.ptp(plan.values) > 0):
             process, grid = _process(record, plan)
             null = law(record.linearised, record.solution.point, process, record.sandwich)

@@ -13,6 +13,7 @@ from jaxcure.data.messages import quoted
 from jaxcure.errors import ConvergenceWarning, DataError
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.probes import climb_holding
+from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.transforms import BoxCox
 from jaxcure.options import one_of
 from jaxcure.replicates.grid import Grid, climb_grid
@@ -103,9 +104,9 @@ class _Profile:
 
     def _climb(self, near: float, distance: float) -> None:
         start = self._found[near][1] + (distance - near) * self._along
-        with jax.enable_x64(True):
+        with own_settings():
             found = climb_holding(self._record.problem, start, self._held)
-        loglik, point, status = jax.device_get(found)
+            loglik, point, status = jax.device_get(found)
         if status != Status.CONVERGED:
             raise _LostError
         self.rose |= loglik > self._record.loglik + _RISE

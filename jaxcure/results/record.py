@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxcure.data.cohort import Cohort
@@ -15,6 +14,7 @@ from jaxcure.kernels.loop import Status
 from jaxcure.kernels.probes import free_parameters
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.sample import Sample
+from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.solver import Solver, shared_dimensions
 from jaxcure.kernels.structures import Structure
 
@@ -107,7 +107,7 @@ class Record:
         """How many dimensions the latency and time-scale designs have in common."""
         if self.form.accelerate is None:
             return 0
-        with jax.enable_x64(True):
+        with own_settings():
             return int(shared_dimensions(*self.sample.columns[-2:], self.weights))
 
     @property

@@ -16,6 +16,7 @@ from jaxcure.data.formula import Response
 from jaxcure.data.traced import censored_share
 from jaxcure.kernels.compiling import compiled
 from jaxcure.kernels.resampling import seed_key
+from jaxcure.kernels.settings import own_settings
 from jaxcure.replicates.source import ID, Program, Source
 
 USUAL_N = 1000
@@ -68,7 +69,7 @@ class _Rate:
 @lru_cache(maxsize=4096)
 def _evaluate(rate: _Rate, value: float) -> float:
     numbers = {name: np.array(x) for name, x in (*rate.numbers, (rate.parameter, value))}
-    with jax.enable_x64(True):
+    with own_settings():
         return float(_censoring(Source(rate.program, numbers, seed_key(_SEED)), rate.response))
 
 

@@ -13,6 +13,7 @@ from jaxcure.data.messages import quoted
 from jaxcure.designs.base import Reader
 from jaxcure.errors import DataError
 from jaxcure.kernels.resampling import seed_key
+from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.targets import Derived, Targets, by_name
 from jaxcure.models.bayesian_cure import BayesianCure
 from jaxcure.models.specification import widths_of
@@ -135,7 +136,7 @@ def _applicable(
             return jnp.asarray(function(by_name(labels, point)), float).reshape(())
 
         try:
-            with jax.enable_x64(True):
+            with own_settings():
                 jax.eval_shape(compute, coefficients)
                 values[name] = float(compute(jnp.asarray(coefficients)))
         except KeyError:

@@ -12,6 +12,7 @@ from jaxcure.errors import DataError
 from jaxcure.kernels.bayes import splines
 from jaxcure.kernels.bayes.design import Curve
 from jaxcure.kernels.compiling import compiled
+from jaxcure.kernels.settings import own_settings
 from jaxcure.results.intervals import equal_tailed
 from jaxcure.results.posterior.predictive import Predictive
 from jaxcure.results.posterior.sampled import Sampled
@@ -48,7 +49,7 @@ def observed(sampled: Sampled, curve: Curve) -> np.ndarray:
     cohort = sampled.cohort
     if (index := target.design.index) is None or curve != index.curve:
         return cohort.arrays.design[curve.key][:, 0]
-    with jax.enable_x64(True):
+    with own_settings():
         return np.asarray(index.values(sampled.alignment[0], index.columns(cohort.arrays.design)))
 
 
@@ -57,7 +58,7 @@ def coefficients(sampled: Sampled, curve: Curve) -> tuple[np.ndarray, np.ndarray
     target, draws = sampled.target, sampled.pooled.draws
     if curve == target.assumptions.shape.index:
         return splines.index_knots(curve.size), np.asarray(draws.link)
-    with jax.enable_x64(True):
+    with own_settings():
         if curve == BASELINE:
             return np.asarray(target.mesh.edges), np.asarray(jax.vmap(target.baseline)(draws))
         scales = getattr(target.design, curve.part)
@@ -76,7 +77,7 @@ def band(sampled: Sampled, curve: Curve, at: ArrayLike | None, level: float) -> 
     if curve == sampled.target.assumptions.shape.index:
         draws = np.where(sampled.alignment[1][:, None], draws[:, ::-1], draws)
     if curve != BASELINE:
-        with jax.enable_x64(True):
+        with own_settings():
             basis = np.asarray(_basis(knots, points)).T
     elif np.any(points < 0):
         raise DataError(f"The baseline begins at time 0; got {points.min():g}.")

@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from jaxcure.kernels.bayes.posterior import Parameters, Target
 from jaxcure.kernels.compiling import compiled
+from jaxcure.kernels.settings import own_settings
 from jaxcure.results.posterior import curves
 from jaxcure.results.posterior.sampled import Sampled
 
@@ -38,7 +39,7 @@ def to_arviz(sampled: Sampled, log_likelihood: bool) -> Any:
     }
     if log_likelihood:
         subjects = sampled.subjects
-        with jax.enable_x64(True):
+        with own_settings():
             pointwise = np.asarray(_row_logliks(sampled.target, sampled.pooled.draws))
         groups["log_likelihood"] = {"outcome": pointwise[:, : len(subjects)].reshape(*shape, -1)}
         dims["outcome"] = ["subject"]

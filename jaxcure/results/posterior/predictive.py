@@ -16,6 +16,7 @@ from jaxcure.kernels.bayes.design import PARTS, Design
 from jaxcure.kernels.bayes.posterior import Assumptions, Parameters, predictors
 from jaxcure.kernels.compiling import compiled
 from jaxcure.kernels.sample import padded_size
+from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.smooth.spline import Sieve
 from jaxcure.results.posterior.sampled import Sampled
 from jaxcure.results.prediction.blocks import blocks, padded
@@ -81,16 +82,17 @@ class Predictive:
     def subjects(self, encoded: Mapping[str, Encoded]) -> Iterator[Subject]:
         for block in blocks(len(encoded["latency"].offset), _ROWS):
             some = jax.tree.map(lambda x, block=block: padded(x[block], _ROWS), encoded)
-            with jax.enable_x64(True):
+            with own_settings():
                 found = _subjects(self._target.assumptions, self._target.design, self._draws, some)
-            yield from map(Subject, *(np.asarray(x)[: len(block)] for x in found))
+                found = jax.device_get(found)
+            yield from map(Subject, *(x[: len(block)] for x in found))
 
     def splines(self, times: np.ndarray) -> list[np.ndarray]:
         """The I-splines and their slopes, with a row for each time."""
         finite = padded(np.where(times < np.inf, times, 0.0), padded_size(len(times)))
-        with jax.enable_x64(True):
+        with own_settings():
             found = _functions(self._target.assumptions.sieve, self._target.mesh, finite)
-        return [np.asarray(x).T[: len(times)] for x in found]
+            return [np.asarray(x).T[: len(times)] for x in found]
 
     def function(self, kind: str, grid: np.ndarray) -> Callable[[Subject], np.ndarray]:
         if kind == "cure":

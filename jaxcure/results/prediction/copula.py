@@ -7,6 +7,7 @@ import numpy as np
 from jaxcure.kernels import curves as kernels
 from jaxcure.kernels.competing.curves import Baselines, incidences, joint_cells
 from jaxcure.kernels.curves import Evaluated, Points, Request
+from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.structures import NoCure, Outcome
 from jaxcure.results.prediction.blocks import GRADIENTS, blocks, padded
 from jaxcure.results.prediction.curves import Cells, Rows, StepCurves
@@ -50,9 +51,10 @@ class CopulaCurves(StepCurves):
                 return found._replace(slot=found.slot + self._rival_slot)
             return found
         predictors = padded(np.column_stack([x[row] for x in rows.predictors]), GRADIENTS)
-        with jax.enable_x64(True):
+        with own_settings():
             place = self._place(padded(time, GRADIENTS))
             slopes = joint_cells(self.form, predictors, *place, request._replace(slopes=True))
+            slopes = jax.device_get(slopes)
         value, (by_predictor, by_sum) = jax.tree.map(lambda x: np.asarray(x)[: len(row)], slopes)
         through = (by_predictor[:, [k]] * x[row] for k, x in enumerate(rows.loadings))
         gradient = np.hstack([*through, by_sum.reshape(len(row), -1)])
@@ -75,8 +77,8 @@ class CopulaCurves(StepCurves):
         predictors = np.column_stack(self.rows(None, "survival").predictors)[members]
         weights, totals = self.record.cohort.weights[members], np.zeros((2, len(times)))
         for block in blocks(len(members), GRADIENTS):
-            with jax.enable_x64(True):
+            with own_settings():
                 some = padded(predictors[block], GRADIENTS)
                 found = incidences(self.form, some, *self._place(times))
-            totals += weights[block] @ np.asarray(found)[:, : len(block)]
+                totals += weights[block] @ np.asarray(found)[:, : len(block)]
         return totals / weights.sum()

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxcure.data.encoder import Encoded
 from jaxcure.kernels import curves as kernels
 from jaxcure.kernels.curves import Evaluated, Points, Request
+from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.solver import FLAT_SHARE
 from jaxcure.kernels.structures import CureStructure
 from jaxcure.results.prediction.blocks import BLOCK, blocks, padded
@@ -110,9 +111,9 @@ class Curves(abc.ABC):
             cells = self.cells(rows, row[block], time[block], Request(kind))
             margin = z * np.sqrt(np.maximum(self._pointwise_variance(cells), 0.0))
             ends = cells.value[:, None] + np.c_[np.zeros_like(margin), -margin, margin]
-            with jax.enable_x64(True):
+            with own_settings():
                 ends = self._from_interval_scale(padded(ends), kind)
-            ends = np.asarray(ends)[: len(block)].T
+                ends = np.asarray(ends)[: len(block)].T
             band[:, block] = ends[0], ends[1:].min(axis=0), ends[1:].max(axis=0)
         return band
 
@@ -153,9 +154,9 @@ class SurvivalCurves(Curves):
 
     def cells(self, rows: Rows, row: np.ndarray, time: np.ndarray, request: Request) -> Cells:
         points = self._points(rows, row, time)
-        with jax.enable_x64(True):
+        with own_settings():
             found = self._evaluate(jax.tree.map(padded, points), request)
-        found = jax.tree.map(lambda x: np.asarray(x)[: len(row)], found)
+            found = jax.tree.map(lambda x: np.asarray(x)[: len(row)], found)
         if found.by_predictor is None:
             return Cells(found.value, np.zeros((len(row), 0)))
         # The model fixes a probability of exactly 0 or 1, whatever its slopes come out as.

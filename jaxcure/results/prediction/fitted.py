@@ -13,6 +13,7 @@ from jaxcure.kernels.form import Form
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.ranks.curve import Staircase, residual_curve
 from jaxcure.kernels.sample import Basis, Sample
+from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.step.tables import Tables
 from jaxcure.results.record import Record
 
@@ -121,9 +122,9 @@ def _steps(record: Record) -> Steps:
 
 
 def _ranked(record: Record) -> Steps:
-    with jax.enable_x64(True):
+    with own_settings():
         found = residual_curve(record.linearised, record.solution.point, record.sandwich)
-    (begins, hazard), sides, spans, tie, tables = jax.device_get(found)
+        (begins, hazard), sides, spans, tie, tables = jax.device_get(found)
     inference = record.solution.inference
     # The other slots begin at the residuals of censored subjects.
     slots = np.r_[0, np.flatnonzero(inference.vector[len(inference.covariance) :] > 0)]

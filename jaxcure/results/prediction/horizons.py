@@ -2,7 +2,6 @@
 
 from typing import Any, cast
 
-import jax
 import numpy as np
 
 from jaxcure.data.messages import listing
@@ -10,6 +9,7 @@ from jaxcure.errors import DataError
 from jaxcure.kernels.competing.curves import probabilities
 from jaxcure.kernels.competing.horizons import AtHorizons
 from jaxcure.kernels.curves import Request
+from jaxcure.kernels.settings import own_settings
 from jaxcure.results.prediction.blocks import padded
 from jaxcure.results.prediction.curves import Cells, Curves, Rows
 
@@ -44,9 +44,9 @@ class HorizonCurves(Curves):
         gradient = (chosen[:, :, None] * loadings[:, None]).reshape(len(row), -1)
         if not request.natural:
             return Cells(value, gradient)
-        with jax.enable_x64(True):
+        with own_settings():
             found = probabilities(self._model.link, padded(value))
-        value, slope = (np.asarray(x)[: len(row)] for x in found)
+            value, slope = (np.asarray(x)[: len(row)] for x in found)
         return Cells(value, slope[:, None] * gradient)
 
     def _from_interval_scale(self, values: np.ndarray, kind: str) -> Any:

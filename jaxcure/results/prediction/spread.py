@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxcure.kernels.probes import StepCovariances, step_covariances
+from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.step.tables import Tables, chain_variance
 from jaxcure.results.prediction.blocks import GRADIENTS, blocks, padded
 from jaxcure.results.prediction.fitted import Fitted, Steps
@@ -40,9 +41,9 @@ class Spread:
     def variance(self, gradients: np.ndarray) -> np.ndarray:
         """Of at most `GRADIENTS` functions, with a gradient in each row."""
         if (chain := self._tables.chain) is not None:
-            with jax.enable_x64(True):
+            with own_settings():
                 found = chain_variance(chain, self._covariance, padded(gradients, GRADIENTS).T)
-            return np.asarray(found)[: len(gradients)]
+                return np.asarray(found)[: len(gradients)]
         if self._matrix is None:
             return np.maximum(self._from_rows(gradients).variance, 0.0)
         own, on_sums = np.split(gradients, [len(self._covariance)], axis=1)
@@ -72,8 +73,8 @@ class Spread:
         record, size = self._source(), len(self._covariance)
         columns = np.zeros((len(record.solution.inference.vector), GRADIENTS))
         columns[np.r_[:size, size + self._steps.slots]] = padded(gradients, GRADIENTS).T
-        with jax.enable_x64(True):
+        with own_settings():
             found = step_covariances(
                 record.linearised, record.solution.point, columns, record.sandwich
             )
-        return jax.tree.map(lambda x: np.asarray(x)[: len(gradients)], found)
+            return jax.tree.map(lambda x: np.asarray(x)[: len(gradients)], found)

@@ -10,6 +10,7 @@ from jaxcure.data.encoder import Encoded
 from jaxcure.kernels.curves import Request
 from jaxcure.kernels.custom.probes import survival_cells
 from jaxcure.kernels.custom.statement import Statement
+from jaxcure.kernels.settings import own_settings
 from jaxcure.results.prediction.blocks import padded
 from jaxcure.results.prediction.curves import Cells, Rows, SmoothCurves
 
@@ -30,11 +31,11 @@ class StatedCurves(SmoothCurves):
 
     def cells(self, rows: Rows, row: np.ndarray, time: np.ndarray, request: Request) -> Cells:
         given = jax.tree.map(lambda x: x[..., padded(row)], rows.given) | {"time": padded(time)}
-        with jax.enable_x64(True):
+        with own_settings():
             found = survival_cells(
                 self._statement, self.fitted.bases, self.vector, given, request.natural
             )
-        return Cells(*(np.asarray(x)[: len(row)] for x in found))
+            return Cells(*(np.asarray(x)[: len(row)] for x in found))
 
     def _from_interval_scale(self, values: np.ndarray, kind: str) -> np.ndarray:
         with np.errstate(over="ignore"):
