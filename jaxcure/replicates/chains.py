@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, UInt32
-from tqdm.auto import tqdm
 
 from jaxcure.data.traced import TracedFormula, censored_share
 from jaxcure.kernels import loop
@@ -23,6 +22,7 @@ from jaxcure.kernels.targets import Targets
 from jaxcure.replicates import runner
 from jaxcure.replicates.job import Lane
 from jaxcure.replicates.machine import Placement
+from jaxcure.replicates.progress import ProgressBar
 from jaxcure.replicates.source import Source
 
 # Of doubles in a sweep's working memory, for each row and parameter.
@@ -77,8 +77,7 @@ def run_chains(
         chains = jax.device_get(_begin(target, key, np.arange(run.chains)))
     job, total = StretchJob(target, run.sampler(), key, chains), run.warmup + run.draws
     layout = jax.tree.structure((chains, Trace.outline(target)))
-    hidden = None if progress is None else not progress
-    with tqdm(total=total, unit=" iterations", smoothing=0.05, disable=hidden) as bar:
+    with ProgressBar(total, " iterations", progress) as bar:
         for done in range(0, total, STRETCH):
             bar.set_description("Warming up" if done < run.warmup else "Sampling")
             [reports] = runner.run(
@@ -88,7 +87,7 @@ def run_chains(
             chains, trace = jax.tree.unflatten(layout, leaves)
             job = replace(job, chains=chains)
             traces.append(trace)
-            bar.update(min(STRETCH, total - done))
+            bar.advance(min(STRETCH, total - done), compiling=done == 0)
     return jax.tree.map(lambda *x: np.concatenate(x, axis=1)[:, run.kept], *traces)
 
 

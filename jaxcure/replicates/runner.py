@@ -11,13 +11,13 @@ from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from jaxcure.kernels.forks import refuse_forked_process
 from jaxcure.replicates.checkpoint import Checkpoint
 from jaxcure.replicates.job import Job, Piece, Reports
 from jaxcure.replicates.machine import Finished, Placement
 from jaxcure.replicates.pools import LocalPool, Pool
+from jaxcure.replicates.progress import ProgressBar
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -68,21 +68,15 @@ def run(
         if checkpoint is not None:
             for piece in stack.enter_context(checkpoint).pieces():
                 tally.add(piece)
-        bar = stack.enter_context(
-            tqdm(
-                total=tally.done.size,
-                initial=np.count_nonzero(tally.done),
-                unit=" fits",
-                smoothing=0.05,
-                disable=None if progress is None else not progress,
-            )
-        )
-        for pieces in _work_through(tally.gaps(), pool):
+        done = int(np.count_nonzero(tally.done))
+        bar = stack.enter_context(ProgressBar(tally.done.size, " fits", progress, done))
+        for pieces, compiling in _work_through(tally.gaps(), pool):
             if checkpoint is not None:
                 checkpoint.add(pieces)
             for piece in pieces:
                 tally.add(piece)
-                bar.update(len(piece.indices))
+            if pieces:
+                bar.advance(sum(len(piece.indices) for piece in pieces), compiling=compiling)
     return tally.reports
 
 
@@ -96,23 +90,35 @@ def _open_pool(
     return ClusterPool(jobs, count, placement, client)
 
 
-def _work_through(gaps: list[tuple[int, int, int]], pool: Pool) -> Iterator[list[Piece]]:
-    """Lowest indices first: jobs then advance together, which makes the time remaining honest."""
+def _work_through(
+    gaps: list[tuple[int, int, int]], pool: Pool
+) -> Iterator[tuple[list[Piece], bool]]:
+    """Pieces as they finish, and whether some range may have been compiling meanwhile.
+
+    Lowest indices first: jobs then advance together, which makes the time remaining honest.
+    """
     if not gaps:
         return
     heapq.heapify(gaps)
     counts = pool.opening_counts()
     pending: set[Future[Finished]] = set()
+    compiled_jobs: set[int] = set()
+    compiling: set[Future[Finished]] = set()  # sent before their job had any result
     while gaps or pending:
         capacity = pool.capacity()
         while gaps and len(pending) < capacity:
             first, job, stop = heapq.heappop(gaps)
             count = min(counts[job], stop - first)
-            pending.add(pool.submit(job, first, count))
+            future = pool.submit(job, first, count)
+            pending.add(future)
+            if job not in compiled_jobs:
+                compiling.add(future)
             if first + count < stop:
                 heapq.heappush(gaps, (first + count, job, stop))
         done, pending = wait(pending, _PATIENCE_SECONDS, FIRST_COMPLETED)
         finished = [pool.result(future) for future in done]
         for piece, next_count in finished:
             counts[piece.job] = next_count
-        yield [piece for piece, _ in finished]
+            compiled_jobs.add(piece.job)
+        yield [piece for piece, _ in finished], bool(compiling)
+        compiling -= done

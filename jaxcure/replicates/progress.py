@@ -1,0 +1,44 @@
+"""A progress bar whose speed and time remaining leave out compilation."""
+
+from typing import Any
+
+from tqdm.auto import tqdm
+
+# A shorter time is mostly the cost of the first, small calls.
+_LEAST_SECONDS = 0.25
+# Older work counts half, since a cluster may grow or shrink.
+_HALF_LIFE_SECONDS = 30.0
+
+
+class ProgressBar(tqdm):
+    """Gives no estimate until it has timed some work that needed no compiling.
+
+    Args:
+        shown: By default only a terminal or notebook gets a bar.
+        initial: The work that a checkpoint already held.
+    """
+
+    def __init__(self, total: int, unit: str, shown: bool | None, initial: int = 0) -> None:
+        self._timed_work = 0.0
+        self._timed_seconds = 0.0
+        self._timed_until = 0.0
+        hidden = None if shown is None else not shown
+        super().__init__(total=total, initial=initial, unit=unit, miniters=1, disable=hidden)
+
+    def advance(self, count: int, *, compiling: bool) -> None:
+        """Add finished work. `compiling` says whether any time since the last went on that."""
+        now = self.format_dict["elapsed"]
+        if not compiling:
+            seconds = now - self._timed_until
+            kept = 0.5 ** (seconds / _HALF_LIFE_SECONDS)
+            self._timed_work = kept * self._timed_work + count
+            self._timed_seconds = kept * self._timed_seconds + seconds
+        self._timed_until = now
+        self.update(count)
+
+    @property
+    def format_dict(self) -> dict[str, Any]:
+        # tqdm shows a rate of zero as unknown. For None it would divide by the whole time.
+        known = self._timed_seconds >= _LEAST_SECONDS
+        rate = self._timed_work / self._timed_seconds if known else 0.0
+        return {**super().format_dict, "rate": rate}
