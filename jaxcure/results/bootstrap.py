@@ -19,7 +19,13 @@ from jaxcure.replicates.perturbation import PerturbationJob, check_method
 from jaxcure.results import intervals
 from jaxcure.results.diagnosis import STATUS_NAMES, alert, cautions, status_counts, term_notes
 from jaxcure.results.record import Record
-from jaxcure.results.tables import Summarised, Summary, coefficient_table, critical_value
+from jaxcure.results.tables import (
+    Summarised,
+    Summary,
+    coefficient_table,
+    critical_value,
+    p_value_text,
+)
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -129,6 +135,10 @@ class Bootstrap(Summarised):
         `interval` is `"normal"`, `"percentile"` or `"bca"`. Two more columns count the replicates
         in which a term was infinite (`boundary`) or had no estimate (`failed`). The standard
         error leaves out both; percentile and BCa intervals rank the infinite ones with the rest.
+
+        `p_value` inverts the chosen interval, so it is below `1 - level` just where that excludes
+        zero. For percentile and BCa intervals it is at least `1 / (replicates + 1)`. `statistic`
+        is always the estimate over its standard error.
         """
         one_of("interval", interval, INTERVALS)
         if interval == "bca" and self.method == PERTURBATION:
@@ -137,6 +147,7 @@ class Bootstrap(Summarised):
         notes = term_notes(self._record)
         notes[(finite.sum(axis=0) < 2) & (notes == "")] = "too few finite replicates"
         errors, limits = np.zeros(len(notes)), np.tile([-np.inf, np.inf], (len(notes), 1))
+        p_values = np.ones(len(notes))
         for term in np.flatnonzero(notes == "").tolist():
             draws = self.estimates[:, term]
             errors[term] = draws[finite[:, term]].std(ddof=1)
@@ -146,11 +157,13 @@ class Bootstrap(Summarised):
                 notes[term] = "BCa undefined: use more replicates or the percentile interval"
             else:
                 limits[term] = intervals.quantiles(draws, probabilities)
+                p_values[term] = self._p_value(term, draws, interval)
 
         reached = np.asarray(self._record.solution.verdict.reached)
         table = coefficient_table(self._record.cohort.labels, reached, errors, notes, level)
         if interval != "normal":
             table[["conf_low", "conf_high"]] = limits
+            table["p_value"] = np.where(notes == "", p_values, table["p_value"])
         position = table.columns.get_loc("conf_high") + 1
         table.insert(position, "boundary", np.isinf(self.estimates).sum(axis=0))
         table.insert(position + 1, "failed", np.isnan(self.estimates).sum(axis=0))
@@ -165,6 +178,15 @@ class Bootstrap(Summarised):
         estimate = float(self._record.solution.verdict.reached[term])
         exponential = self.method == "exponential"
         return intervals.bca_probabilities(draws, estimate, self._skew[term], z, exponential)
+
+    def _p_value(self, term: int, draws: np.ndarray, interval: str) -> float:
+        levels = intervals.levels_of_zero(draws)
+        if interval == "bca":
+            estimate = float(self._record.solution.verdict.reached[term])
+            exponential = self.method == "exponential"
+            skew = self._skew[term]
+            levels = intervals.bca_nominal_levels(draws, estimate, skew, levels, exponential)
+        return intervals.p_value(levels, len(draws))
 
     @cached_property
     def _skew(self) -> np.ndarray:
@@ -192,6 +214,10 @@ class Bootstrap(Summarised):
     def _summary(self, interval: str = "percentile", level: float = 0.95) -> Summary:
         description = self._record.description
         table = self.tidy(interval=interval, level=level)
+        if interval != "normal":
+            least = [intervals.least_p_value(len(self.status) - k) for k in table["failed"]]
+            table["p_value"] = list(map(p_value_text, table["p_value"], least))
+            del table["statistic"]  # Wald's, which these p-values do not use
         for column in ("boundary", "failed"):
             if not table[column].any():
                 del table[column]
@@ -210,6 +236,8 @@ class Bootstrap(Summarised):
                 "The cure weights are held fixed, so these intervals are too short where censoring "
                 "is heavy, above all for the incidence."
             )
+        if interval != "normal":
+            notes.append("Each p-value is found by inverting the interval beside it.")
         if interval != "normal" and len(self.status) * (1 - level) / 2 < _FEWEST_IN_A_TAIL:
             notes.append("Too few replicates lie beyond the limits to place them well: run more.")
         return Summary(f"{description.title}: bootstrap", warning, facts, table, notes)

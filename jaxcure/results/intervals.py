@@ -1,4 +1,4 @@
-"""Intervals from replicates, which may be infinite but not NaN, and from posterior draws."""
+"""Intervals from posterior draws, and with tests from replicates, which may be infinite."""
 
 import math
 
@@ -17,6 +17,33 @@ def quantiles(replicates: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
     return np.where(np.isinf(below), below, np.where(np.isinf(above), above, between))
 
 
+def levels_of_zero(replicates: np.ndarray) -> np.ndarray:
+    """The inverse of `quantiles`: they are positive above one level, and negative below another."""
+    ranked = np.sort(replicates)
+    return np.array([_crossing(ranked, np.searchsorted(ranked, 0, x)) for x in ("right", "left")])
+
+
+def _crossing(ranked: np.ndarray, below: np.intp) -> float:
+    """The level at which the quantiles reach zero, on their way from the first `below` values."""
+    if below in (0, len(ranked)):
+        return float(below > 0)
+    low, high = ranked[below - 1 : below + 1]
+    share = 1.0 if np.isinf(low) else low / (low - high)
+    return float(below - 1 + share) / (len(ranked) - 1)
+
+
+def p_value(levels: np.ndarray, replicates: int) -> float:
+    """The least `1 - level` at which an interval excludes zero, given the nominal levels of zero.
+
+    It is never below `least_p_value`, since so many replicates cannot show a smaller one.
+    """
+    return float(np.clip(2 * min(levels[0], 1 - levels[1]), least_p_value(replicates), 1))
+
+
+def least_p_value(replicates: int) -> float:
+    return 1 / (replicates + 1)
+
+
 def acceleration(influence: np.ndarray, weights: np.ndarray, frequencies: bool) -> np.ndarray:
     """A sixth of each coefficient's skewness, by the infinitesimal jackknife (Efron 1987)."""
     counts = weights if frequencies else np.ones_like(weights)
@@ -29,7 +56,7 @@ def bca_probabilities(
     replicates: np.ndarray, estimate: float, acceleration: float, z: float, exponential: bool
 ) -> np.ndarray:
     """The levels at which BCa reads the replicates; NaN where its correction breaks down."""
-    bias = ndtri((np.mean(replicates < estimate) + np.mean(replicates <= estimate)) / 2)
+    bias = _bias(replicates, estimate)
     if not np.isfinite(bias):
         return np.full(2, np.nan)
     shifted = bias + np.array([-z, z])
@@ -39,6 +66,29 @@ def bca_probabilities(
         return ndtr(bias + shifted - acceleration)
     stretch = 1 - acceleration * shifted
     return np.where(stretch > 0, ndtr(bias + shifted / stretch), np.nan)
+
+
+def bca_nominal_levels(
+    replicates: np.ndarray,
+    estimate: float,
+    acceleration: float,
+    levels: np.ndarray,
+    exponential: bool,
+) -> np.ndarray:
+    """The inverse of `bca_probabilities`: the nominal levels that BCa reads at these `levels`."""
+    bias = _bias(replicates, estimate)
+    shifted = ndtri(levels) - bias
+    if exponential:
+        return ndtr(shifted - bias + acceleration)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        unstretched = 1 / (1 / shifted + acceleration)
+        # On one side BCa never reads further out than -1 / acceleration.
+        unreached = acceleration * shifted <= -1
+    return ndtr(np.where(unreached, np.copysign(np.inf, shifted), unstretched) - bias)
+
+
+def _bias(replicates: np.ndarray, estimate: float) -> float:
+    return ndtri((np.mean(replicates < estimate) + np.mean(replicates <= estimate)) / 2)
 
 
 def equal_tailed(draws: np.ndarray, level: float) -> np.ndarray:

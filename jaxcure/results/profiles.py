@@ -66,8 +66,15 @@ def profile_coefficients(
     labels, rows = labels[labels["term"].isin(wanted)], []
     for term in labels.index:
         estimate, profile = float(record.solution.verdict.reached[term]), _Profile(record, term)
-        low, high = (estimate + profile.error * profile.limit(side, z) for side in (-1, 1))
-        statistic = profile.deviance_if_found(-estimate / profile.error)
+        zero = -estimate / profile.error
+        limits = [profile.limit(side, z) for side in (-1, 1)]
+        statistic = profile.deviance_if_found(zero)
+        # Under a second peak the first crossing may lie on the wrong side of zero.
+        side = int(zero > 0)
+        followed = not np.isnan([statistic, limits[side]]).any()
+        if followed and (abs(limits[side]) < abs(zero)) != (statistic > z**2):
+            limits[side] = profile.limit_given(zero, z)
+        low, high = (estimate + profile.error * limit for limit in limits)
         rows.append((estimate, statistic, chdtrc(1, statistic), low, high, profile.rose))
     columns = ["estimate", "statistic", "p_value", "conf_low", "conf_high", "rose"]
     table = labels.reset_index(drop=True).join(pd.DataFrame(rows, columns=columns))
@@ -119,11 +126,23 @@ class _Profile:
             return np.nan
 
     def limit(self, side: int, z: float) -> float:
+        return self._crossing(side, z, np.r_[0, z * _STRIDES])
+
+    def limit_given(self, distance: float, z: float) -> float:
+        """The limit on the side of `distance`, beyond it if the test accepts it and else before."""
+        places = np.r_[0, z * _STRIDES]
+        if self.deviance(distance) > z**2:
+            places = np.r_[places[places < abs(distance)], abs(distance)]
+        else:
+            places = np.r_[abs(distance), places[places > abs(distance)]]
+        return self._crossing(int(np.sign(distance)), z, places)
+
+    def _crossing(self, side: int, z: float, places: np.ndarray) -> float:
         def excess(distance: float) -> float:
             return float(np.sqrt(self.deviance(side * distance)) - z)
 
         try:
-            return side * _first_root(excess, np.r_[0, z * _STRIDES])
+            return side * _first_root(excess, places)
         except _LostError:
             return np.nan
 

@@ -2,6 +2,7 @@
 
 import abc
 import html
+import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -41,6 +42,13 @@ def coefficient_table(
         conf_high=estimates + margin,
     )
     return table.assign(note=notes) if faulty.any() else table
+
+
+def p_value_text(p_value: float, least: float) -> str:
+    """A p-value from replicates, which shows as a bound if it is the `least` that they can give."""
+    if p_value <= least < 1:
+        return f"<{math.ceil(least * 1e4) / 1e4:.4f}"
+    return _cell("p_value", p_value).rjust(len("<0.0001"))
 
 
 def _cell(column: str, value: object) -> str:
