@@ -22,6 +22,7 @@ from bench import (
     startup,
     stress,
     studies,
+    sufficient_follow_up,
     throughput,
     two_phase,
     weibull,
@@ -67,6 +68,8 @@ PAGES = {
         "aft-predictions": aft.predictions,
         "two-phase": two_phase.agreement,
         "checks": checks.sizes,
+        "follow-up-size": sufficient_follow_up.size,
+        "follow-up-power": sufficient_follow_up.power,
         "bayes-exactness": bayes.exactness,
     },
 }

@@ -53,11 +53,10 @@ def test_the_summary_cautions_only_where_follow_up_is_short(data):
     short = data.assign(
         time=data["time"].clip(upper=1.0), event=data["event"] * (data["time"] <= 1)
     )
-    assert "Maller-Zhou test: p = 1, strictly 1)" in " ".join(
-        str(jc.PromotionTimeCure(FORMULA).fit(short)).split()
-    )
-    assert "Maller" not in str(jc.PromotionTimeCure(FORMULA).fit(data))
-    assert "Maller" not in str(jc.Transformation(FORMULA).fit(short))
+    caution = "Follow-up is not shown to be long enough"
+    assert caution in str(jc.PromotionTimeCure(FORMULA).fit(short))
+    assert caution not in str(jc.PromotionTimeCure(FORMULA).fit(data))
+    assert caution not in str(jc.Transformation(FORMULA).fit(short))
 
 
 def test_the_summary_cautions_of_heavy_ties(data):

@@ -10,12 +10,12 @@ from jaxcure.data.cohort import Cohort
 from jaxcure.data.formula import parse_formula
 from jaxcure.data.table import Table
 from jaxcure.options import confidence_level
+from jaxcure.results.event_rates import RATIO, rate_fall
 from jaxcure.results.grouped import groups, read_groups
 from jaxcure.results.nonparametric import kaplan_meier, risk_table
 from jaxcure.results.prediction.averages import limits
 from jaxcure.results.tables import critical_value
 
-_SUFFICIENT = 0.05
 # If follow-up is too short and subjects were recruited evenly, the count of late events beyond
 # the last is geometric with this ratio.
 _GEOMETRIC = 0.75
@@ -102,18 +102,35 @@ def overall(cohort: Cohort, sampling_weights: bool) -> Plateau | None:
     """There is none for intervals, nor where the cured die too."""
     if cohort.arrays.right is not None or cohort.arrays.background is not None:
         return None
-    counts = np.ones(len(cohort.weights)) if sampling_weights else cohort.weights
+    counts = _counts(cohort, sampling_weights)
     return Plateau.of(cohort, np.arange(len(counts)), counts)
 
 
+def _counts(cohort: Cohort, sampling_weights: bool) -> np.ndarray:
+    return np.ones(len(cohort.weights)) if sampling_weights else cohort.weights
+
+
 def short_follow_up(cohort: Cohort, sampling_weights: bool) -> str:
-    """A caution in words; an empty string if there is no cause for one."""
+    """A caution in words, unless the event rate is shown to have died away; else an empty string.
+
+    Maller and Zhou's test would not do here, since one late event turns it.
+    """
     found = overall(cohort, sampling_weights)
-    if found is None or found.p_strict < _SUFFICIENT:
+    if found is None:
         return ""
+    arrays = cohort.arrays
+    counts = _counts(cohort, sampling_weights)
+    fall = rate_fall(arrays.time, arrays.event, cohort.weights, counts, arrays.entry)
+    if fall is None:
+        reason = "there are too few subjects or early events to show that the event rate falls"
+    elif fall.is_shown:
+        return ""
+    else:
+        reason = f"the event rate after time {fall.cut:.4g} is {fall.ratio:.0%} of that before"
+        if fall.ratio < RATIO:
+            reason += f", but the events are too few to be sure that it is under {RATIO:.0%}"
     return (
-        f"Follow-up is not shown to be long enough for cure (Maller-Zhou test: p = "
-        f"{found.p_value:.2g}, strictly {found.p_strict:.2g}). The Kaplan-Meier curve ends at "
-        f"{found.plateau:.3f}, on a plateau from {found.last_event:g} to {found.longest:g} that "
+        f"Follow-up is not shown to be long enough for cure: {reason}. The Kaplan-Meier curve ends "
+        f"at {found.plateau:.3f}, on a plateau from {found.last_event:g} to {found.longest:g} that "
         f"{found.censored_after:,.10g} of the subjects reached."
     )
