@@ -17,7 +17,8 @@ from jaxcure.results.tables import Summary
 _FOLLOW_UP = (
     "The plateau is the final height of the Kaplan-Meier curve. A small p-value says that "
     "follow-up is long enough to show cure (Maller and Zhou 1994). The published one often "
-    "says so wrongly: trust p_strict."
+    "says so wrongly, and p_strict does not. One late event can turn either, so a cure model's "
+    "summary judges follow-up by how far the event rate has fallen."
 )
 
 
@@ -120,11 +121,13 @@ class Analysis:
         self._add("bootstrap", "Bootstrap", replicates._summary(**how))
         self._document["bootstrap"]["table"] = table = replicates.tidy(**how)
         names = {"std_error": "boot_std_error", "conf_low": "boot_low", "conf_high": "boot_high"}
-        names |= {"boundary": "boot_boundary", "failed": "boot_failed"}
+        names |= {"boundary": "boot_boundary", "failed": "boot_failed", "p_value": "boot_p_value"}
         self._table = self._table.join(table[list(names)].rename(columns=names))
 
     def deliver(self) -> None:
-        outputs.deliver(self._options, self._table, self._document)
-        if self._options["report"]:
-            self._report.save(self._options["report"])
+        try:
+            if self._options["report"]:
+                self._report.save(self._options["report"])
+        finally:
+            outputs.deliver(self._options, self._table, self._document)
         outputs.say_saved(self._options, "save", "report")

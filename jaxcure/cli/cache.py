@@ -10,6 +10,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from jaxcure.cli.xla_log import without_false_alarms
+
 _LARGEST_BYTES = 500_000_000
 _JAX_COMPLAINT = "persistent compilation cache entry"
 
@@ -24,13 +26,14 @@ def reusing_compiled_code(wanted: bool) -> Iterator[None]:
         with _jax_settings(jax_enable_compilation_cache=False):
             yield
     elif theirs or (folder := _private_folder()) is None:
-        yield
+        with without_false_alarms():
+            yield
     else:
         _prune(folder, _LARGEST_BYTES)
         settings = _jax_settings(
             jax_compilation_cache_dir=str(folder), jax_persistent_cache_min_compile_time_secs=0.05
         )
-        with settings, _mending(folder):
+        with settings, _mending(folder), without_false_alarms():
             yield
 
 

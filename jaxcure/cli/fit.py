@@ -68,10 +68,12 @@ def _analyse(model: Any, data: str, options: dict[str, Any], client: Any) -> "jc
     _check_profiles(list(profiles), model, table)
     # With a cluster, --device is the workers': this machine need not have one.
     result = model.fit(table, device=options["device"] if client is None else None, **settings)
-    analysis = Analysis(result, data, options)
     # The quick outputs come first, so that a mistake in them does not cost a long bootstrap.
-    if options["save"]:
-        result.save(options["save"], data=options["save_data"])
+    try:
+        if options["save"]:
+            result.save(options["save"], data=options["save_data"])
+    finally:  # the summary is printed even so
+        analysis = Analysis(result, data, options)
     if profiles:
         analysis.cure(inputs.combinations(profiles))
     analysis.plots()

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from jaxcure.atomic import write_whole
-from jaxcure.cli import shell
+from jaxcure.cli import console, shell
 from jaxcure.version import __version__
 
 if TYPE_CHECKING:
@@ -72,21 +72,23 @@ def rendered(kind: str, table: "pd.DataFrame", document: Mapping[str, Any]) -> s
 
 
 def save_text(path: Path, text: str) -> None:
-    write_whole(path, text.encode())
+    write_whole(path, console.as_utf8(text))
 
 
 def deliver(options: Mapping[str, Any], table: "pd.DataFrame", document: Mapping[str, Any]) -> None:
-    """To the standard output unless that is text, and to every --output."""
-    if options["format"] != "text":
-        click.echo(rendered(options["format"], table, document), nl=False)
-    for path in options["output"]:
-        save_text(path, rendered(path.suffix.lower()[1:], table, document))
+    """To every --output, and then to the standard output unless that is text."""
+    try:
+        for path in options["output"]:
+            save_text(path, rendered(path.suffix.lower()[1:], table, document))
+    finally:  # a file that cannot be saved must not cost the printed result too
+        if options["format"] != "text":
+            console.show_data(rendered(options["format"], table, document))
 
 
 def say(options: Mapping[str, Any], text: str) -> None:
     """What only a reader of text needs."""
     if options["format"] == "text":
-        click.echo(text)
+        console.show(text)
 
 
 def say_saved(options: Mapping[str, Any], *names: str) -> None:

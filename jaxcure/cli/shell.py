@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 
 import click
 
+from jaxcure.cli import console
 from jaxcure.cli.own_code import blaming_their_code
 from jaxcure.errors import ConvergenceWarning
 
@@ -126,15 +127,13 @@ def flag(name: str) -> str:
 
 @contextmanager
 def plain_messages() -> Iterator[None]:
-    """Errors and warnings as a line or two, without a traceback."""
+    """Errors and warnings as a line or two, without a traceback. Printing cannot fail inside."""
     try:
         # The summaries already show what a ConvergenceWarning would say.
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             warnings.showwarning = _show_warning
-            with blaming_their_code():
+            with console.safe_streams(), blaming_their_code():
                 yield
-    except BrokenPipeError:
-        raise  # click ends quietly, as when the reader was `head`
     except (ValueError, OSError, ImportError, MemoryError) as error:
         raise BadInput(_one_line(error)) from error
     except KeyboardInterrupt as error:
@@ -154,11 +153,12 @@ def _one_line(error: BaseException) -> str:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    click.echo(f"Warning: {message}", err=True)
+    console.complain(f"Warning: {message}")
 
 
 def exit_not_converged(reason: str) -> NoReturn:
-    click.echo(f"Error: {reason}", err=True)
+    with console.safe_streams():
+        console.complain(f"Error: {reason}")
     raise SystemExit(_NOT_CONVERGED)
 
 

@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -10,6 +10,11 @@ import jaxcure as jc
 from jaxcure.cli import outputs, shell
 from jaxcure.cli.cache import reusing_compiled_code
 from jaxcure.cli.shell import option
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxcure.results.tables import Summary
 
 _FILES = {
     "output": outputs.SUFFIXES,
@@ -74,18 +79,36 @@ def _run(plan: Path, options: dict[str, Any]) -> "jc.Study":
 
 
 def _deliver(result: "jc.Study", plan: Path, options: dict[str, Any]) -> None:
+    how = {"interval": options["interval"]}
+    summary = result._summary(**how)
+    table = result.tidy(**how)
+    document = outputs.described(summary) | {"seed": result.seed, "performance": table}
+    printed = [path for path in options["output"] if path.suffix.lower() in _PRINTED]
+    others = {"output": [path for path in options["output"] if path not in printed]}
+    try:
+        for path in printed:
+            getattr(result, _PRINTED[path.suffix.lower()])(path, **how)
+        _save_extras(result, summary, table, plan, options)
+    finally:  # a file that cannot be saved must not cost the rest
+        try:
+            outputs.deliver(options | others, table, document)
+        finally:
+            outputs.say(options, summary.text())
+    outputs.say_saved(options, "estimates", "plot", "report")
+
+
+def _save_extras(
+    result: "jc.Study",
+    summary: "Summary",
+    table: "pd.DataFrame",
+    plan: Path,
+    options: dict[str, Any],
+) -> None:
     from jaxcure.cli.report import Report
     from jaxcure.results.markup import spreadsheet
 
     how = {"interval": options["interval"]}
-    summary, table, draw = result._summary(**how), result.tidy(**how), partial(result.plot, **how)
-    outputs.say(options, summary.text())
-    printed = [path for path in options["output"] if path.suffix.lower() in _PRINTED]
-    for path in printed:
-        getattr(result, _PRINTED[path.suffix.lower()])(path, **how)
-    others = {"output": [path for path in options["output"] if path not in printed]}
-    document = outputs.described(summary) | {"seed": result.seed, "performance": table}
-    outputs.deliver(options | others, table, document)
+    draw = partial(result.plot, **how)
     if options["estimates"]:
         outputs.save_text(options["estimates"], spreadsheet(result.estimates))
     if options["plot"]:
@@ -98,4 +121,3 @@ def _deliver(result: "jc.Study", plan: Path, options: dict[str, Any]) -> None:
         report.heading("With Monte Carlo errors")
         report.table(result._for_print(**how))
         report.save(options["report"])
-    outputs.say_saved(options, "estimates", "plot", "report")
