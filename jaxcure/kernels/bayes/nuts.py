@@ -2,16 +2,22 @@
 
 from types import ModuleType
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxcure.kernels.bayes.posterior import Target
 from jaxcure.kernels.bayes.tuning import Move, Tuning
+from jaxcure.kernels.settings import own_settings
 
 
 def library() -> ModuleType:
+    # BlackJAX computes constants as it is imported. The caller shares them, so they keep the
+    # caller's precision.
+    precision = jax.enable_x64(jax.config.x64_enabled)  # type: ignore[attr-defined]  # noqa: TID251
     try:
-        from blackjax.mcmc import nuts
+        with own_settings(), precision:
+            from blackjax.mcmc import nuts
     except ImportError as error:
         raise ImportError(
             "sampler='nuts' needs BlackJAX: install jaxcure's bayes extra, or use sampler='gibbs'."
