@@ -32,6 +32,7 @@ from jaxcure.data.ties import tie
 from jaxcure.errors import DataError
 from jaxcure.kernels.compiling import compiled
 from jaxcure.kernels.sample import Arrays, Coordinates
+from jaxcure.kernels.settings import own_settings
 
 # Of a pilot's distinct times, chance puts far fewer than this share within rounding of another.
 _TIED_SHARE = 0.002
@@ -186,7 +187,7 @@ class TracedFormula:
 
     def _on_pilot(self, table: pd.DataFrame, pilot: Cohort) -> Arrays:
         columns = {name: column.to_numpy() for name, column in table.items()}
-        with jax.enable_x64(True):
+        with own_settings():
             ours, _ = jax.device_get(_apply(self, columns))
         # Dropped rows went in, so a term that they would disturb, as by a mean, fails the check.
         return jax.tree.map(lambda x: x[pilot.rows.index], ours)

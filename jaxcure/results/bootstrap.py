@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcure.kernels.compiling import compiled
+from jaxcure.kernels.settings import own_settings
 from jaxcure.options import one_of, whole_number
 from jaxcure.replicates import runner
 from jaxcure.replicates.bootstrap import METHODS, PERTURBATION, BootstrapJob, by_unit, replicates_of
@@ -18,7 +19,13 @@ from jaxcure.replicates.perturbation import PerturbationJob, check_method
 from jaxcure.results import intervals
 from jaxcure.results.diagnosis import STATUS_NAMES, alert, cautions, status_counts, term_notes
 from jaxcure.results.record import Record
-from jaxcure.results.tables import Summarised, Summary, coefficient_table, critical_value
+from jaxcure.results.tables import (
+    Summarised,
+    Summary,
+    coefficient_table,
+    critical_value,
+    p_value_text,
+)
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -66,7 +73,7 @@ class Bootstrap(Summarised):
         if method == PERTURBATION:
             if not self._job.warm:
                 raise ValueError(f"A perturbation needs a fit that converged. {alert(record)}")
-            with jax.enable_x64(True):
+            with own_settings():
                 self._job = jax.device_get(PerturbationJob.of(self._job))
         self._source_rows = record.source_rows[order[: len(record.source_rows)]]
         saved = None if checkpoint is None else Checkpoint(checkpoint, self._identity())
@@ -116,7 +123,7 @@ class Bootstrap(Summarised):
             raise ValueError("A perturbation moves the equations, and is no fit at other weights.")
         if not 0 <= whole_number("replicate", replicate, least=0) < len(self.status):
             raise IndexError(f"There is no replicate {replicate} among {len(self.status):,}.")
-        with jax.enable_x64(True):
+        with own_settings():
             drawn = np.asarray(compiled(BootstrapJob.draw)(self._job, replicate))
         weights = np.empty(len(self._source_rows))
         weights[self._source_rows] = drawn[: len(weights)]
@@ -128,6 +135,10 @@ class Bootstrap(Summarised):
         `interval` is `"normal"`, `"percentile"` or `"bca"`. Two more columns count the replicates
         in which a term was infinite (`boundary`) or had no estimate (`failed`). The standard
         error leaves out both; percentile and BCa intervals rank the infinite ones with the rest.
+
+        `p_value` inverts the chosen interval, so it is below `1 - level` just where that excludes
+        zero. For percentile and BCa intervals it is at least `1 / (replicates + 1)`. `statistic`
+        is always the estimate over its standard error.
         """
         one_of("interval", interval, INTERVALS)
         if interval == "bca" and self.method == PERTURBATION:
@@ -136,6 +147,7 @@ class Bootstrap(Summarised):
         notes = term_notes(self._record)
         notes[(finite.sum(axis=0) < 2) & (notes == "")] = "too few finite replicates"
         errors, limits = np.zeros(len(notes)), np.tile([-np.inf, np.inf], (len(notes), 1))
+        p_values = np.ones(len(notes))
         for term in np.flatnonzero(notes == "").tolist():
             draws = self.estimates[:, term]
             errors[term] = draws[finite[:, term]].std(ddof=1)
@@ -145,11 +157,13 @@ class Bootstrap(Summarised):
                 notes[term] = "BCa undefined: use more replicates or the percentile interval"
             else:
                 limits[term] = intervals.quantiles(draws, probabilities)
+                p_values[term] = self._p_value(term, draws, interval)
 
         reached = np.asarray(self._record.solution.verdict.reached)
         table = coefficient_table(self._record.cohort.labels, reached, errors, notes, level)
         if interval != "normal":
             table[["conf_low", "conf_high"]] = limits
+            table["p_value"] = np.where(notes == "", p_values, table["p_value"])
         position = table.columns.get_loc("conf_high") + 1
         table.insert(position, "boundary", np.isinf(self.estimates).sum(axis=0))
         table.insert(position + 1, "failed", np.isnan(self.estimates).sum(axis=0))
@@ -165,12 +179,21 @@ class Bootstrap(Summarised):
         exponential = self.method == "exponential"
         return intervals.bca_probabilities(draws, estimate, self._skew[term], z, exponential)
 
+    def _p_value(self, term: int, draws: np.ndarray, interval: str) -> float:
+        levels = intervals.levels_of_zero(draws)
+        if interval == "bca":
+            estimate = float(self._record.solution.verdict.reached[term])
+            exponential = self.method == "exponential"
+            skew = self._skew[term]
+            levels = intervals.bca_nominal_levels(draws, estimate, skew, levels, exponential)
+        return intervals.p_value(levels, len(draws))
+
     @cached_property
     def _skew(self) -> np.ndarray:
         job = self._job
         unit = job.sample.unit if job.phases is None else job.phases.sampling.unit
         weights = by_unit(unit, job.weights)
-        with jax.enable_x64(True):
+        with own_settings():
             influence = np.asarray(job.effects())[: len(weights)] / weights[:, None]
         return intervals.acceleration(influence, weights, not self._record.sandwich)
 
@@ -191,6 +214,10 @@ class Bootstrap(Summarised):
     def _summary(self, interval: str = "percentile", level: float = 0.95) -> Summary:
         description = self._record.description
         table = self.tidy(interval=interval, level=level)
+        if interval != "normal":
+            least = [intervals.least_p_value(len(self.status) - k) for k in table["failed"]]
+            table["p_value"] = list(map(p_value_text, table["p_value"], least))
+            del table["statistic"]  # Wald's, which these p-values do not use
         for column in ("boundary", "failed"):
             if not table[column].any():
                 del table[column]
@@ -209,6 +236,8 @@ class Bootstrap(Summarised):
                 "The cure weights are held fixed, so these intervals are too short where censoring "
                 "is heavy, above all for the incidence."
             )
+        if interval != "normal":
+            notes.append("Each p-value is found by inverting the interval beside it.")
         if interval != "normal" and len(self.status) * (1 - level) / 2 < _FEWEST_IN_A_TAIL:
             notes.append("Too few replicates lie beyond the limits to place them well: run more.")
         return Summary(f"{description.title}: bootstrap", warning, facts, table, notes)
