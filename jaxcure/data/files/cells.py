@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcure.data.files.columns import is_numeral, tidy_text, typed_columns
+from jaxcure.data.files.merges import Merge, Rows, column_names, fill_across, fill_down, last_header_line
 from jaxcure.errors import DataError
 
 Lines = Mapping[int, Sequence[Any]]
@@ -19,14 +20,22 @@ _SAMPLED_LINES = 200
 
 
 def tabulate(
-    lines: Lines, path: Path, decimal: str | None, skip: int | None, delimiter: str | None
+    lines: Rows,
+    path: Path,
+    decimal: str | None,
+    skip: int | None,
+    delimiter: str | None,
+    merges: Sequence[Merge] = (),
 ) -> pd.DataFrame:
-    """A sheet has no delimiter."""
+    """The table in some lines of cells. A sheet has no delimiter, and only a sheet has merges."""
+    fill_down(lines, merges)
     rows = {line: row for line, row in lines.items() if line > (skip or 0) and _has_text(row)}
     if not rows:
         raise DataError(f"{path} is empty{f' after line {skip}' * bool(skip)}.")
-    top = min(rows) if skip is not None else _header_line(rows, path)
-    header = [tidy_text(str(name)) for name in rows[top]]
+    first = min(rows) if skip is not None else _header_line(rows, path)
+    top = first if skip is not None else last_header_line(rows, merges, first)
+    header = [tidy_text(str(name)) for name in column_names(rows, merges, top, first)]
+    fill_across(rows, merges, header, top, path)
     body = {line: row for line, row in rows.items() if line > top}
     if _has_row_labels(body, len(header)):
         message = f"Each row of {path} has one more field than its header, so the first is taken"

@@ -21,20 +21,26 @@ _MISSING = frozenset(["", "NA", "N/A", "NaN", "nan", "NULL", "#N/A", "<NA>", "#N
 _MISSING_NUMBERS = frozenset(word.lower() for word in _MISSING)
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 _SPACERS = " '\u2019\u00a0\u202f\u2009"
+_MINUSES = "\u2212\u2013"  # a word processor makes the second, a dash, of a hyphen
 _OTHER = {".": ",", ",": "."}
 # A double keeps no more digits, and would merge long identifiers.
 _LONGEST_CODE = 15
+_ACCOUNTANTS = re.compile(rf"\(\s*([.,]?[0-9][^()]*?)\s*\)|([.,]?[0-9].*?)\s?[-{_MINUSES}]")
+# With no more distinct values than this, (1), (2) and so on may be a list's codes.
+_MOST_CODES = 10
+# So many whole numbers in the hundreds are no accident among numbers with three decimals.
+_ENOUGH_HUNDREDS = 5
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{_OTHER[mark]}{_SPACERS}][0-9]{{3}})+)"
     number = rf"(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:e[-+]?[0-9]+)?"
-    return re.compile(rf"[-+\u2212]?(?:{number}|inf|infinity)", re.IGNORECASE)
+    return re.compile(rf"[-+{_MINUSES}]?(?:{number}|inf|infinity)", re.IGNORECASE)
 
 
 _NUMBERS = {mark: _pattern(mark) for mark in _OTHER}
 _TO_PYTHON = {
-    mark: str.maketrans({**dict.fromkeys(other + _SPACERS), mark: ".", "\u2212": "-"})
+    mark: str.maketrans({**dict.fromkeys(other + _SPACERS), mark: ".", **dict.fromkeys(_MINUSES, "-")})
     for mark, other in _OTHER.items()
 }
 
@@ -60,11 +66,22 @@ class _Column(NamedTuple):
     @classmethod
     def of(cls, cells: np.ndarray) -> "_Column":
         codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-        values = [tidy_text(x) if isinstance(x, str) else x for x in distinct]
+        return cls.coded(codes, [tidy_text(x) if isinstance(x, str) else x for x in distinct])
+
+    @classmethod
+    def coded(cls, codes: np.ndarray, values: list[Any]) -> "_Column":
         words = [x for x in values if isinstance(x, str) and x.lower() not in _MISSING_NUMBERS]
         marks = "".join(m for m, number in _NUMBERS.items() if all(map(number.fullmatch, words)))
         numeric = all(isinstance(x, str | Real) for x in values)
         return cls(codes, values, words, marks * numeric)
+
+    @property
+    def marked(self) -> list[str]:
+        """The words with a point or a comma."""
+        return [x for x in self.words if "." in x or "," in x]
+
+    def line_of(self, value: str, index: pd.Index) -> int:
+        return index[self.codes == self.values.index(value)][0]
 
 
 def typed_columns(
@@ -75,42 +92,101 @@ def typed_columns(
     decimal: str | None,
     delimiter: str | None,
 ) -> list[Any]:
-    columns = [_Column.of(column) for column in cells]
+    places = [f"column {name!r} of {path}" for name in names]
+    columns = [
+        _with_minus_signs(_Column.of(column), place, index)
+        for column, place in zip(cells, places, strict=True)
+    ]
     shown = {column.marks for column in columns if len(column.marks) == 1}
     found = []
-    for name, column in zip(names, columns, strict=True):
+    for place, column in zip(places, columns, strict=True):
         mark = decimal or _mark(column, shown, delimiter)
         if mark is None:
-            mark = _in_doubt(column, f"column {name!r} of {path}", index)
+            mark = _in_doubt(column, place, index, shown, delimiter)
         values = _numbers(column, mark) if mark and mark in column.marks else _others(column)
         if values.dtype.kind in "if" and column.marks:
-            _warn_of_merged_codes(column, values, f"column {name!r} of {path}")
+            _warn_of_merged_codes(column, values, place)
         found.append(values[column.codes])
     return found
 
 
+def _with_minus_signs(column: _Column, place: str, index: pd.Index) -> _Column:
+    """Accountants write -1.2 as (1.2) or 1.2-. That counts only in a column of numbers."""
+    matches = ((x, _ACCOUNTANTS.fullmatch(x)) for x in column.words if not column.marks)
+    signed = {word: f"-{found[1] or found[2]}" for word, found in matches if found}
+    if not signed:
+        return column
+    read = _Column.coded(column.codes, [signed.get(x, x) for x in column.values])
+    if not read.marks:
+        return column
+    word = next(iter(signed))
+    subject = f"In line {column.line_of(word, index)}, {word!r} in {place}"
+    others = [x for x in column.words if x not in signed]
+    others += [str(x) for x in column.values if not isinstance(x, str)]
+    may_be_codes = not others and not read.marked and len(signed) <= _MOST_CODES
+    if may_be_codes or any(x.startswith(("-", *_MINUSES)) for x in others):
+        message = "was left as text. If it is a negative number, write it with a minus sign first."
+        warnings.warn(f"{subject} {message}", stacklevel=6)
+        return column
+    warnings.warn(f"{subject} was read as the negative number {signed[word]}.", stacklevel=6)
+    return read
+
+
 def _mark(column: _Column, shown: set[str], delimiter: str | None) -> str | None:
     """`None` if it is in doubt, as in 1.234. `shown` has the marks of the file's clear columns."""
-    marked = [x for x in column.words if "." in x or "," in x]
+    marked = column.marked
     if len(column.marks) < 2 or not marked:
         return column.marks[:1]
     points = "." in marked[0]
+    if delimiter == "," and shown == {","} and (points or _shows_thousands(column)):
+        return None  # the delimiter says one thing, and another column the opposite
     if points and delimiter == ",":
         return "."
     if len(shown) == 1:
-        return next(iter(shown))
+        mark = next(iter(shown))
+        return None if mark not in marked[0] and _has_ungrouped_thousands(column) else mark
     # Numbers below a thousand would have no mark; rounding to three places leaves none without.
     rounded = len(marked) == len(column.words) and not shown
     return "." if points and rounded and delimiter != ";" else None
 
 
-def _in_doubt(column: _Column, place: str, index: pd.Index) -> str:
-    """With commas it stays text, which does no harm unless a model uses it and refuses it."""
-    marked = [x for x in column.words if "." in x or "," in x]
-    line = index[column.codes == column.values.index(marked[0])][0]
-    doubt = f"In line {line}, {marked[0]!r} in {place} may have decimals or thousands."
-    remedy, mark = "give decimal as '.' or ','.", "." * ("." in marked[0])
-    if mark and len(marked) < len(column.words):
+def _digits(column: _Column) -> list[str]:
+    """The words that are whole numbers with no mark, without their signs."""
+    return [x for word in column.words if (x := word.lstrip(f"+-{_MINUSES}")).isdigit()]
+
+
+def _has_ungrouped_thousands(column: _Column) -> bool:
+    return any(len(x) > 3 for x in _digits(column))
+
+
+def _shows_thousands(column: _Column) -> bool:
+    """Whether the column itself tells against decimals, as 996 beside 2,080 does.
+
+    A format that gave 2,080 three decimals would have written 996,000.
+    """
+    hundreds = sum(len(x) == 3 for x in _digits(column))
+    padded = any(x.endswith("0") for x in column.marked)
+    return hundreds >= (1 if padded else _ENOUGH_HUNDREDS) and not _has_ungrouped_thousands(column)
+
+
+def _in_doubt(
+    column: _Column, place: str, index: pd.Index, shown: set[str], delimiter: str | None
+) -> str:
+    """With commas it may stay text, which does no harm unless a model uses it and refuses it."""
+    word = column.marked[0]
+    subject = f"In line {column.line_of(word, index)}, {word!r} in {place}"
+    if delimiter == "," and not shown and _shows_thousands(column):
+        warnings.warn(
+            f"{subject} was read as {word.replace(',', '')}, with a comma for thousands, since "
+            "commas part the fields and the column's numbers below 1,000 are whole. If it is a "
+            "decimal comma, give decimal as ','.",
+            stacklevel=5,
+        )
+        return "."
+    doubt = f"{subject} may have decimals or thousands."
+    remedy = "give decimal as '.' or ','."
+    mark = "." * ("." in word)
+    if mark and len(column.marked) < len(column.words):
         raise DataError(f"{doubt} To say which mark is the decimal one, {remedy}")
     taken = "decimals" if mark else "text"
     warnings.warn(f"{doubt} It was read as {taken}. To settle it, {remedy}", stacklevel=5)

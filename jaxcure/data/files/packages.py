@@ -1,114 +1,113 @@
-"""Other programs' own formats, through the readers of the `io` extra."""
+"""Formats whose columns have types of their own: Parquet, Stata, SAS, SPSS and R."""
 
-import datetime
-import importlib
 import io
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxcure.data.files.columns import tidy_text
-from jaxcure.data.files.r_classes import r_classes
-from jaxcure.data.messages import quoted
-from jaxcure.errors import DataError
+from jaxcure.data.files.dates import without_needless_zones
+from jaxcure.data.files.display_formats import Decoder, from_sas, from_spss, from_stata
+from jaxcure.data.files.labels import with_labels
+from jaxcure.data.files.libraries import blaming, chosen, reading
+from jaxcure.data.files.r_frames import as_table, data_frames
+from jaxcure.data.files.r_objects import RValue
 
-STATISTICAL = {
-    ".dta": "read_dta",
-    ".sav": "read_sav",
-    ".zsav": "read_sav",
-    ".por": "read_por",
-    ".sas7bdat": "read_sas7bdat",
-    ".xpt": "read_xport",
+STATISTICAL: dict[str, tuple[str, Decoder]] = {
+    ".dta": ("read_dta", from_stata),
+    ".sav": ("read_sav", from_spss),
+    ".zsav": ("read_sav", from_spss),
+    ".por": ("read_por", from_spss),
+    ".sas7bdat": ("read_sas7bdat", from_sas),
+    ".xpt": ("read_xport", from_sas),
 }
 
 
-@contextmanager
-def _reading(library: str, path: Path, kind: str) -> Iterator[Any]:
-    try:
-        module = importlib.import_module(library)
-    except ImportError as error:
-        raise ImportError(f"Reading {path} needs {library}: install jaxcure's io extra.") from error
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield module
-    except (DataError, KeyboardInterrupt, MemoryError):
-        raise
-    except BaseException as error:  # each has errors of its own, and a Rust panic is no Exception
-        reason = str(error).partition("\n")[0].rstrip(".") or type(error).__name__
-        raise DataError(f"{path} cannot be read as {kind}: {reason}.") from error
-
-
-def _chosen(tables: Mapping[str, Any], sheet: str | None, path: Path, kind: str) -> Any:
-    if not tables:
-        raise DataError(f"{path} has no {kind} with data.")
-    if sheet is None and len(tables) == 1:
-        return next(iter(tables.values()))
-    if sheet is None or sheet not in tables:
-        problem = f"more than one {kind}" if sheet is None else f"no {kind} {sheet!r} with data"
-        raise DataError(f"{path} has {problem}. Give sheet as one of {quoted(tables)}.")
-    return tables[sheet]
-
-
-def workbook(content: bytes, path: Path, sheet: str | None) -> dict[int, list[Any]]:
-    """The cells by row."""
-    with _reading("python_calamine", path, "a workbook") as calamine:
-        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
-        used = {name: cells for name, cells in sheets.items() if cells.height}
-        if sheet is None:  # a single column is a note, and no table
-            used = {name: cells for name, cells in used.items() if cells.width > 1} or used
-        rows = _chosen(used, sheet, path, "sheet").to_python(skip_empty_area=False)
-    return {line: list(map(_cell, row)) for line, row in enumerate(rows, 1)}
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, float) and value.is_integer():
-        return int(value)
-    return pd.Timestamp(value) if isinstance(value, datetime.date) else value
-
-
 def parquet(content: bytes, path: Path) -> pd.DataFrame:
-    with _reading("pyarrow.parquet", path, "Parquet") as arrow:
-        table = arrow.ParquetFile(io.BytesIO(content)).read().to_pandas(date_as_object=False)
-    named = [name for name in table.index.names if name is not None and name not in table]
-    return _tidied(table.reset_index(named) if named else table)
+    with reading("pyarrow.parquet", path, "Parquet") as arrow:
+        stored = arrow.ParquetFile(io.BytesIO(content)).read()
+        names = stored.column_names
+        if len(set(names)) < len(names):  # pyarrow would give them all one column's type
+            stored = stored.rename_columns(list(map(str, range(len(names)))))
+            table = stored.to_pandas(date_as_object=False, ignore_metadata=True)
+            return _tidied(table.set_axis(names, axis=1))
+        table = stored.to_pandas(date_as_object=False)
+    levels = [k for k in range(table.index.nlevels) if _is_column(table, k)]
+    return _tidied(table.reset_index(levels, allow_duplicates=True) if levels else table)
+
+
+def _is_column(table: pd.DataFrame, level: int) -> bool:
+    """Whether a level of the index has a name, and is no copy of the column of that name."""
+    values = table.index.get_level_values(level)
+    if values.name is None:
+        return False
+    return values.name not in table or not values.equals(pd.Index(table[values.name]))
 
 
 def statistical(path: Path, encoding: str | None, labels: bool) -> pd.DataFrame:
     """Values that the file declares missing are missing."""
-    suffix, options = path.suffix.lower(), {"encoding": encoding} if encoding else {}
-    with _reading("pyreadstat", path, f"a {suffix} file") as readstat:
-        table, about = getattr(readstat, STATISTICAL[suffix])(
-            str(path), dates_as_pandas_datetime=True, **options
+    suffix = path.suffix.lower()
+    reader, decoded = STATISTICAL[suffix]
+    options = {"encoding": encoding} if encoding else {}
+    with reading("pyreadstat", path, f"a {suffix} file") as readstat:
+        # It knows only some of the display formats of dates.
+        table, about = getattr(readstat, reader)(
+            str(path), disable_datetime_conversion=True, **options
         )
-    table = _tidied(_with_integers(table))
-    for name, names in about.variable_value_labels.items() if labels else ():
-        codes = pd.Categorical(table[name])  # so that the lowest code is the reference level
-        levels = list(dict.fromkeys(str(names.get(x, x)) for x in codes.categories))
-        words = table[name].map(lambda x, names=names: str(names.get(x, x)), na_action="ignore")
-        table[name] = pd.Categorical(words, levels)
-    return table
+    names = list(table.columns)
+    value_labels = {}
+    for position, name in enumerate(names):
+        dates = None
+        if table[name].dtype.kind in "if" or _holds_integers(table[name]):
+            numbers = table[name].to_numpy(float, na_value=np.nan)
+            dates = decoded(numbers, about.original_variable_types.get(name) or "")
+        if dates is not None:
+            table.isetitem(position, dates)
+        elif name in about.variable_value_labels:
+            value_labels[position] = about.variable_value_labels[name]
+    table = _tidied(_with_integers(table.set_axis([_as_saved(x, names) for x in names], axis=1)))
+    return with_labels(table, value_labels, path) if labels else table
 
 
-def r_data(path: Path, sheet: str | None, encoding: str | None) -> pd.DataFrame:
-    with _reading("rdata", path, "R data") as rdata:
-        parsed = rdata.parser.parse_data(path.read_bytes())
-        classes = r_classes(rdata.conversion.DEFAULT_CLASS_MAP)
-        found = rdata.conversion.convert(parsed, classes, default_encoding=encoding)
-    objects = found if isinstance(found, dict) else {path.stem: found}
-    tables = {str(name): x for name, x in objects.items() if isinstance(x, pd.DataFrame)}
-    return _tidied(_with_integers(_chosen(tables, sheet, path, "data frame")))
+def _holds_integers(column: pd.Series) -> bool:
+    """pyreadstat gives Stata's integers as objects if one is missing."""
+    return pd.api.types.infer_dtype(column) in ("integer", "integer-na")
+
+
+def _as_saved(name: str, names: list[str]) -> str:
+    """pyreadstat renames a repeated name, after which a formula would silently take the first."""
+    first = re.sub(r"_duplicated\d+$", "", name)
+    return first if first in names else name
+
+
+def r_data(path: Path, sheet: str | None, encoding: str | None, labels: bool) -> pd.DataFrame:
+    with reading("rdata", path, "R data"):
+        from jaxcure.data.files.r_parser import parse
+
+        parsed = parse(path.read_bytes())
+    with blaming(path, "R data"):
+        top = RValue(parsed.object, encoding or _native_encoding(parsed.extra.encoding))
+        frame = chosen(data_frames(top, path), sheet, path, "data frame")
+        table, value_labels = as_table(frame, path)
+    table = _tidied(_with_integers(without_needless_zones(table)))
+    return with_labels(table, value_labels, path) if labels else table
+
+
+def _native_encoding(declared: str | None) -> str:
+    """R writes ASCII's name when it ran without a locale, whatever bytes its strings held."""
+    return "utf-8" if declared in (None, "ANSI_X3.4-1968", "US-ASCII", "ASCII") else str(declared)
 
 
 def _with_integers(table: pd.DataFrame) -> pd.DataFrame:
     """These programs keep codes as doubles, which would name a level "2.0"."""
-    floats = table.select_dtypes("float")
-    whole = ((floats % 1 == 0) & (floats.abs() < 2**53)).all()
-    return table.astype(dict.fromkeys(floats.columns[whole], "int64"))
+    table = table.copy(deep=False)
+    for position, (_, column) in enumerate(table.items()):
+        if column.dtype.kind == "f" and column.abs().lt(2**53).all() and column.mod(1).eq(0).all():
+            table.isetitem(position, column.astype("int64"))
+    return table
 
 
 def _tidied(table: pd.DataFrame) -> pd.DataFrame:

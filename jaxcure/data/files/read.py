@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxcure.data.files import packages, text
+from jaxcure.data.files import packages, text, workbooks
 from jaxcure.data.files.cells import tabulate
 from jaxcure.errors import DataError
 from jaxcure.options import as_path, one_of, whole_number
@@ -18,7 +18,7 @@ _OPTIONS = {
     "text": {"encoding", "decimal", "skip"},
     "Excel": {"sheet", "decimal", "skip"},
     "Parquet": set(),
-    "R": {"sheet", "encoding"},
+    "R": {"sheet", "encoding", "labels"},
     "Stata, SAS or SPSS": {"encoding", "labels"},
 }
 
@@ -42,7 +42,8 @@ def read(
         encoding: Such as `"cp1250"`, for text that is not Unicode.
         decimal: `"."` or `","`, if the numbers leave it open.
         skip: How many lines stand above the column names.
-        labels: Whether Stata and SPSS value labels replace their codes, which makes factors.
+        labels: Whether the value labels of Stata, SPSS and haven replace their codes, which makes
+            factors. A column in which most values have no label keeps its numbers.
 
     Returns:
         The table. Its rows are labelled by their lines in a text file or sheet, or else from 1.
@@ -63,11 +64,12 @@ def read(
         lines, delimiter = text.split(text.decode(content, path, encoding), path)
         return tabulate(lines, path, decimal, skip, delimiter)
     if kind == "Excel":
-        return tabulate(packages.workbook(content, path, sheet), path, decimal, skip, None)
+        lines, merges = workbooks.read_sheet(content, path, sheet)
+        return tabulate(lines, path, decimal, skip, None, merges)
     if kind == "Parquet":
         return packages.parquet(content, path)
     if kind == "R":
-        return packages.r_data(path, sheet, encoding)
+        return packages.r_data(path, sheet, encoding, labels)
     return packages.statistical(path, encoding, labels)
 
 

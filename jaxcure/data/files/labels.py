@@ -1,0 +1,44 @@
+"""The value labels of Stata, SPSS and haven."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxcure.data.files.columns import tidy_text
+from jaxcure.data.messages import listing
+
+# For the column at each position, the label of each code.
+ValueLabels = Mapping[int, Mapping[Any, Any]]
+
+
+def with_labels(table: pd.DataFrame, labels: ValueLabels, path: Path) -> pd.DataFrame:
+    """Columns of codes as factors. A measurement with a few labelled values stays a number."""
+    table = table.copy(deep=False)
+    for position, names in labels.items():
+        column = table.iloc[:, position]
+        codes = pd.Categorical(column)  # so that the lowest code is the reference level
+        named = [code for code in codes.categories if code in names]
+        if column.dtype.kind == "O" or 2 * len(named) > len(codes.categories):
+            table.isetitem(position, _factor(codes, names))
+        elif named:
+            shown = listing([f"{_written(code)} = {names[code]!r}" for code in named])
+            warnings.warn(
+                f"Column {column.name!r} of {path} has labels for only {len(named):,} of its "
+                f"{len(codes.categories):,} values ({shown}), so it keeps its numbers. Write C() "
+                "around it for a factor, and blank any code that means a missing value.",
+                stacklevel=4,
+            )
+    return table
+
+
+def _factor(codes: pd.Categorical, names: Mapping[Any, Any]) -> pd.Categorical:
+    words = [tidy_text(str(names.get(code, ""))) or _written(code) for code in codes.categories]
+    levels = list(dict.fromkeys(words))
+    return pd.Categorical([words[k] if k >= 0 else None for k in codes.codes], levels)
+
+
+def _written(code: Any) -> str:
+    return str(code).removesuffix(".0") if isinstance(code, float) else str(code)

@@ -1,0 +1,108 @@
+"""A sheet's merged cells. It keeps the value in the first of them, and shows it over them all."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxcure.data.files.columns import is_numeral
+from jaxcure.data.messages import listing
+
+Rows = dict[int, list[Any]]
+
+
+class Merge(NamedTuple):
+    lines: range  # counted from 1
+    columns: range  # counted from 0
+
+    def __str__(self) -> str:
+        first = f"{_letters(self.columns[0])}{self.lines[0]}"
+        return f"{first}:{_letters(self.columns[-1])}{self.lines[-1]}"
+
+
+def _letters(column: int) -> str:
+    return (_letters(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)
+
+
+def _is_blank(cell: Any) -> bool:
+    return isinstance(cell, str) and not cell.strip()
+
+
+def _within(rows: Rows, merges: Sequence[Merge]) -> Iterator[tuple[Merge, Any]]:
+    """Each with its value, and cut to the cells that are in use."""
+    last = max(rows, default=0)
+    for lines, columns in merges:
+        if columns.start < len(row := rows.get(lines.start, [])):
+            kept = range(columns.start, min(columns.stop, len(row)))
+            yield Merge(range(lines.start, min(lines.stop, last + 1)), kept), row[columns.start]
+
+
+def fill_down(rows: Rows, merges: Sequence[Merge]) -> None:
+    """Give each row the value that is merged down into it, unless it has nothing of its own."""
+    found = list(_within(rows, merges))
+    for merge, value in found:  # LibreOffice keeps the values that a merge hides
+        for line in merge.lines:
+            rows[line][merge.columns.start : merge.columns.stop] = [""] * len(merge.columns)
+        rows[merge.lines.start][merge.columns.start] = value
+    used = {line for line, row in rows.items() if not all(map(_is_blank, row))}
+    for merge, value in found:
+        for line in used.intersection(merge.lines):
+            rows[line][merge.columns.start] = value
+
+
+def last_header_line(rows: Rows, merges: Sequence[Merge], top: int) -> int:
+    """Where a header ends, if it has headings merged across several names."""
+    below = min((line for line in rows if line > top), default=None)
+    if below is None:
+        return top
+    names = [cell for cell in rows[below] if not _is_blank(cell)]
+    for lines, columns in merges:
+        if top in lines and below in lines:
+            return last_header_line(rows, merges, below)
+        if top in lines and len(columns) > 1:
+            under = rows[below][columns.start : columns.stop]
+            words = all(isinstance(cell, str) and not is_numeral(cell) for cell in names)
+            if words and not any(map(_is_blank, under)):
+                return last_header_line(rows, merges, below)
+    return top
+
+
+def column_names(rows: Rows, merges: Sequence[Merge], top: int, first: int) -> list[Any]:
+    """Those on line `top`. One that is blank or repeated takes the heading above it."""
+    names = list(rows[top])
+    for line in sorted((line for line in rows if first <= line < top), reverse=True):
+        names = [x if _is_blank(name) else name for name, x in zip(names, rows[line], strict=True)]
+    for merge, heading in sorted(_within(rows, merges), key=lambda x: -x[0].lines.start):
+        if merge.lines[-1] < top and 1 < len(merge.columns) < len(names):
+            for k in merge.columns:
+                repeated = not _is_blank(rows[top][k]) and rows[top].count(rows[top][k]) > 1
+                names[k] = f"{heading} {names[k]}" if repeated else names[k]
+    return names
+
+
+def fill_across(
+    rows: Rows, merges: Sequence[Merge], names: Sequence[Any], top: int, path: Path
+) -> None:
+    """Give each named column the value that is merged across it. A note is left as it is."""
+    filled, notes, unnamed = [], [], []
+    for merge, value in _within(rows, merges):
+        others = merge.columns[1:]
+        named = [k for k in others if not _is_blank(names[k])]
+        if top in merge.lines:
+            body = (row for line, row in rows.items() if line > top)
+            if any(not _is_blank(row[k]) for row in body for k in others):
+                unnamed.append(merge)
+        elif merge.lines.start > top and named and not _is_blank(value):
+            alone = sum(not _is_blank(cell) for cell in rows[merge.lines.start]) == 1
+            (notes if alone else filled).append(merge)
+            for row in (rows[line] for line in merge.lines if line in rows and not alone):
+                for k in named:
+                    row[k] = value
+    for found, reading in (
+        (filled, "across columns, so each of those columns was given the value."),
+        (notes, "across a row that holds nothing else. If that is a note or heading, delete it."),
+        (unnamed, "in the header, so only the first of those columns has the name."),
+    ):
+        if found:
+            message = f"In {path}, the cells {listing(list(map(str, found)))} are merged {reading}"
+            warnings.warn(message, stacklevel=4)
