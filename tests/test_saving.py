@@ -179,10 +179,11 @@ def test_a_columns_name_cannot_become_code(tmp_path, monkeypatch):
     def change(manifest):
         manifest["model"]["arguments"]["censoring"] = terms
         columns = manifest["data"]["table"]["columns"]
-        columns[name] = columns["age"]
+        columns[name] = {"$array": 999}
 
+    np.save(ages := io.BytesIO(), saved.table()["age"].to_numpy())
     with contextlib.suppress(jc.DataError):
-        jc.load(edited(path, change)).predict()
+        jc.load(edited(path, change, **{"999.npy": ages.getvalue()})).predict()
     assert not Path("touched").exists()
 
 

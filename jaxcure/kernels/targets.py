@@ -36,6 +36,10 @@ class Targets(eqx.Module):
     times: Float[Any, " m"]
     competing_times: Float[Any, " c"]  # of a rival cause's baseline
 
+    @property
+    def size(self) -> int:
+        return len(self.labels) + len(self.derived) + len(self.times) + len(self.competing_times)
+
     def _baselines(self, objective: Objective, vector: Array) -> Array:
         pieces = [cast(Likelihood, objective).baseline_at(vector, self.times)]
         if isinstance(objective, TwoCauses):

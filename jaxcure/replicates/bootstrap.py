@@ -21,7 +21,7 @@ from jaxcure.kernels.resampling import Resampler
 from jaxcure.kernels.sample import Sample, any_cause, padded_size
 from jaxcure.kernels.solver import Solver, Verdict, judge, sample_step_bytes
 from jaxcure.kernels.variance import unit_effects
-from jaxcure.replicates.job import Lane
+from jaxcure.replicates.job import Lane, ReportShapes
 
 PERTURBATION = "perturbation"
 METHODS = ("multinomial", "exponential", PERTURBATION)
@@ -81,6 +81,13 @@ class BootstrapJob(eqx.Module):
     def report(self, lane: Lane) -> dict[str, Array]:
         verdict, _, parts = self.settle(lane)
         return {"estimate": verdict.estimates, "status": verdict.status, **parts}
+
+    def report_shapes(self, terms: int) -> ReportShapes:
+        """Of what `report` gives, without the cost of tracing it."""
+        shapes: ReportShapes = {"estimate": (terms,), "status": ()}
+        if self.phases is not None and self.phases.update is not None:
+            shapes |= {"weighted": (terms,), "difference": np.shape(self.phases.update.difference)}
+        return shapes
 
     def bytes_per_replicate(self) -> int:
         return sample_step_bytes(self.form, self.sample)

@@ -20,7 +20,7 @@ from jaxcure.kernels.compiling import compiled
 from jaxcure.kernels.resampling import seed_key, subkey
 from jaxcure.kernels.targets import Targets
 from jaxcure.replicates import runner
-from jaxcure.replicates.job import Lane
+from jaxcure.replicates.job import Lane, ReportShapes
 from jaxcure.replicates.machine import Placement
 from jaxcure.replicates.source import Source
 
@@ -123,6 +123,12 @@ class PosteriorJob(_Unpausing):
             "status": status,
             "censored": censored_share(self.formula.response, columns),
         }
+
+    def report_shapes(self) -> ReportShapes:
+        """Of what `report` gives, without the cost of tracing it."""
+        by_target = ("estimate", "std_error", "conf_low", "conf_high")
+        shapes: ReportShapes = dict.fromkeys(by_target, (self.targets.size,))
+        return shapes | {"status": (), "censored": ()}
 
     def bytes_per_replicate(self) -> int:
         shape, run = self.assumptions.shape, self.run

@@ -4,8 +4,6 @@ The format is described in docs/checkpoints.md. A file is renamed into place onc
 disk and is never changed after, so no failure can spoil what was saved before it.
 """
 
-import hashlib
-import io
 import json
 import os
 import secrets
@@ -16,20 +14,22 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
-import numpy as np
-
 from jaxcure.atomic import write_whole
+from jaxcure.container import parse_json
 from jaxcure.data.messages import listing
-from jaxcure.errors import CheckpointError
+from jaxcure.errors import CheckpointError, ImpossibleCheckpointError
 from jaxcure.options import whole_number
+from jaxcure.replicates import parts
 from jaxcure.replicates.identity import Identity
-from jaxcure.replicates.job import Piece, stack
+from jaxcure.replicates.job import Piece, ReportShapes
 from jaxcure.version import __version__
 
 FORMAT = "jaxcure-checkpoint"
 VERSION = 1
 
 _MANIFEST = "manifest.json"
+# Room for the fingerprints of some 100,000 columns. A longer one is read from a part's copy.
+_LONGEST_MANIFEST = 2**24
 # A kill costs a hundredth of the time run so far, within these limits, and files stay few.
 _SHORTEST_WAIT, _LONGEST_WAIT, _SHARE_AT_RISK = 1.0, 60.0, 0.01
 
@@ -47,8 +47,11 @@ def choose_seed(seed: int | None, folder: Folder | None) -> int:
 class Checkpoint:
     """The saved replicates of one run. Enter it to read and add; leaving it saves the rest."""
 
-    def __init__(self, folder: Folder, identity: Identity) -> None:
-        self._folder, self._identity = _as_path(folder), identity
+    def __init__(self, folder: Folder, identity: Identity, shapes: Sequence[ReportShapes]) -> None:
+        """`shapes` has what each job of the run reports."""
+        self._folder = _as_path(folder)
+        self._identity = identity
+        self._shapes = shapes
         self._manifest = json.dumps(
             {
                 "format": FORMAT,
@@ -87,22 +90,16 @@ class Checkpoint:
             )
 
     def pieces(self) -> Iterator[Piece]:
-        checked = {self._manifest}
+        checked = json.loads(self._manifest)
         for path in _parts(self._folder):
-            arrays = _read_part(path)
-            if arrays is None:
+            if not parts.is_whole(path):
                 path.rename(path.with_suffix(".damaged"))
                 warnings.warn(f"{path} is damaged, so its replicates are run again.", stacklevel=1)
                 continue
-            if (manifest := arrays.pop("manifest").tobytes()) not in checked:
-                self._refuse_another(_parse(json.loads(manifest), path), f"The file {str(path)!r}")
-                checked.add(manifest)
-            jobs: dict[int, dict[str, np.ndarray]] = {}
-            for key, rows in arrays.items():
-                job, name = key.split(".")
-                jobs.setdefault(int(job), {})[name] = rows
-            for number, reports in jobs.items():
-                yield Piece(number, reports.pop("index"), reports)
+            if (manifest := parts.read_manifest(path)) != checked:
+                self._refuse_another(_parse(manifest, path), f"The file {str(path)!r}")
+                checked = manifest
+            yield from parts.read_pieces(path, self._shapes)
 
     def add(self, pieces: Sequence[Piece]) -> None:
         self._unsaved.extend(pieces)
@@ -114,14 +111,8 @@ class Checkpoint:
     def _save(self) -> None:
         if not self._unsaved:
             return
-        arrays: dict[str, Any] = {"manifest": np.frombuffer(self._manifest, np.uint8)}
-        for job in sorted({piece.job for piece in self._unsaved}):
-            pieces = [{"index": p.indices, **p.reports} for p in self._unsaved if p.job == job]
-            arrays |= {f"{job}.{name}": rows for name, rows in stack(pieces).items()}
-        archive = io.BytesIO()
-        np.savez(archive, **arrays)
-        content = archive.getvalue()
-        self._write(f"part-{time.time_ns():020}-{_checksum(content)}.npz", content)
+        content, checksum = parts.packed(self._manifest, self._unsaved)
+        self._write(f"part-{time.time_ns():020}-{checksum}.npz", content)
         self._unsaved, self._saved_at = [], time.monotonic()
 
     def _write(self, name: str, content: bytes) -> None:
@@ -147,23 +138,14 @@ def _parts(folder: Path) -> list[Path]:
     return sorted(folder.glob("part-*.npz"))
 
 
-def _checksum(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]
-
-
-def _read_part(path: Path) -> dict[str, np.ndarray] | None:
-    """`None` if it is damaged. A zip's own checksums would miss the loss of a whole member."""
-    content = path.read_bytes()
-    if not path.stem.endswith(_checksum(content)):
-        return None
-    with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-        return dict(archive)
-
-
 def _read_manifest(folder: Path) -> Any:
+    """`None` if it is missing or damaged."""
+    path = folder / _MANIFEST
+    if not path.is_file() or path.stat().st_size > _LONGEST_MANIFEST:
+        return None
     try:
-        return json.loads((folder / _MANIFEST).read_bytes())
-    except (FileNotFoundError, ValueError):
+        return parse_json(path.read_bytes())
+    except ValueError:
         return None
 
 
@@ -176,8 +158,8 @@ def _saved_identity(folder: Path) -> Identity | None:
     if (manifest := _read_manifest(folder)) is not None:
         return _parse(manifest, folder)
     # Every part has a copy of the manifest, in case that is the file which was damaged.
-    for arrays in filter(None, map(_read_part, _parts(folder))):
-        return _parse(json.loads(arrays["manifest"].tobytes()), folder)
+    for path in filter(parts.is_whole, _parts(folder)):
+        return _parse(parts.read_manifest(path), path)
     if foreign := sorted(path.name for path in folder.iterdir() if not _is_ours(path)):
         raise CheckpointError(
             f"{str(folder)!r} is not a checkpoint, and holds other files ({listing(foreign)}). "
@@ -189,23 +171,32 @@ def _saved_identity(folder: Path) -> Identity | None:
 def _is_ours(path: Path) -> bool:
     if path.name != _MANIFEST:
         return path.name.startswith(".") or path.match("part-*-*.*")
-    opening, content = json.dumps({"format": FORMAT}, indent=1).encode()[:-2], path.read_bytes()
-    return content[: len(opening)] == opening[: len(content)]
+    if not path.is_file():
+        return False
+    opening = json.dumps({"format": FORMAT}, indent=1).encode()[:-2]
+    with path.open("rb") as file:
+        return opening.startswith(file.read(len(opening)))
 
 
 def _parse(manifest: Any, source: Path) -> Identity:
-    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+    """`source` is the directory, or the part whose copy of the manifest this is."""
+    is_ours = isinstance(manifest, dict) and manifest.get("format") == FORMAT
+    if not is_ours and source.is_dir():
         raise CheckpointError(
             f"{str(source)!r} is not a jaxcure checkpoint. Name a new or empty directory."
         )
-    if manifest.get("version") != VERSION:
+    version = manifest.get("version") if is_ours else None
+    if type(version) is int and version > VERSION:
         raise CheckpointError(
-            f"{str(source)!r} has checkpoint format {manifest.get('version')}, from "
-            f"{manifest.get('written_by')}, and this release reads format {VERSION}. "
+            f"{str(source)!r} has checkpoint format {version}, from "
+            f"{manifest.get('written_by')!s:.60}, and this release reads format {VERSION}. "
             "Upgrade jaxcure."
         )
-    if not all(isinstance(manifest.get(key), dict) for key in ("settings", "fingerprints")):
-        raise CheckpointError(
-            f"The manifest of {str(source)!r} was altered. Delete {_MANIFEST}, and it is restored."
-        )
-    return Identity(manifest["settings"], manifest["fingerprints"])
+    if version == VERSION:
+        identity = Identity(manifest.get("settings"), manifest.get("fingerprints"))
+        if identity.is_well_formed():
+            return identity
+    remedy = "Delete that file, and its replicates are run again."
+    if source.is_dir():
+        remedy = f"Delete {_MANIFEST}, and it is restored."
+    raise ImpossibleCheckpointError(f"The manifest of {str(source)!r} was altered. {remedy}")

@@ -51,6 +51,15 @@ class Identity:
     settings: Mapping[str, Any]
     fingerprints: Mapping[str, list[float]]
 
+    def is_well_formed(self) -> bool:
+        """Whether one that was read from a file has the types that a run writes."""
+        if not (isinstance(self.settings, dict) and isinstance(self.fingerprints, dict)):
+            return False
+        seed = self.settings.get("seed")
+        prints = self.fingerprints.values()
+        triples = all(isinstance(x, list) and list(map(type, x)) == [float] * 3 for x in prints)
+        return triples and type(seed) is int and 0 <= seed < 2**63
+
     def differences(self, saved: "Identity") -> list[str]:
         settings = json.loads(json.dumps(self.settings))  # as they would be read back
         pairs = {

@@ -9,6 +9,8 @@ from jaxcure.kernels.loop import State
 
 # Named arrays with one row per replicate. The names are part of the checkpoint format.
 Reports = dict[str, np.ndarray]
+# The shape of one replicate's row in each.
+ReportShapes = dict[str, tuple[int, ...]]
 
 
 class Lane(NamedTuple):
@@ -32,6 +34,12 @@ class Job(Protocol):
     def report(self, lane: Lane) -> dict[str, Array]: ...
 
     def bytes_per_replicate(self) -> int: ...
+
+
+class KeptJob(Job, Protocol):
+    """A study's job, against which the reports in a checkpoint can be checked."""
+
+    def report_shapes(self) -> ReportShapes: ...
 
 
 class Piece(NamedTuple):

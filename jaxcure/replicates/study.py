@@ -22,7 +22,7 @@ from jaxcure.kernels.solver import Solver, step_bytes
 from jaxcure.kernels.targets import Targets
 from jaxcure.kernels.validity import prepare
 from jaxcure.replicates.bootstrap import PERTURBATION, BootstrapJob
-from jaxcure.replicates.job import Lane
+from jaxcure.replicates.job import Lane, ReportShapes
 from jaxcure.replicates.perturbation import PerturbationJob
 from jaxcure.replicates.source import Source
 
@@ -115,6 +115,14 @@ class StudyJob(eqx.Module):
             "censored": data.censored,
         }
         return report if self.nested is None else report | self._bootstrap(data, fit, self.nested)
+
+    def report_shapes(self) -> ReportShapes:
+        """Of what `report` gives, without the cost of tracing it."""
+        by_target = ["estimate", "std_error"]
+        if self.nested is not None:
+            by_target += ["boot_std_error", "boot_low", "boot_high", "boot_failed"]
+        shapes: ReportShapes = dict.fromkeys(by_target, (self.targets.size,))
+        return shapes | {"status": (), "censored": ()}
 
     def bytes_per_replicate(self) -> int:
         strata, paths = len(self.formula.strata.levels), self.formula.grouping.id is not None

@@ -69,7 +69,8 @@ class Bootstrap(Summarised):
             with jax.enable_x64(True):
                 self._job = jax.device_get(PerturbationJob.of(self._job))
         self._source_rows = record.source_rows[order[: len(record.source_rows)]]
-        saved = None if checkpoint is None else Checkpoint(checkpoint, self._identity())
+        shapes = [self._job.report_shapes(len(record.solution.verdict.estimates))]
+        saved = None if checkpoint is None else Checkpoint(checkpoint, self._identity(), shapes)
         [reports] = runner.run(
             [self._job], replicates, placement, client=client, checkpoint=saved, progress=progress
         )

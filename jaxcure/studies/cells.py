@@ -19,7 +19,7 @@ from jaxcure.models.specification import widths_of
 from jaxcure.replicates.chains import PosteriorJob
 from jaxcure.replicates.digest import digest
 from jaxcure.replicates.identity import fit_options
-from jaxcure.replicates.job import Job
+from jaxcure.replicates.job import KeptJob
 from jaxcure.replicates.perturbation import check_method
 from jaxcure.replicates.source import Source
 from jaxcure.replicates.study import Nested, StudyJob
@@ -38,7 +38,7 @@ Labels = tuple[tuple[str, str], ...]
 
 
 class Prepared(NamedTuple):
-    job: Job
+    job: KeptJob
     targets: pd.DataFrame  # part, term and truth of each entry of an estimate
     specification: dict[str, Any]
     probe: np.ndarray  # the derived quantities at arbitrary coefficients, to tell them apart
@@ -100,7 +100,7 @@ def prepare_cell(
         labels, functions, program, *(np.array(list(x), float) for x in curves.values())
     )
     source = setting.source
-    job: Job
+    job: KeptJob
     if isinstance(model, BayesianCure) and run is not None:
         job = PosteriorJob(source, formula, model._assumptions_for(cohort), run, targets, level)
         method = {"the sampler": list(run), "level": level}

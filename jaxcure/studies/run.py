@@ -12,7 +12,7 @@ from jaxcure.replicates.bootstrap import METHODS
 from jaxcure.replicates.checkpoint import Checkpoint, Folder, choose_seed
 from jaxcure.replicates.devices import find_devices
 from jaxcure.replicates.identity import Identity, fingerprint
-from jaxcure.replicates.job import Job
+from jaxcure.replicates.job import KeptJob
 from jaxcure.replicates.machine import Placement
 from jaxcure.replicates.study import Nested
 from jaxcure.results.performance import Cell
@@ -81,7 +81,8 @@ def study(
     seed, axes = choose_seed(seed, checkpoint), _axes(scenario, {} if grid is None else grid)
 
     jobs, cells, identity = plan_study(scenario, models, sizes, axes, seed, nested, level)
-    saved = None if checkpoint is None else Checkpoint(checkpoint, identity)
+    shapes = [job.report_shapes() for job in jobs]
+    saved = None if checkpoint is None else Checkpoint(checkpoint, identity, shapes)
     reports = runner.run(
         jobs, replicates, placement, client=client, checkpoint=saved, progress=progress
     )
@@ -124,7 +125,7 @@ def plan_study(
     seed: int,
     nested: Nested | None,
     level: float,
-) -> tuple[list[Job], list[Cell], Identity]:
+) -> tuple[list[KeptJob], list[Cell], Identity]:
     """The jobs, what each stands for, and what a checkpoint must have been run with.
 
     Checkpoints number the jobs in this order: by grid point, then n, then model.
@@ -137,7 +138,7 @@ def plan_study(
         **{f"parameter {k!r}": v for k, v in scenario._chosen.items() if k not in axes},
         **dict(zip(("bootstrap", "bootstrap_method", "level"), nested or (), strict=False)),
     }
-    jobs: list[Job] = []
+    jobs: list[KeptJob] = []
     cells: list[Cell] = []
     prints: dict[str, list[float]] = {}
     for values in itertools.product(*axes.values()):

@@ -11,7 +11,14 @@ import numpy as np
 import pandas as pd
 
 from jaxcure.data.files.columns import is_numeral, tidy_text, typed_columns
-from jaxcure.data.files.merges import Merge, Rows, column_names, fill_across, fill_down, last_header_line
+from jaxcure.data.files.merges import (
+    Merge,
+    Rows,
+    column_names,
+    fill_across,
+    fill_down,
+    last_header_line,
+)
 from jaxcure.errors import DataError
 
 Lines = Mapping[int, Sequence[Any]]

@@ -40,7 +40,9 @@ def _pattern(mark: str) -> re.Pattern[str]:
 
 _NUMBERS = {mark: _pattern(mark) for mark in _OTHER}
 _TO_PYTHON = {
-    mark: str.maketrans({**dict.fromkeys(other + _SPACERS), mark: ".", **dict.fromkeys(_MINUSES, "-")})
+    mark: str.maketrans(
+        {**dict.fromkeys(other + _SPACERS), mark: ".", **dict.fromkeys(_MINUSES, "-")}
+    )
     for mark, other in _OTHER.items()
 }
 

@@ -5,7 +5,7 @@ import json
 import math
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcure.atomic import write_whole
+from jaxcure.container import DAMAGE, ArrayHeader, Container, is_credible_json
 from jaxcure.errors import DataError
+from jaxcure.results.saving import schema
 from jaxcure.version import __version__
 
 FORMAT, VERSION = "jaxcure fit", 1
@@ -22,8 +24,8 @@ FORMAT, VERSION = "jaxcure fit", 1
 _MANIFEST = "manifest.json"
 # What a file that has been cut, altered or edited can raise on its way to a fit.
 _DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ArithmeticError),
-    *(LookupError, TypeError, ValueError, AttributeError, AssertionError, SyntaxError),
+    *DAMAGE,
+    *(ArithmeticError, LookupError, TypeError, AttributeError, AssertionError, SyntaxError),
 )
 
 
@@ -37,11 +39,17 @@ def write(path: Path, contents: Mapping[str, Any]) -> None:
     manifest = json.dumps(head | _encoded(dict(contents), arrays), indent=1, allow_nan=False)
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr(_MANIFEST, manifest)
+        archive.writestr(_MANIFEST, manifest, _compression(manifest.encode()))
         for number, array in enumerate(arrays):
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
     write_whole(path, content.getvalue())
+
+
+def _compression(text: bytes) -> int:
+    """None, for text so repetitive that a reader would take it for a zip bomb."""
+    packed = len(zlib.compress(text, 1, wbits=-zlib.MAX_WBITS))
+    return zipfile.ZIP_DEFLATED if is_credible_json(text, packed // 2) else zipfile.ZIP_STORED
 
 
 @contextmanager
@@ -51,25 +59,45 @@ def blaming_the_file(path: Path) -> Iterator[None]:
     except RefusedError as error:
         raise DataError(f"{path} cannot be loaded. {error}") from None
     except _DAMAGE as error:
-        reason = f"{type(error).__name__}: {str(error).splitlines()[0] if str(error) else ''}"
+        reason = f"{type(error).__name__}: {str(error).splitlines()[0][:200] if str(error) else ''}"
         raise DataError(f"{path} is damaged, or is no saved fit ({reason}).") from error
 
 
 def read(path: Path) -> dict[str, Any]:
+    """The contents, whose arrays agree with one another in shape."""
     try:
-        content = path.read_bytes()
+        # A pipe cannot be read from its end, as a zip is.
+        file = io.BytesIO(path.read_bytes()) if path.is_fifo() else path.open("rb")
     except OSError as error:
         raise DataError(f"{path} cannot be read: {error.strerror}.") from error
-    with blaming_the_file(path), zipfile.ZipFile(io.BytesIO(content)) as archive:
-        manifest = json.loads(archive.read(_MANIFEST))
-        if manifest["format"] != FORMAT:
-            raise ValueError(f"its format is {manifest['format']!r}")
-        if manifest["version"] > VERSION:
-            raise RefusedError(
-                f"It has format version {manifest['version']}, from {manifest['written_by']}, and "
-                f"jaxcure {__version__} reads up to version {VERSION}. Upgrade jaxcure."
-            )
-        return dict(_decoded(manifest, archive))
+    with file, blaming_the_file(path):
+        container = Container(file)
+        manifest = container.json(_MANIFEST)
+        _check_format(manifest)
+        headers: dict[int, ArrayHeader] = {}
+
+        def header(number: int) -> ArrayHeader:
+            if number in headers:
+                raise ValueError(f"array {number} is used twice")
+            headers[number] = container.header(f"{number}.npy")
+            return headers[number]
+
+        expected = schema.check(_decoded(manifest, header))
+        container.require_modest(x for x in headers.values() if x.name not in expected)
+        return dict(_decoded(manifest, lambda number: container.array(headers[number])))
+
+
+def _check_format(manifest: Any) -> None:
+    if manifest["format"] != FORMAT:
+        raise ValueError(f"its format is {manifest['format']!r}")
+    version = manifest["version"]
+    if type(version) is not int or version < 1:
+        raise ValueError(f"its version is {version!r}")
+    if version > VERSION:
+        raise RefusedError(
+            f"It has format version {version}, from {manifest['written_by']!s:.60}, and "
+            f"jaxcure {__version__} reads up to version {VERSION}. Upgrade jaxcure."
+        )
 
 
 def _encoded(value: Any, arrays: list[np.ndarray]) -> Any:
@@ -102,19 +130,18 @@ def _encoded(value: Any, arrays: list[np.ndarray]) -> Any:
     )
 
 
-def _decoded(value: Any, archive: zipfile.ZipFile) -> Any:
+def _decoded(value: Any, array: Callable[[int], Any]) -> Any:
     if isinstance(value, list):
-        return [_decoded(item, archive) for item in value]
+        return [_decoded(item, array) for item in value]
     if not isinstance(value, dict):
         return value
-    inner = {key: _decoded(item, archive) for key, item in value.items()}
+    inner = {key: _decoded(item, array) for key, item in value.items()}
     match inner:
         case {"$array": int(number)}:
-            # The whole member is read first, which checks its CRC.
-            return np.load(io.BytesIO(archive.read(f"{number}.npy")), allow_pickle=False)
+            return array(number)
         case {"$float": text}:
             return float(text)
-        case {"$tuple": items}:
+        case {"$tuple": list(items)}:
             return tuple(items)
         case {"$pairs": pairs}:
             return dict(pairs)

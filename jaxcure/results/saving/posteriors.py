@@ -11,6 +11,7 @@ from jaxcure.kernels.smooth.spline import Mesh
 from jaxcure.results.findings import Account
 from jaxcure.results.posterior.sampled import Sampled
 from jaxcure.results.record import Description
+from jaxcure.results.saving.agreement import check_sampled
 from jaxcure.results.saving.tables import packed_encoders, unpacked_encoders
 
 _SCALES, _INDEX = ("knots", "centre", "spread", "offset"), ("centre", "spread", "correlation")
@@ -43,7 +44,7 @@ def unpacked_posterior(
     """Its target has no rows."""
     packed, rowless = contents["posterior"], [cast(Any, None)] * 6
     design, trace = _design(packed, assumptions.shape), packed["trace"]
-    return Sampled(
+    sampled = Sampled(
         description=Description(packed["title"], {}, "", layout.response.label),
         names=tuple(packed["names"]),
         encoders=unpacked_encoders(contents["encoders"], layout),
@@ -54,6 +55,8 @@ def unpacked_posterior(
         trace=Trace(**trace | {"draws": Parameters(**trace["draws"])}),
         seen=None,
     )
+    check_sampled(sampled)
+    return sampled
 
 
 def _design(packed: Mapping[str, Any], shape: Shape) -> Design:

@@ -17,6 +17,7 @@ from jaxcure.results.prediction.choose import curves_of
 from jaxcure.results.prediction.curves import Curves, StepCurves
 from jaxcure.results.prediction.fitted import Fitted, Ranks, Steps
 from jaxcure.results.record import Record
+from jaxcure.results.saving.agreement import check_fitted
 from jaxcure.results.saving.tables import packed_encoders, unpacked_encoders
 
 _PLAIN = (
@@ -67,6 +68,7 @@ def unpacked_curves(
         mesh=Mesh(**mesh) if isinstance(mesh, Mapping) else mesh,
         steps=steps and _unpacked_steps(steps),
     )
+    check_fitted(fitted)
     return curves_of(fitted, source, steps and steps["matrix"])
 
 
