@@ -1,5 +1,6 @@
 """Open a saved fit."""
 
+import inspect
 import os
 import warnings
 from collections.abc import Mapping
@@ -113,6 +114,7 @@ class _Loaded(Fit):
         self._findings = Findings(**contents["findings"])
         self._account = Account(**contents["account"])
         if (model := cast(Model | None, call.model)) is not None:
+            inspect.signature(Model.fit).bind(model, call.table, **call.options)
             form = model._suited(model._form(), lambda: encoder_widths(contents["encoders"]))
             self._stored = unpacked_curves(contents, form, model._layout(), self._source)
 

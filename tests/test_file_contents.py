@@ -1,6 +1,7 @@
 """A file's columns are what the program that wrote it showed. tests/files/write.R made R's."""
 
 import datetime
+import gzip
 import warnings
 import zipfile
 from pathlib import Path
@@ -67,6 +68,17 @@ def test_anything_may_lie_beside_a_data_frame(name):
     assert jc.read(FILES / name)["time"].tolist() == [5, 8, 12, 20, 31, 40]
 
 
+def test_r_text_of_no_declared_encoding(tmp_path):
+    """R on Windows wrote its code page so, before the format named it."""
+    content = gzip.decompress((FILES / "columns.rds").read_bytes())
+    declared = b"\0\0\x80\x09\0\0\0\4" + "Süd".encode()
+    native = b"\0\0\0\x09\0\0\0\3" + "Süd".encode("cp1252")
+    (path := tmp_path / "a.rds").write_bytes(content.replace(declared, native))
+    with pytest.warns(UserWarning, match="Windows-1252. If 'Süd'"):
+        assert jc.read(path)["text"][4] == "Süd"
+    assert jc.read(path, encoding="cp1251")["text"][4] == "S\u044cd"
+
+
 def test_rs_times_keep_their_clock_and_their_differences(monkeypatch):
     monkeypatch.setenv("TZ", "Asia/Tokyo")
     with pytest.warns(UserWarning, match="'hours' .* in hours"):
@@ -91,6 +103,15 @@ def test_parquets_time_zones(tmp_path):
     seen = jc.read(path)["seen"]
     assert clock(seen) == ["2020-03-07 12:00", "2020-03-08 12:00"]
     assert seen.diff()[2] == pd.Timedelta("23h")
+
+
+@pytest.mark.slow
+def test_a_saved_fit_keeps_its_rows_time_zone(data, tmp_path):
+    start = pd.Series(pd.date_range("2020-01-01", periods=len(data), tz="America/New_York"))
+    rows = data.assign(start=start, end=start + pd.to_timedelta(100 * data["time"], "D"))
+    fit = jc.Transformation("Surv((end - start).dt.days, event) ~ arm").fit(rows)
+    fit.save(path := tmp_path / "a.jaxcure", data=True)
+    pd.testing.assert_frame_equal(jc.load(path).predict(times=50), fit.predict(times=50))
 
 
 def repeated_in_parquet(path, second):
@@ -128,14 +149,15 @@ def test_a_repeated_name_keeps_both_columns_and_stops_a_model(name, tmp_path):
 
 @pytest.mark.parametrize("suffix", ["dta", "sav"])
 def test_labels_make_factors_only_of_codes(suffix, tmp_path):
-    rows = pd.DataFrame({"age": [31, 45, 999, 52], "stage": [1, 2, 9, np.nan], "n": [1, 2, 3, 4]})
+    rows = pd.DataFrame({"stage": [1, 2, 9, 2], "n": [1, 2, 3, 4]})
+    rows["age"] = pd.Series([31, None, 999, 97], dtype=object)  # Stata then keeps integers
     labels = {"age": {999: "unknown"}, "stage": {1: "I", 2: "II"}, "n": {99: "refused"}}
     path = tmp_path / f"a.{suffix}"
     getattr(pyreadstat, f"write_{suffix}")(rows, str(path), variable_value_labels=labels)
-    with pytest.warns(UserWarning, match="'age' .*999 = 'unknown'"):
+    with pytest.warns(UserWarning, match="'age' .*999.* = 'unknown'"):
         table = jc.read(path, labels=True)
     assert table[["age", "n"]].sum().tolist() == [1127, 10]
-    assert listed(table["stage"]) == ["I", "II", "9", None]
+    assert listed(table["stage"]) == ["I", "II", "9", "II"]
 
 
 NEW_YEAR = pd.Timestamp("2020-01-01")
@@ -265,6 +287,12 @@ MERGED = {
         {"id": [1, 2], "t": [5, 8], "e": [1, 0], "arm": ["a", "b"]},
         "",
     ),
+    "units in the header": (
+        [["id", "t", "e"], [_, "days", _], [1, 5, 1], [2, 8, 0]],
+        ["A1:A2", "C1:C2"],
+        {"id": [1, 2], "t": [5, 8], "e": [1, 0]},
+        "",
+    ),
     "headings that tell names apart": (
         [["id", "Before", _, "After", _], [_, "kg", "cm", "kg", "bp"], [1, 2, 3, 4, 5]],
         ["B1:C1", "D1:E1"],
@@ -308,6 +336,8 @@ def test_merged_cells_in_an_old_workbook():
         (";", ["1.234,5-", "2,5"], [-1234.5, 2.5], "negative number"),
         (",", ["(1.2)", "(2.5)"], [-1.2, -2.5], "negative number"),
         (",", ["\u20131.2", "3"], [-1.2, 3], ""),
+        (",", ["\uff11\uff0e\uff15", "#DIV/0!", "3"], [1.5, None, 3], ""),
+        (",", ["drug", "Drug."], ["drug", "Drug."], "kept as different values"),
         (",", ["(1)", "(2)"], ["(1)", "(2)"], "left as text"),
         (",", ["(1.2)", "-3"], ["(1.2)", "-3"], "left as text"),
         (",", ["1-", "2+", "1-2"], ["1-", "2+", "1-2"], ""),
@@ -321,7 +351,7 @@ def test_merged_cells_in_an_old_workbook():
         (";", ["996", "2,080"], ["996", "2,080"], "read as text"),
     ],
 )
-def test_signs_and_thousands(delimiter, cells, right, message, tmp_path):
+def test_cells_as_people_type_them(delimiter, cells, right, message, tmp_path):
     pd.DataFrame({"x": cells, "n": 1}).to_csv(
         path := tmp_path / "a.csv", sep=delimiter, index=False
     )

@@ -15,11 +15,13 @@ from jaxcure.errors import DataError
 
 LOGICAL = {"true": 1, "false": 0}
 
+_SHEET_ERRORS = ("#N/A", "#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!")
 # Fewer than pandas' own list, in which a level named "None" would be missing.
-_MISSING = frozenset(["", "NA", "N/A", "NaN", "nan", "NULL", "#N/A", "<NA>", "#NULL!", "."])
+_MISSING = frozenset(["", "NA", "N/A", "NaN", "nan", "NULL", "<NA>", ".", *_SHEET_ERRORS])
 # Among numbers their case does not matter. Among words, "null" may be a genotype.
 _MISSING_NUMBERS = frozenset(word.lower() for word in _MISSING)
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+_FULL_WIDTH = {ord(x) + 0xFEE0: x for x in "0123456789.,+-"}
 _SPACERS = " '\u2019\u00a0\u202f\u2009"
 _MINUSES = "\u2212\u2013"  # a word processor makes the second, a dash, of a hyphen
 _OTHER = {".": ",", ",": "."}
@@ -30,6 +32,8 @@ _ACCOUNTANTS = re.compile(rf"\(\s*([.,]?[0-9][^()]*?)\s*\)|([.,]?[0-9].*?)\s?[-{
 _MOST_CODES = 10
 # So many whole numbers in the hundreds are no accident among numbers with three decimals.
 _ENOUGH_HUNDREDS = 5
+# A column with more distinct words is more likely notes than a factor.
+_MOST_LEVELS = 50
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
@@ -59,6 +63,15 @@ def is_numeral(cell: Any) -> bool:
     return isinstance(cell, Real)
 
 
+def _tidy_cell(text: str) -> str:
+    """East Asian keyboards type numbers in full-width characters."""
+    text = tidy_text(text)
+    if text.isascii():
+        return text
+    narrow = text.translate(_FULL_WIDTH)
+    return narrow if is_numeral(narrow) else text
+
+
 class _Column(NamedTuple):
     codes: np.ndarray
     values: list[Any]  # the distinct ones
@@ -68,7 +81,7 @@ class _Column(NamedTuple):
     @classmethod
     def of(cls, cells: np.ndarray) -> "_Column":
         codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-        return cls.coded(codes, [tidy_text(x) if isinstance(x, str) else x for x in distinct])
+        return cls.coded(codes, [_tidy_cell(x) if isinstance(x, str) else x for x in distinct])
 
     @classmethod
     def coded(cls, codes: np.ndarray, values: list[Any]) -> "_Column":
@@ -108,6 +121,8 @@ def typed_columns(
         values = _numbers(column, mark) if mark and mark in column.marks else _others(column)
         if values.dtype.kind in "if" and column.marks:
             _warn_of_merged_codes(column, values, place)
+        elif values.dtype.kind == "O":
+            _warn_of_two_spellings(values, place)
         found.append(values[column.codes])
     return found
 
@@ -224,6 +239,21 @@ def _warn_of_merged_codes(column: _Column, values: np.ndarray, place: str) -> No
             warnings.warn(
                 f"In {place}, {first!r} and {second!r} were read as one number. If they are "
                 "different codes, put a letter before each.",
+                stacklevel=5,
+            )
+            return
+
+
+def _warn_of_two_spellings(values: np.ndarray, place: str) -> None:
+    """As drug and Drug, which would be two levels of a factor."""
+    words = dict.fromkeys(x for x in values if isinstance(x, str))
+    seen: dict[str, str] = {}
+    for word in words if len(words) <= _MOST_LEVELS else ():
+        first = seen.setdefault(unicodedata.normalize("NFKC", word).casefold().rstrip("."), word)
+        if first != word:
+            warnings.warn(
+                f"In {place}, {first!r} and {word!r} were kept as different values. If they mean "
+                "the same, spell them alike.",
                 stacklevel=5,
             )
             return

@@ -24,7 +24,7 @@ def with_labels(table: pd.DataFrame, labels: ValueLabels, path: Path) -> pd.Data
         if column.dtype.kind == "O" or 2 * len(named) > len(codes.categories):
             table.isetitem(position, _factor(codes, names))
         elif named:
-            shown = listing([f"{_written(code)} = {names[code]!r}" for code in named])
+            shown = listing([f"{code} = {names[code]!r}" for code in named])
             warnings.warn(
                 f"Column {column.name!r} of {path} has labels for only {len(named):,} of its "
                 f"{len(codes.categories):,} values ({shown}), so it keeps its numbers. Write C() "
@@ -35,10 +35,6 @@ def with_labels(table: pd.DataFrame, labels: ValueLabels, path: Path) -> pd.Data
 
 
 def _factor(codes: pd.Categorical, names: Mapping[Any, Any]) -> pd.Categorical:
-    words = [tidy_text(str(names.get(code, ""))) or _written(code) for code in codes.categories]
+    words = [tidy_text(str(names.get(code, ""))) or str(code) for code in codes.categories]
     levels = list(dict.fromkeys(words))
     return pd.Categorical([words[k] if k >= 0 else None for k in codes.codes], levels)
-
-
-def _written(code: Any) -> str:
-    return str(code).removesuffix(".0") if isinstance(code, float) else str(code)

@@ -68,10 +68,14 @@ def last_header_line(rows: Rows, merges: Sequence[Merge], top: int) -> int:
 
 
 def column_names(rows: Rows, merges: Sequence[Merge], top: int, first: int) -> list[Any]:
-    """Those on line `top`. One that is blank or repeated takes the heading above it."""
+    """From the header's lines, `first` to `top`. A repeated name takes the heading above it."""
     names = list(rows[top])
     for line in sorted((line for line in rows if first <= line < top), reverse=True):
-        names = [x if _is_blank(name) else name for name, x in zip(names, rows[line], strict=True)]
+        headings = {x.columns.start for x in merges if line in x.lines and len(x.columns) > 1}
+        for k, upper in enumerate(rows[line]):
+            # Under a name that has its column to itself stands only a unit or a remark.
+            if _is_blank(names[k]) or not (_is_blank(upper) or k in headings):
+                names[k] = upper
     for merge, heading in sorted(_within(rows, merges), key=lambda x: -x[0].lines.start):
         if merge.lines[-1] < top and 1 < len(merge.columns) < len(names):
             for k in merge.columns:
@@ -84,7 +88,9 @@ def fill_across(
     rows: Rows, merges: Sequence[Merge], names: Sequence[Any], top: int, path: Path
 ) -> None:
     """Give each named column the value that is merged across it. A note is left as it is."""
-    filled, notes, unnamed = [], [], []
+    filled: list[Merge] = []
+    notes: list[Merge] = []
+    unnamed: list[Merge] = []
     for merge, value in _within(rows, merges):
         others = merge.columns[1:]
         named = [k for k in others if not _is_blank(names[k])]

@@ -2,6 +2,7 @@
 
 import io
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import pandas as pd
 from jaxcure.data.files.columns import tidy_text
 from jaxcure.data.files.dates import without_needless_zones
 from jaxcure.data.files.display_formats import Decoder, from_sas, from_spss, from_stata
-from jaxcure.data.files.labels import with_labels
+from jaxcure.data.files.labels import ValueLabels, with_labels
 from jaxcure.data.files.libraries import blaming, chosen, reading
 from jaxcure.data.files.r_frames import as_table, data_frames
 from jaxcure.data.files.r_objects import RValue
@@ -88,10 +89,23 @@ def r_data(path: Path, sheet: str | None, encoding: str | None, labels: bool) ->
         from jaxcure.data.files.r_parser import parse
 
         parsed = parse(path.read_bytes())
+
+    def converted(native: str) -> tuple[pd.DataFrame, ValueLabels]:
+        frames = data_frames(RValue(parsed.object, native), path)
+        return as_table(chosen(frames, sheet, path, "data frame"), path)
+
     with blaming(path, "R data"):
-        top = RValue(parsed.object, encoding or _native_encoding(parsed.extra.encoding))
-        frame = chosen(data_frames(top, path), sheet, path, "data frame")
-        table, value_labels = as_table(frame, path)
+        try:
+            table, value_labels = converted(encoding or _native_encoding(parsed.extra.encoding))
+        except UnicodeDecodeError as error:
+            if encoding:
+                raise
+            table, value_labels = converted("cp1252")
+            warnings.warn(
+                f"The text in {path} is not {error.encoding}, so it was read as Windows-1252. If "
+                f"{error.object.decode('cp1252', 'replace')!r:.60} looks wrong, give its encoding.",
+                stacklevel=3,
+            )
     table = _tidied(_with_integers(without_needless_zones(table)))
     return with_labels(table, value_labels, path) if labels else table
 

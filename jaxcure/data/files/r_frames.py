@@ -111,7 +111,7 @@ def _element(item: Any) -> Any:
 
 
 def _floats(column: RValue) -> np.ndarray:
-    return column.values.astype(float).filled(np.nan)
+    return np.ma.filled(column.values.astype(float), np.nan)
 
 
 def _factor(column: RValue) -> pd.Categorical:

@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxcure.errors import DataError
-
 # The bits by which a string declares its encoding.
 _ENCODINGS = {1 << 3: "utf-8", 1 << 2: "cp1252", 1 << 6: "ascii"}
 _DIGITS = 15
@@ -78,13 +76,10 @@ class RValue:
         encoding = next(declared, self._encoding)
         try:
             return string.value.decode(encoding)
-        except UnicodeDecodeError as error:
-            if encoding == "cp1252":  # which has five gaps
-                return string.value.decode("latin-1")
-            raise DataError(
-                f"The text {string.value!r:.60} in this R file is not {encoding}. Give its "
-                "encoding, such as cp1252."
-            ) from error
+        except UnicodeDecodeError:
+            if encoding != "cp1252":
+                raise
+            return string.value.decode("latin-1")  # for its five gaps
 
     def _expanded(self, description: "RValue", state: "RValue") -> np.ma.MaskedArray:
         """A vector that R keeps in a compact form."""

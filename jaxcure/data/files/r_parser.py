@@ -41,7 +41,7 @@ def parse(content: bytes) -> RData:
             content = codec.decompress(content)
     if (header := _HEADER.match(content)) is None:
         raise ValueError("it was not written by saveRDS() or save()")
-    kind = {b"X": _Portable, b"A": _Text, b"B": _Native}[header[1]]
+    kind: Any = {b"X": _Portable, b"A": _Text, b"B": _Native}[header[1]]
     body = memoryview(content)[header.end() :]
     parser = kind(body, expand_altrep=False, altrep_constructor_dict={})
     parsed = parser.parse_all()
@@ -72,7 +72,7 @@ class _Complete(Parser):
         self, reference_list: Any = None, bytecode_rep_list: Any = None, info_int: int | None = None
     ) -> RObject:
         references = [] if reference_list is None else reference_list
-        if info_int in _IN_BYTECODE:
+        if info_int is not None and info_int in _IN_BYTECODE:
             return super().parse_R_object(references, bytecode_rep_list, self._as_call(info_int))
         flags = self.parse_int()
         if flags & 0xFF in _CHAINED:

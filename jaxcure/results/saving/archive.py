@@ -15,6 +15,7 @@ import pandas as pd
 
 from jaxcure.atomic import write_whole
 from jaxcure.container import DAMAGE, ArrayHeader, Container, is_credible_json
+from jaxcure.data.files.dates import is_zone
 from jaxcure.errors import DataError
 from jaxcure.results.saving import schema
 from jaxcure.version import __version__
@@ -101,7 +102,7 @@ def _check_format(manifest: Any) -> None:
 
 
 def _encoded(value: Any, arrays: list[np.ndarray]) -> Any:
-    """What JSON lacks is an object whose one key begins with a dollar sign."""
+    """What JSON lacks is an object whose first key begins with a dollar sign."""
 
     def each(items: Any) -> list[Any]:
         return [_encoded(item, arrays) for item in items]
@@ -120,7 +121,9 @@ def _encoded(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, pd.Interval):
         return {"$interval": each([value.left, value.right, value.closed])}
     if isinstance(value, pd.Timestamp):
-        return {"$timestamp": value.isoformat()}
+        # Offsets alone would give a column another type each time the clocks change.
+        zone = {"zone": str(value.tz)} if value.tz and is_zone(str(value.tz)) else {}
+        return {"$timestamp": value.isoformat(), **zone}
     if hasattr(value, "__array__") and not np.asarray(value).dtype.hasobject:
         arrays.append(np.asarray(value))
         return {"$array": len(arrays) - 1}
@@ -147,6 +150,8 @@ def _decoded(value: Any, array: Callable[[int], Any]) -> Any:
             return dict(pairs)
         case {"$interval": ends}:
             return pd.Interval(*ends)
+        case {"$timestamp": text, "zone": str(zone)} if is_zone(zone):
+            return pd.Timestamp(text).tz_convert(zone)
         case {"$timestamp": text}:
             return pd.Timestamp(text)
     return inner

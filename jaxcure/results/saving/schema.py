@@ -276,6 +276,8 @@ def _data(data: _Section) -> None:
     for key, value in options.items.items():
         if isinstance(value, ArrayHeader) and value.shape:
             options.array(key, rows, kinds="biuf")
+    for key in {"id", "cluster", "variance", "solver"} & options.items.keys():
+        options.value(key, str, _NONE)
     _at_most(options, "starts", _MOST_REFITS)
     if options.items.get("design") is not None:
         _at_most(options.section("design").section("arguments"), "bootstrap", _MOST_REFITS)
