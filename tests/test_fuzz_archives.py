@@ -122,6 +122,7 @@ ZEROS = np.broadcast_to(0.0, BOMB_BYTES // 8)
         ("family", "encoders/latency/columns/age", "U99999999", "no column's type"),
         ("family", "data/table/columns/age", np.zeros(3), "age has the shape"),
         ("family", "data/options/unknown", 1, "unexpected keyword"),
+        ("family", "encoders/latency/transforms", "", "transforms has the wrong type"),
         ("family", "data/options/starts", 10**9, "starts is over"),
         ("design", "data/options/design/arguments/bootstrap", 10**9, "bootstrap is over"),
         ("spline", "model/arguments/baseline/arguments/knots", 10**9, "100 knots at most"),

@@ -25,7 +25,7 @@ reading_options = shell.section(
     ),
     shell.option("--decimal", type=click.Choice([".", ","]), help="If the numbers leave it open."),
     shell.option("--skip", metavar="N", type=click.IntRange(0), help="Lines above the header."),
-    shell.option("--labels", is_flag=True, help="Use Stata's or SPSS's value labels, as factors."),
+    shell.option("--labels", is_flag=True, help="Use the file's value labels, as factors."),
 )
 
 

@@ -103,6 +103,8 @@ def check(contents: Mapping[str, Any]) -> set[str]:
 
 def _encoders(encoders: _Section) -> dict[str, int]:
     for encoder in encoders.sections():
+        for key in ("levels", "transforms", "offset transforms"):
+            encoder.value(key, dict)
         columns = encoder.section("columns")
         for name in columns.items:
             _column_type(columns, name)
