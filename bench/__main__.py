@@ -27,6 +27,7 @@ from bench import (
     two_phase,
     weibull,
 )
+from bench.fuzz import archives, formulas
 
 PAGES = {
     "benchmarks": {
@@ -51,6 +52,8 @@ PAGES = {
     },
     "validation": {
         "stress": stress.main,
+        "fuzz-formulas": formulas.main,
+        "fuzz-archives": archives.main,
         "zeng": partial(published.tables, "zeng"),
         "kor-aft": partial(published.tables, "kor-2010-table-2"),
         "kor-scale": checks.choices,

@@ -1,6 +1,7 @@
 """The instruments of `bench/`: each must be able to give a bad reading."""
 
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from bench import gpu, pages
 from bench.__main__ import PAGES
 from bench.estimators import estimators
 from bench.lowered import work_of
-from bench.stress import data_set, referees
+from bench.stress import data_set, differences, referees
 from bench.stress.cases import CASES
 from tests.simulate import FORMULA
 
@@ -56,13 +57,45 @@ def test_the_referee_rejects_a_fit_that_stopped_short(data):
         referees.step_baseline(fit, data)
 
 
-@pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="needs extended precision")
+EXTENDED = pytest.mark.skipif(
+    np.finfo(np.longdouble).eps > 1e-18, reason="needs extended precision"
+)
+
+
+@EXTENDED
 def test_the_referee_can_judge_a_maximum_too_shallow_for_double_precision():
-    """One coefficient is 18, with a curvature of 7e-9."""
+    """One coefficient is 18, with a curvature of 7e-9. Each move meets other rounding errors."""
     case = "Mixture, delayed entry"
-    fit, referee = CASES[case].fit(data_set(case, 164, seed=20261224))
+    with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
+        fit, referee = CASES[case].fit(data_set(case, 164, seed=20261224))
+    assert fit.converged
     referee(fit)
-    findings, move = fit._findings, np.array([0, 0.01, 0])
-    fit._findings = dataclasses.replace(findings, estimates=findings.estimates + move)
-    with pytest.raises(referees.NotASolutionError, match="Newton step"):
-        referee(fit)
+    findings = fit._findings
+    for move in (0.01, -0.01, 0.003, 0.001):
+        estimates = findings.estimates + np.array([0, move, 0])
+        fit._findings = dataclasses.replace(findings, estimates=estimates)
+        with pytest.raises(referees.NotASolutionError, match="Newton step"):
+            referee(fit)
+
+
+@EXTENDED
+@pytest.mark.parametrize("curvature", [1, 1e-4, 1e-7, 1e-10, 1e-13])
+def test_rounding_never_passes_a_point_that_is_no_maximum(curvature):
+    """A quadratic, whose height decides the rounding errors, with one shallow direction."""
+
+    def verdict(height, sign, distance):
+        def loglik(x):
+            return height - (x[..., 0] + x[..., 1]) ** 2 - sign * curvature * x[..., 1] ** 2
+
+        try:
+            differences.require_stationary(loglik, np.array([distance, -distance]), True, None)
+        except (referees.NotASolutionError, referees.UndecidedError) as error:
+            return type(error)
+        return None
+
+    heights = np.linspace(-90, -10, 25)
+    allowed = {referees.NotASolutionError, *[referees.UndecidedError] * (curvature < 1e-7)}
+    assert {verdict(x, 1, 0.01) for x in heights} <= allowed
+    assert {verdict(x, -1, 0.0) for x in heights} <= allowed
+    if curvature >= 1e-7:
+        assert {verdict(x, 1, 1e-6) for x in heights} == {None}

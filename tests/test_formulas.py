@@ -48,10 +48,10 @@ def test_a_formula_has_rs_rows_and_columns(case):
 
 @pytest.mark.parametrize(
     "terms",
-    ["", "1", "0", "-1 + a", "a - 1 + 1", "a - 0", "a + 0", "a + -b + b", "a*b*c - a:b:c", "b:a + a*b",
-     "(a + b + c)**2", "(a + b + c)^3 - b", "a/(b + c)", "(a + b)/c", "a %in% b", "2:a + b",
-     "(a + b):(c + d) + d", "[a + b]:c", "a + (-1)", "`a b`:`c+d` + x.y", "{a + b} + f(a, 'b') + z[0]",
-     "C(`a b`) + C( `z` ,contr.sum)", "2x + a"],
+    ["", "1", "0", "-1 + a", "a - 1 + 1", "a - 0", "a + 0", "a + -b + b", "a*b*c - a:b:c",
+     "b:a + a*b", "(a + b + c)**2", "(a + b + c)^3 - b", "a/(b + c)", "(a + b)/c", "a %in% b",
+     "2:a + b", "(a + b):(c + d) + d", "[a + b]:c", "a + (-1)", "`a b`:`c+d` + x.y", "2x + a",
+     "{a + b} + f(a, 'b') + z[0]", "C(`a b`) + C( `z` ,contr.sum)"],
 )  # fmt: skip
 def test_terms_expand_as_in_formulaic(terms):
     assert [str(x) for x in expand(terms).terms] == [str(x) for x in Formula(terms)]

@@ -109,7 +109,8 @@ def expression(rng: random.Random, depth: int = 3) -> str:
 def terms(rng: random.Random) -> str:
     text = f"I({expression(rng)})"
     while rng.random() < 0.3:
-        text = f"{text} {rng.choice(_JOINS)} {rng.choice(('I({})', 'center({})', '{}')).format(expression(rng))}"
+        term = rng.choice(("I({})", "center({})", "{}")).format(expression(rng))
+        text = f"{text} {rng.choice(_JOINS)} {term}"
         text = f"({text})**{rng.choice((2, 9, 99999))}" if rng.random() < 0.1 else text
     while rng.random() < 0.15:
         place = rng.randrange(len(text) + 1)

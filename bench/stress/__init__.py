@@ -16,7 +16,7 @@ import pandas as pd
 import jaxcure as jc
 from bench.stress.cases import CASES
 from bench.stress.data import awkward
-from bench.stress.referees import NotASolutionError, UndecidedError
+from bench.stress.differences import NotASolutionError, UndecidedError
 from bench.tables import print_table
 
 SEED, DATA_SETS = 1, 800

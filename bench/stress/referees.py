@@ -5,7 +5,6 @@ A referee takes the reported coefficients, and the baseline that the solver reac
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,26 +13,22 @@ from scipy.optimize import nnls
 from scipy.special import expit, gammainc, gammaincc, gammaln, ndtr
 
 import jaxcure as jc
+from bench.stress.differences import (
+    LONGEST_STEP,
+    Function,
+    NotASolutionError,
+    UndecidedError,
+    require_root,
+    require_stationary,
+)
 from tests.competing import ChangWang, kernel
 from tests.ranks import Pairs
 
-Function = Callable[[np.ndarray], np.ndarray]  # of parameters along the last axis
 Transform = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # `G` and its slope
 
-# In standard deviations of a covariate, and in the logarithm of the baseline.
-_LONGEST_STEP, _WIDEST_CIRCLE = 1e-4, 1e-2
-_FLAT = 1e-7
-# A fine spacing suits a sharp likelihood. A shallow one needs a coarse spacing, or more digits.
-_ATTEMPTS = ((1e-3, float), (1e-3 / 30, float), (2e-2, float), (2e-4, np.longdouble))
+# In standard deviations of a covariate.
+_WIDEST_CIRCLE = 1e-2
 LINKS = {"logit": expit, "probit": ndtr, "exp": np.exp}
-
-
-class NotASolutionError(Exception):
-    pass
-
-
-class UndecidedError(Exception):
-    """The referee's plain arithmetic fails there."""
 
 
 def logarithmic(r: float) -> Transform:
@@ -47,46 +42,6 @@ def box_cox(rho: float) -> Transform:
 PH, PO = logarithmic(0), logarithmic(1)
 
 
-def _slopes(function: Function, at: np.ndarray, spacing: float) -> np.ndarray:
-    """Central differences of the fourth order, along a new axis after those of `at`."""
-    moves = spacing * np.eye(at.shape[-1])
-    near, far = (
-        function(at[..., None, :] + k * moves) - function(at[..., None, :] - k * moves)
-        for k in (1, 2)
-    )
-    return (8 * near - far) / (12 * spacing)
-
-
-def _require_root(equations: Callable, at: np.ndarray, maximum: bool, reported: int | None) -> None:
-    """Past the first `reported` parameters there may be directions with no slope or curvature."""
-    faults = []
-    for spacing, digits in _ATTEMPTS:
-        there, point = partial(equations, spacing=spacing), at.astype(digits)
-        try:
-            slope, value = (
-                x.astype(float) for x in (_slopes(there, point, spacing).T, there(point))
-            )
-        except TypeError:
-            if digits is float:
-                raise
-            continue  # some of SciPy's functions have no extended precision
-        if not (np.isfinite(slope).all() and np.isfinite(value).all()):
-            continue
-        left, sizes, right = np.linalg.svd(slope)
-        level = np.maximum(sizes, np.abs(value @ left)) < _FLAT
-        kept = ~level | (np.abs(right[:, :reported]).max(axis=1) > 1e-3)
-        step = np.abs((value @ left / sizes)[kept] @ right[kept]).max()
-        if not step < _LONGEST_STEP:
-            faults.append(f"a Newton step of {step:.1e}")
-        elif (
-            maximum and np.linalg.eigvalsh(right[kept] @ (slope + slope.T) @ right[kept].T)[-1] >= 0
-        ):
-            faults.append("a saddle")
-        else:
-            return
-    raise NotASolutionError(faults[0]) if faults else UndecidedError
-
-
 def _require_maximum(
     fit: jc.Fit, loglik: Function, at: np.ndarray, maximum: bool = True, reported: int | None = None
 ) -> None:
@@ -94,7 +49,7 @@ def _require_maximum(
         raise UndecidedError
     if np.isfinite(fit.loglik) and not np.isclose(value, fit.loglik, rtol=1e-7, atol=1e-6):
         raise NotASolutionError(f"a log-likelihood of {value}, not {fit.loglik}")
-    _require_root(partial(_slopes, loglik), at, maximum, reported)
+    require_stationary(loglik, at, maximum, reported)
 
 
 class Predictors:
@@ -332,10 +287,10 @@ def at_horizon(fit: jc.Fit, rows: pd.DataFrame, model: jc.CumulativeIncidence) -
         raise UndecidedError  # the paper has 0 / 0, where jaxcure warns and borrows
     medians = 2 * paper.medians(ones)
 
-    def equations(at: np.ndarray, spacing: float) -> np.ndarray:
+    def equations(at: np.ndarray) -> np.ndarray:
         return np.apply_along_axis(paper.equations, -1, at, ones, medians)
 
-    _require_root(equations, linear.at, maximum=False, reported=None)
+    require_root(equations, linear.at, size=len(rows))
 
 
 def ranks(fit: jc.Fit, rows: pd.DataFrame, gehan: bool) -> None:
@@ -347,7 +302,7 @@ def ranks(fit: jc.Fit, rows: pd.DataFrame, gehan: bool) -> None:
     # Tied times put the root at exactly zero, where the referee's own ties are exact.
     latency, values = np.where(np.abs(latency) < 1e-5, 0.0, latency), []
     try:
-        if np.abs(Pairs(*given, latency).incidence - incidence).max() > _LONGEST_STEP:
+        if np.abs(Pairs(*given, latency).incidence - incidence).max() > LONGEST_STEP:
             raise NotASolutionError("another incidence")
         for move in _moves(len(latency)):
             values.append(Pairs(*given, latency + move).terms(gehan).sum(axis=0))
@@ -362,7 +317,7 @@ def ranks(fit: jc.Fit, rows: pd.DataFrame, gehan: bool) -> None:
 def _moves(terms: int) -> np.ndarray:
     """With two terms the steps meet in wedges, which may be thin, and a search may circle."""
     if terms == 1:
-        return _LONGEST_STEP * np.c_[[1.0, -1.0]]
+        return LONGEST_STEP * np.c_[[1.0, -1.0]]
     angles = np.arange(200) * np.pi * (3 - np.sqrt(5))
     around = np.c_[np.cos(angles), np.sin(angles)]
-    return np.r_[_LONGEST_STEP * around, _WIDEST_CIRCLE * around]
+    return np.r_[LONGEST_STEP * around, _WIDEST_CIRCLE * around]

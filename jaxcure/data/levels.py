@@ -1,6 +1,7 @@
 """Keep a blank from renaming a factor's levels, from 2 to 2.0."""
 
 import re
+from collections.abc import Collection
 
 import pandas as pd
 
@@ -28,3 +29,8 @@ def with_whole_levels(frame: pd.DataFrame, layout: Layout) -> pd.DataFrame:
 def without_point_zero(name: str) -> str:
     """So that `C(site)[T.2.0]`, as an earlier release named it, is still `C(site)[T.2]`."""
     return _POINT_ZERO.sub("", name)
+
+
+def name_among(term: str, names: Collection[str]) -> str:
+    """The term as a fit names it, if it was given by its earlier name."""
+    return without_point_zero(term) if isinstance(term, str) and term not in names else term

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcure.data.levels import name_among
 from jaxcure.data.messages import quoted
 from jaxcure.errors import DataError
 from jaxcure.kernels.bayes.design import PARTS
@@ -61,7 +62,7 @@ class Priors:
         own = np.full((2, len(names)), np.nan)
         for _, term, *moments in (row for row in _flattened(self.terms) if row[0] == part):
             slopes = [name for name in names if name != "Intercept"]
-            if term not in slopes:
+            if (term := name_among(term, slopes)) not in slopes:
                 known = f"Its slopes are {quoted(slopes)}" if slopes else "It has no slopes"
                 raise DataError(f"The priors name {term!r} in the {part}. {known}.")
             own[:, names.index(term)] = moments

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxcure.data.levels import without_point_zero
 from jaxcure.data.messages import listing
 from jaxcure.kernels.penalties import Penalty
 from jaxcure.kernels.solver import DEFAULT_MAX_STEPS, Solver
@@ -74,11 +75,11 @@ class Identity:
                 "{} is {} here and {} there".format(name, *map(_shown, pairs[name]))
                 for name in (["kind"] if "kind" in causes else causes)
             ]
-        columns = [
-            name
-            for name in {**self.fingerprints, **saved.fingerprints}
-            if not _close(self.fingerprints.get(name), saved.fingerprints.get(name))
-        ]
+        ours, theirs = (
+            {without_point_zero(name): values for name, values in x.fingerprints.items()}
+            for x in (self, saved)
+        )
+        columns = [name for name in ours | theirs if not _close(ours.get(name), theirs.get(name))]
         return [f"the values differ in {listing(columns)}"] if columns else []
 
 

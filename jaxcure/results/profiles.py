@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from jaxcure.data.levels import name_among
 from jaxcure.data.messages import quoted
 from jaxcure.errors import ConvergenceWarning, DataError
 from jaxcure.kernels.loop import Status
@@ -58,7 +59,11 @@ def profile_coefficients(
     if record.status != Status.CONVERGED:
         raise ValueError(f"A profile needs a fit that converged. {diagnose(record)}")
     labels, z = record.cohort.labels.iloc[: len(record.sample.reach)], critical_value(level)
-    wanted = labels["term"] if terms is None else np.atleast_1d(terms).tolist()
+    wanted = (
+        labels["term"]
+        if terms is None
+        else [name_among(x, set(labels["term"])) for x in np.atleast_1d(terms).tolist()]
+    )
     if unknown := [term for term in wanted if term not in set(labels["term"])]:
         raise DataError(
             f"The fit has no term {quoted(unknown)}. It has {quoted(labels['term'].unique())}."

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
 from jaxcure.data.cohort import names_of
+from jaxcure.data.levels import name_among
 from jaxcure.data.messages import quoted
 from jaxcure.results.findings import Findings
 from jaxcure.results.tables import coefficient_table
@@ -105,7 +106,8 @@ def _matrix(findings: Findings, contrasts: Any, part: str | None) -> np.ndarray:
 
 def _position(names: Sequence[tuple[str, str]], term: Any, part: str | None) -> int:
     part, term = term if isinstance(term, tuple) and len(term) == 2 else (part, term)
-    found = [k for k, name in enumerate(names) if name[1] == term and part in (None, name[0])]
+    known_as = name_among(term, [name for _, name in names])
+    found = [k for k, name in enumerate(names) if name[1] == known_as and part in (None, name[0])]
     if len(found) > 1:
         raise ValueError(
             f"{term!r} is in {' and '.join(names[k][0] for k in found)}. Give part, or write the "

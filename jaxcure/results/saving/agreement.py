@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcure.kernels.competing.horizons import AtHorizons
 from jaxcure.kernels.custom.statement import Statement
+from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.smooth.baseline import Baseline, Events
 from jaxcure.kernels.smooth.spline import Mesh, Sieve
 from jaxcure.results.posterior.sampled import Sampled
@@ -52,7 +53,7 @@ def _check_mesh(mesh: Any, baseline: Baseline, *strata: int) -> None:
         shape = (*strata, baseline.capacity + 2, baseline.degree + 2, baseline.size)
         _require(isinstance(mesh, Mesh) and mesh.powers.shape == shape, "its spline")
         return
-    with jax.enable_x64(True):
+    with own_settings():
         one = jax.eval_shape(baseline.mesh, Events(*np.ones((2, 2))))
     shapes = [(*strata, *leaf.shape) for leaf in jax.tree.leaves(one)]
     arrays = jax.tree.leaves(mesh)
