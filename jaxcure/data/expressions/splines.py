@@ -117,14 +117,19 @@ def _checked(x: Any, state: State, df: Any = None, knots: Any = None, degree: An
     return np.asarray(x, float)
 
 
-def _warn_if_outside(x: np.ndarray, low: float, high: float) -> None:
+def describe_extrapolation(x: np.ndarray, low: float, high: float) -> str:
+    """What to say of a term whose values leave its fitted range; an empty string if none does."""
     slack = _ROUNDING * (high - low)
     outside = x[(x < low - slack) | (x > high + slack)]
-    if len(outside):
-        farthest = outside[np.abs(outside - (low + high) / 2).argmax()]
-        warnings.warn(
-            f"is extrapolated to {farthest:g}, outside its fitted range of {low:g} to {high:g}, in "
-            f"{len(outside):,} of {len(x):,} rows. The data say little about a curve there.",
-            ExtrapolationWarning,
-            stacklevel=1,
-        )
+    if not len(outside):
+        return ""
+    farthest = outside[np.abs(outside - (low + high) / 2).argmax()]
+    return (
+        f"is extrapolated to {farthest:g}, outside its fitted range of {low:g} to {high:g}, in "
+        f"{len(outside):,} of {len(x):,} rows. The data say little about a curve there."
+    )
+
+
+def _warn_if_outside(x: np.ndarray, low: float, high: float) -> None:
+    if remark := describe_extrapolation(x, low, high):
+        warnings.warn(remark, ExtrapolationWarning, stacklevel=1)

@@ -1,5 +1,6 @@
 """A subject's predictions in every draw."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from jaxtyping import Array
 from scipy.special import expit
 
 from jaxcure.data.encoder import Encoded
+from jaxcure.data.expressions.splines import describe_extrapolation
 from jaxcure.kernels.bayes.design import PARTS, Design
 from jaxcure.kernels.bayes.posterior import Assumptions, Parameters, predictors
 from jaxcure.kernels.compiling import compiled
@@ -77,7 +79,15 @@ class Predictive:
                 )
             else:
                 encoded[part] = encoder.encode(new)
+                self._warn_of_extrapolation(part, encoded[part].design)
         return encoded
+
+    def _warn_of_extrapolation(self, part: str, design: np.ndarray) -> None:
+        for scales in self._target.design.parts:
+            for curve, knots in zip(scales.smooths, scales.knots, strict=True):
+                ends = float(knots[0]), float(knots[-1])
+                if curve.key == part and (remark := describe_extrapolation(design[:, 0], *ends)):
+                    warnings.warn(f"The term {curve.name!r} {remark}", stacklevel=1)
 
     def subjects(self, encoded: Mapping[str, Encoded]) -> Iterator[Subject]:
         for block in blocks(len(encoded["latency"].offset), _ROWS):
