@@ -63,15 +63,18 @@ class Subjects(NamedTuple):
 
     def grid(self, times: ArrayLike | None) -> np.ndarray:
         time, event = self.outcomes[:2]
+        if not event.any():
+            raise DataError("The rows have no events, so there is nothing to score the risks by.")
         grid = given_grid("survival", times, None)
         if grid is None:
             early = time[event & (time < time.max())]
-            grid = np.quantile(early, [0.25, 0.5, 0.75], method="lower") if len(early) else time[:1]
+            spread = early if len(early) else time[event]
+            grid = np.quantile(spread, [0.25, 0.5, 0.75], method="lower")
         grid, first = np.unique(grid), time[event].min()
-        if not len(grid) or grid[0] < first or grid[-1] >= time.max():
+        if not len(grid) or grid[0] < first or grid[-1] > time.max() or np.isinf(grid[-1]):
             raise DataError(
-                f"times must lie from the first event, at {first:g}, to before the longest "
-                f"follow-up, {time.max():g}; got {grid.tolist()}."
+                f"times must lie from the first event, at {first:g}, to a finite time on or "
+                f"before the longest follow-up, {time.max():g}; got {grid.tolist()}."
             )
         return grid
 

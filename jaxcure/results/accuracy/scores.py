@@ -22,10 +22,16 @@ class Outcomes(NamedTuple):
 
 
 def brier(outcomes: Outcomes, risk: np.ndarray, horizon: float) -> tuple[float, float]:
-    """The score (Graf and others 1999), and the share who had the event."""
+    """The score (Graf and others 1999), and the share who had the event.
+
+    On the last day nobody is followed further, so those censored then stand for the survivors.
+    They are known to be free of the event, since at a tie censoring comes after the events.
+    """
     time, event, failed, weights = outcomes
-    ended = time <= horizon
-    chance = np.where(ended, outcomes.uncensored(time, True), outcomes.uncensored(horizon, False))
+    last_day = bool(horizon >= time.max())
+    ended = (time < horizon) | (time == horizon) & (failed | (not last_day))
+    followed = outcomes.uncensored(horizon, before=last_day)
+    chance = np.where(ended, outcomes.uncensored(time, before=True), followed)
     shares = weights * (failed | ~ended) / chance / weights.sum()
     return float(shares @ ((event & ended) - risk) ** 2), float(shares @ (event & ended))
 
