@@ -147,13 +147,8 @@ def cautions(record: Record) -> list[str]:
             "Where only the penalty keeps a coefficient finite, its Wald interval is rough, and "
             "those of the sandwich and the bootstrap are too short. Use profile()."
         )
-    estimates = record.cohort.labels.assign(value=record.solution.verdict.reached)
-    shapes = estimates.query("part == 'baseline' and term.str.startswith('shape')")["value"]
-    if isinstance(structure, CureStructure) and (shapes < 0).any():
-        notes.append(
-            "The Gompertz shape is negative, so some of the uncured never have the event either, "
-            "and the share who never do is above the probability of cure."
-        )
+    if isinstance(structure, CureStructure) and (of_baseline := _baseline_caution(record)):
+        notes.append(of_baseline)
     if record.form.moves_its_knots and record.shared_covariates:
         notes.append(
             "With a spline, a covariate in both latency and time scale can have biased estimates "
@@ -177,6 +172,14 @@ def cautions(record: Record) -> list[str]:
             "sampling weights, use variance='sandwich'."
         )
     return notes
+
+
+def _baseline_caution(record: Record) -> str:
+    baseline, sample = record.form.baseline, record.sample
+    if baseline is None:
+        return ""
+    reported = np.asarray(record.solution.verdict.reached)[len(sample.reach) :]
+    return baseline._cure_caution(reported.reshape(sample.strata, len(baseline.names)))
 
 
 def _heaviest_tie(record: Record) -> float:

@@ -75,6 +75,10 @@ class Baseline(eqx.Module):
         """The named parameters of the baseline `L(t e^log_speed) e^log_risk`."""
         return jnp.zeros((len(parameters), 0))
 
+    def _cure_caution(self, reported: Float[np.ndarray, "strata names"]) -> str:
+        """What a cure model's summary should say of these parameters; empty if nothing."""
+        return ""
+
 
 def by_stratum(values: Float[Array, "strata ..."], stratum: Int[Array, " n"] | None) -> Array:
     """Each row's values; one set for all of them if there are no strata."""

@@ -5,6 +5,7 @@ import math
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Float
 
@@ -70,6 +71,15 @@ class Gompertz(InOwnUnit):
     def report(self, parameters: Array, mesh: Array, log_risk: Array, log_speed: Array) -> Array:
         (level, shape), pace = parameters.T, log_speed - mesh
         return jnp.column_stack([level + log_risk + pace, shape * jnp.exp(pace)])
+
+    def _cure_caution(self, reported: np.ndarray) -> str:
+        _, shapes = reported.T
+        if not np.any(shapes < 0):
+            return ""
+        return (
+            "The Gompertz shape is negative, so some of the uncured never have the event either, "
+            "and the share who never do is above the probability of cure."
+        )
 
 
 class LogLocationScale(InOwnUnit):
