@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxcure.kernels.compiling import compiled
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.loop import State, Status
-from jaxcure.kernels.objective import Linear, Objective
+from jaxcure.kernels.objective import Excess, Linear, Objective
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.sample import Arrays
 from jaxcure.kernels.smooth.families import CentredLogNormal
@@ -49,6 +49,7 @@ class Solution(NamedTuple):
     slopes: Float[Array, "p dense"]  # of the reported parameters in the point
     flat: Float[Array, "dense dense"]  # the projection on flat directions, in units of `scale`
     scale: Float[Array, " dense"]
+    excess: Excess | None = None
 
 
 @partial(compiled, static="sandwich", work=Problem.step_bytes)
@@ -101,6 +102,7 @@ def conclude(
         slopes=slopes,
         flat=state.proposal.flat,
         scale=objective.scale(state.point),
+        excess=objective.excess(state.point),
     )
 
 

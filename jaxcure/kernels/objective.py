@@ -60,6 +60,13 @@ class Terms(NamedTuple):
     spread: Float[Array, " terms"]  # how far a unit of each moves a predictor
 
 
+class Excess(NamedTuple):
+    """What a fit adds to a background hazard, in each row."""
+
+    gain: Float[Array, " n"]  # in log-likelihood over the background alone, per unit of weight
+    share: Float[Array, " n"]  # of the hazard at a death; zero for the censored
+
+
 def weigh(sample: Sample, weights: Float[Array, " n"], slots: int) -> Weighting:
     event_weights = jnp.where(sample.event, weights, 0.0)
     last_event = sample.largest_by_stratum(jnp.where(event_weights > 0, sample.end, -jnp.inf))
@@ -131,6 +138,10 @@ class Objective(eqx.Module):
     def penalty(self, point: Array) -> Float[Array, ""]:
         """What it adds to the log-likelihood."""
         return jnp.zeros(()) if self.form.penalty is None else self.form.penalty._value(self, point)
+
+    def excess(self, point: Array) -> Excess | None:
+        """The fitted excess mortality, if there is a background hazard."""
+        return None
 
     def risk_sets(self, part: str) -> RiskSets:
         """Rows that are in no order form one."""

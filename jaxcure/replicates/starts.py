@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcure.kernels.estimator import Solution, ready, solve
 from jaxcure.kernels.problem import Problem
+from jaxcure.kernels.spikes import without_spikes
 from jaxcure.options import whole_number
 
 _DEFAULT_STARTS = 10
@@ -45,7 +46,7 @@ def best_of_starts(problem: Problem, sandwich: bool, starts: int | None) -> Solu
     """The highest solution, in NumPy arrays."""
     with jax.enable_x64(True):
         found = [solve(problem, nudge, sandwich=sandwich) for nudge in nudges(problem, starts)]
-        found = jax.device_get(found)
+        found = without_spikes(problem, jax.device_get(found))
     return found[highest([float(x.inference.loglik) for x in found], float(found[0].events.sum()))]
 
 

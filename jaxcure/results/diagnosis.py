@@ -5,8 +5,10 @@ import numpy as np
 from jaxcure.data.messages import listing
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.penalties import Ridge
+from jaxcure.kernels.spikes import is_spike
 from jaxcure.kernels.structures import CureStructure, Mixture, NoCure
 from jaxcure.kernels.transforms import ProportionalHazards
+from jaxcure.results.excess import SPIKE, absent_excess
 from jaxcure.results.follow_up import short_follow_up
 from jaxcure.results.nonparametric import risk_table
 from jaxcure.results.rank_doubts import rounding_caution
@@ -58,12 +60,18 @@ def diagnose(record: Record) -> str:
     if record.design is not None and record.design.trouble:
         return record.design.trouble
     names = np.array([f"{part} term {term!r}" for part, term in record.cohort.names], dtype=object)
+    no_excess = absent_excess(record)
+    if is_spike(record.problem, record.solution):
+        return f"{SPIKE} {no_excess}".strip()
     if status > Status.UNIDENTIFIED:
-        return _unfinished(record, names)
+        return f"{no_excess} {_unfinished(record, names)}".strip()
 
     notes = term_notes(record)
     order = sorted(np.flatnonzero(notes != ""), key=lambda i: "infinity" not in notes[i])
     faults = listing([f"{names[i]} ({notes[i]})" for i in order])
+    if no_excess:
+        ending = "has no finite maximum" if status == Status.BOUNDARY else "is flat"
+        return f"{no_excess} The likelihood {ending}: {faults}."
     if record.solution.cure_unseen:
         everyone_failed = record.cohort.arrays.event.all()
         reason = "There is no censoring" if everyone_failed else "Nobody outlasts the last event"

@@ -99,7 +99,11 @@ class Account:
             **(record.design.facts if record.design else {}),
         }
         if penalty is not None:
-            facts |= {"Penalty": str(penalty), "Log-likelihood": f"{record.loglik:.3f}, penalised"}
+            facts["Penalty"] = str(penalty)
+        if record.form.has_likelihood and math.isnan(record.loglik):
+            facts["Log-likelihood"] = "none, since no maximum was found"
+        elif penalty is not None:
+            facts["Log-likelihood"] = f"{record.loglik:.3f}, penalised"
         elif record.form.has_likelihood:
             aic = 2 * (record.parameters - record.loglik)
             facts["Log-likelihood"] = f"{record.loglik:.3f} (AIC {aic:.3f})"

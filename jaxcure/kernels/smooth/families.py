@@ -13,8 +13,23 @@ from jaxcure.kernels.numerics import locally_quadratic, log_logistic_pair, scale
 from jaxcure.kernels.smooth import gamma
 from jaxcure.kernels.smooth.baseline import Baseline, Events, Hazard, by_stratum
 
-# The most that a log cumulative hazard may be: second derivatives square the hazard itself.
+# Past this logarithm a cumulative hazard goes on along its tangent, since second derivatives square
+# it. It must not stop: a tiny relative risk would then have a hazard and lose no survival by it.
 _CEILING = 200.0
+# Past this cumulative hazard, its sum with the log density has lost half of the digits.
+_FAR_TAIL = 1e8
+
+
+def _tangent(exponent: Array, distance: Array, log_rate: Array) -> Array:
+    """What a cumulative hazard gains over a `distance` past the ceiling of its `exponent`."""
+    past = exponent > _CEILING
+    return jnp.where(past, distance, 0.0) * jnp.exp(jnp.where(past, log_rate, 0.0))
+
+
+def _log_hazard(cumulative: Array, log_density: Array, decay: Array) -> Array:
+    """The log hazard. In the far tail the hazard is `decay`, minus the log density's slope."""
+    far = cumulative > _FAR_TAIL
+    return jnp.where(far, jnp.log(jnp.where(far, decay, 1.0)), cumulative + log_density)
 
 
 class InOwnUnit(Baseline):
@@ -65,8 +80,10 @@ class Gompertz(InOwnUnit):
 
     def curve(self, time: Array, *parameters: Array) -> tuple[Array, Array]:
         level, shape = parameters
-        time = time / jnp.maximum(shape * time / _CEILING, 1.0)
-        return jnp.exp(level) * scaled_expm1(time, shape), level + shape * time
+        capped = time / jnp.maximum(shape * time / _CEILING, 1.0)
+        log_rate = level + shape * capped
+        beyond = _tangent(shape * time, time - capped, log_rate)
+        return jnp.exp(level) * scaled_expm1(capped, shape) + beyond, log_rate
 
     def report(self, parameters: Array, mesh: Array, log_risk: Array, log_speed: Array) -> Array:
         (level, shape), pace = parameters.T, log_speed - mesh
@@ -120,8 +137,8 @@ class Weibull(LogLocationScale):
     power_law: ClassVar[bool] = True
 
     def standard(self, w: Array, *others: Array) -> tuple[Array, Array]:
-        w = jnp.minimum(w, _CEILING)
-        return jnp.exp(w), w
+        capped = jnp.minimum(w, _CEILING)
+        return jnp.exp(capped) + _tangent(w, w - capped, capped), capped
 
 
 class LogLogistic(LogLocationScale):
@@ -141,7 +158,8 @@ class LogNormal(LogLocationScale):
 
     def standard(self, w: Array, *others: Array) -> tuple[Array, Array]:
         cumulative = -log_ndtr(-w, series_order=6)
-        return cumulative, cumulative - (w**2 + math.log(2 * math.pi)) / 2
+        log_density = -(w**2 + math.log(2 * math.pi)) / 2
+        return cumulative, _log_hazard(cumulative, log_density, w)
 
     def opening_power(self, shape: Array, *others: Array) -> Array:
         return jnp.full_like(shape, jnp.inf)
@@ -160,9 +178,10 @@ class GeneralisedGamma(LogLocationScale):
 
     def standard(self, w: Array, *others: Array) -> tuple[Array, Array]:
         [q] = others
-        w = w / jnp.maximum(q * w / _CEILING, 1.0)
-        cumulative = locally_quadratic(gamma.cumulative_hazard, w, q)
-        return cumulative, cumulative + gamma.log_density(w, q)
+        capped = w / jnp.maximum(q * w / _CEILING, 1.0)
+        cumulative = locally_quadratic(gamma.cumulative_hazard, capped, q)
+        log_rate = _log_hazard(cumulative, gamma.log_density(capped, q), gamma.decay(capped, q))
+        return cumulative + _tangent(q * w, w - capped, log_rate), log_rate
 
     def opening_power(self, shape: Array, *others: Array) -> Array:
         return shape / jnp.maximum(others[0], 0.0)

@@ -43,6 +43,11 @@ def log_density(w: Array, q: Array) -> Array:
     return -math.log(2 * math.pi) / 2 - _stirling_error(q) - _excess(w, q)
 
 
+def decay(w: Array, q: Array) -> Array:
+    """Minus the slope of the log density."""
+    return w + q * _excess(w, q)
+
+
 def _reach(slope: Array, bend: Array, q: Array) -> Array:
     """About the `s` at which `slope s + bend excess(s, q)` is `_DEPTH`, and no less."""
     s = 2 * _DEPTH / (slope + jnp.sqrt(slope**2 + 2 * bend * _DEPTH))
@@ -60,7 +65,7 @@ def cumulative_hazard(w: Array, q: Array) -> Array:
     # The law of `-W` has the opposite shape.
     w, q = jnp.where(upper, w, -w), jnp.where(upper, q, -q)
     limited = w / jnp.maximum(q * w / 200, 1.0)
-    slope, bend = limited + q * _excess(limited, q), jnp.exp(q * limited)
+    slope, bend = decay(limited, q), jnp.exp(q * limited)
     reach = _reach(*lax.stop_gradient((slope, bend, q)))
     s = reach * _NODES.reshape(-1, *(1,) * w.ndim)
     area = reach * jnp.tensordot(_NODE_WEIGHTS, jnp.exp(-slope * s - bend * _excess(s, q)), 1)

@@ -14,7 +14,7 @@ from jaxcure.kernels import newton
 from jaxcure.kernels.loop import Proposal
 from jaxcure.kernels.newton import Curvature
 from jaxcure.kernels.numerics import largest
-from jaxcure.kernels.objective import Likelihood, Linear, Terms
+from jaxcure.kernels.objective import Excess, Likelihood, Linear, Terms
 from jaxcure.kernels.smooth.baseline import Baseline, Events
 from jaxcure.kernels.smooth.bounded import bounded_step
 from jaxcure.kernels.smooth.subjects import Subjects
@@ -91,18 +91,34 @@ class SmoothObjective(Likelihood):
         )
 
     def row_loglik(self, vector: Array) -> Array:
+        return self._rows(vector)[0]
+
+    def excess(self, point: Array) -> Excess | None:
+        if (background := self.sample.background) is None:
+            return None
+        loglik, hazard = self._rows(point)
+        assert hazard is not None
+        died = self.outcome().event
+        gain = loglik - jnp.log(jnp.where(died, background, 1.0))
+        share = jnp.where(died, 1 - background / hazard, 0.0)
+        return Excess(*self.harmless((gain, share)))
+
+    def _rows(self, vector: Array) -> tuple[Array, Array | None]:
+        """Each row's log-likelihood, and under a background its hazard of death from any cause."""
         sample, structure, subjects = self.sample, self.structure, self.subjects(vector)
         predictors, outcome = subjects.predictors, self.outcome()
         exact = outcome.event & (sample.end == sample.time)
         censored = outcome._replace(event=jnp.zeros_like(exact))
         here = subjects.at(self.harmless((sample.time,))[0])
         loglik = structure.loglik(predictors, here.cumulative, outcome._replace(event=exact))
+        hazard = None
         if sample.background is None:
             loglik += jnp.where(exact, here.log_rate, 0.0)
         else:
             surviving = structure.loglik(predictors, here.cumulative, censored)
             excess = jnp.exp(loglik - surviving) * jnp.where(exact, here.rate, 0.0)
-            loglik = surviving + jnp.log(jnp.where(exact, sample.background + excess, 1.0))
+            hazard = jnp.where(exact, sample.background + excess, 1.0)
+            loglik = surviving + jnp.log(hazard)
         if sample.right is not None:
             within = outcome.event & ~exact
             left = jnp.where(within, here.cumulative, 0.0)
@@ -112,7 +128,7 @@ class SmoothObjective(Likelihood):
         if sample.entry is not None:
             entered = subjects.at(self.harmless((sample.entry,))[0]).cumulative
             loglik -= structure.loglik(predictors, entered, self.outcome(sample.entry))
-        return loglik
+        return loglik, hazard
 
     def mesh(self, pilot: Array | None) -> PyTree:
         """One that suits the events, on the time scale of a `pilot` point if given."""
