@@ -46,6 +46,13 @@ def step_covariances(
     return StepCovariances(jnp.sum(effects**2, axis=0), effects.T @ of_coefficients, effects.T)
 
 
+@partial(compiled, work=Problem.step_bytes)
+def baseline_response(problem: Problem, point: Array) -> Float[Array, "slots p"]:
+    objective = problem.objective()
+    assert isinstance(objective, StepObjective)
+    return objective.baseline_response(point)
+
+
 @compiled
 def climb_holding(
     problem: Problem, start: Array, held: Float[Array, " p"]

@@ -70,6 +70,10 @@ class Structure(eqx.Module):
         """Who can no longer have the event."""
         return outcome.endless
 
+    def ingredients(self, kind: str) -> tuple[str, ...]:
+        """The kinds of prediction that `kind` is made of, and whose slopes do not saturate."""
+        return ("survival",)
+
     def log_risk(self, predictors: Predictors) -> Array:
         """The logarithm of what multiplies the baseline inside `G`."""
         return predictors[-1]
@@ -129,6 +133,9 @@ class CureStructure(Structure):
     ) -> Array:
         """Log survival among the uncured."""
 
+    def ingredients(self, kind: str) -> tuple[str, ...]:
+        return ("cure",) if kind == "cure" else ("cure", "survival")
+
     def log_odds_of_cure(self, predictors: Predictors, baseline: Array, outcome: Outcome) -> Array:
         """Log odds of being cured, given survival to the time at which `baseline` is taken."""
         log_cure = self.log_cure(predictors[0])
@@ -149,6 +156,11 @@ class Mixture(CureStructure):
 
     def known_cured(self, outcome: Outcome) -> Array:
         return outcome.in_tail if self.zero_tail else outcome.endless
+
+    def ingredients(self, kind: str) -> tuple[str, ...]:
+        if kind == "cure":
+            return ("cure",)
+        return ("uncured_survival",) if kind.startswith("uncured") else ("cure", "uncured_survival")
 
     def _branches(
         self, predictors: Predictors, baseline: Array, outcome: Outcome

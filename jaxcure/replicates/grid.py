@@ -76,6 +76,8 @@ class GridJob(eqx.Module):
             "verdict": fit.verdict.estimates,
             "reached": fit.verdict.reached,
             "covariance": fit.covariance,
+            "whitened_covariance": fit.inference.covariance,
+            "flat": fit.flat,
         }
 
     def bytes_per_replicate(self) -> int:

@@ -26,6 +26,7 @@ from jaxcure.results.forest import plot_forest
 from jaxcure.results.horizons import equal_slopes, plot_coefficients
 from jaxcure.results.incidence_plot import plot_incidence, plot_latency
 from jaxcure.results.plot import NOT_CONVERGED, plot_survival
+from jaxcure.results.prediction.caveats import INTERVALS_HOLD, NO_INTERVALS, Predicted
 from jaxcure.results.prediction.choose import curves_of
 from jaxcure.results.prediction.curves import Curves
 from jaxcure.results.prediction.fitted import Fitted
@@ -71,7 +72,8 @@ class Fit(Summarised):
         """The full log-likelihood, including the log jumps of a step baseline.
 
         It is NaN for `AFTCure` and `CumulativeIncidence`, which have none, as are `aic` and `bic`.
-        Under a penalty it includes the penalty, and those two are NaN.
+        Under a penalty it includes the penalty, and those two are NaN. All three are NaN if a fit
+        with a `background` found only a spike of hazard on a few deaths, whose height has no bound.
         """
         return self._findings.loglik
 
@@ -132,11 +134,15 @@ class Fit(Summarised):
         Returns:
             The columns `row` (the label in `new`), `time` or `probability` where they apply,
             `estimate`, `conf_low` and `conf_high`.
+
+        Warns:
+            ConvergenceWarning: The fit did not converge. The warning says which predictions depend
+                on a term at fault: their limits are the whole range, such as 0 and 1.
         """
         kind = self._kind(kind, times) if probabilities is None else kind or "quantile"
         frame = None if new is None else as_frame(new)
-        table = self._predict(frame, kind, times, probabilities, level)
-        self._warn_if_unsound()
+        table, caveat = self._predict(frame, kind, times, probabilities, level)
+        self._warn_if_unsound(caveat)
         return table
 
     def standardise(
@@ -163,8 +169,8 @@ class Fit(Summarised):
         """
         frame = None if over is None else as_frame(over)
         kind = self._kind(kind, times)
-        table = self._standardise(at or {}, kind, frame, times, difference, level)
-        self._warn_if_unsound()
+        table, caveat = self._standardise(at or {}, kind, frame, times, difference, level)
+        self._warn_if_unsound(caveat)
         return table
 
     def wald_test(
@@ -360,19 +366,23 @@ class Fit(Summarised):
     def _curves(self) -> Curves:
         return curves_of(Fitted.of(self._record), partial(_itself, self._record))
 
-    def _predict(self, *request: Any) -> pd.DataFrame:
+    def _predict(self, *request: Any) -> Predicted:
         return predict(self._curves, *request)
 
-    def _standardise(self, *request: Any) -> pd.DataFrame:
+    def _standardise(self, *request: Any) -> Predicted:
         return standardise(self._curves, *request)
 
     def _kind(self, kind: str | None, times: ArrayLike | None) -> str:
         return self._curves.usual_kind(times is not None) if kind is None else kind
 
-    def _warn_if_unsound(self) -> None:
+    def _warn_if_unsound(self, caveat: str | None = None) -> None:
+        """`caveat` is that of a table with intervals, and is empty if they all hold."""
         if not self.converged:
-            message = f"These predictions have no intervals. {self._findings.diagnosis}"
+            opening = NO_INTERVALS if caveat is None else caveat or INTERVALS_HOLD
+            message = f"{opening} {self._findings.diagnosis}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        elif caveat:
+            warnings.warn(f"{caveat} {self._account.alert}".strip(), ConvergenceWarning, 3)
 
     def bootstrap(
         self,

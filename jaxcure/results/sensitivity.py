@@ -16,6 +16,7 @@ from jaxcure.replicates.grid import Grid, climb_grid
 from jaxcure.results.diagnosis import STATUS_NAMES, notes_on
 from jaxcure.results.plot import as_written
 from jaxcure.results.prediction.averages import limits
+from jaxcure.results.prediction.curves import beyond_rounding
 from jaxcure.results.prediction.standardise import column_types, settings_of
 from jaxcure.results.record import Record
 from jaxcure.results.tables import Summarised, Summary, coefficient_table, critical_value
@@ -97,19 +98,25 @@ class Sensitivity(Summarised):
         Its columns are those of `Fit.standardise`, and `status`.
         """
         found, weights, tables = self._found, self._record.cohort.weights, []
-        shares, converged = weights / weights.sum(), found["status"] == Status.CONVERGED
+        shares = weights / weights.sum()
+        last_sound = Status.CONVERGED if self._record.solution.cure_unseen else Status.UNIDENTIFIED
         for setting, (design, offset) in zip(self._settings, self._populations, strict=True):
             size = design.shape[1]
             cure = expit(-(found["reached"][:, :size] @ design.T + offset))
-            values, slopes = cure @ shares, (cure * (1 - cure) * shares) @ design
-            covariance = np.where(converged[:, None, None], found["covariance"][:, :size, :size], 0)
+            loadings = np.asarray(self._record.sample.bases[0].whiten(design)).T
+            moves = [beyond_rounding(loadings @ x[:size], loadings).any() for x in found["flat"]]
+            sound = (found["status"] <= last_sound) & ~np.array(moves)
+            values = cure @ shares
+            slopes = (cure * (1 - cure) * shares) @ loadings
+            covariance = found["whitened_covariance"][:, :size, :size]
+            covariance = np.where(sound[:, None, None], covariance, 0)
             errors = np.sqrt(np.einsum("ti,tij,tj->t", slopes, covariance, slopes))
             low, high = limits(values, errors, np.ones(len(values)), critical_value(level))
             columns = {
                 "estimate": values,
-                "std_error": np.where(converged, errors, np.inf),
-                "conf_low": np.where(converged, low, 0.0),
-                "conf_high": np.where(converged, high, 1.0),
+                "std_error": np.where(sound, errors, np.inf),
+                "conf_low": np.where(sound, low, 0.0),
+                "conf_high": np.where(sound, high, 1.0),
                 "status": STATUS_NAMES[found["status"]],
             }
             tables.append(pd.DataFrame({"tau": self._taus, **setting, **columns}))

@@ -232,6 +232,10 @@ class StepObjective(Likelihood):
             flat=ascent.flat,
         )
 
+    def baseline_response(self, point: Array) -> Float[Array, "slots p"]:
+        """How the best `L` in each slot falls as the coefficients rise."""
+        return jax.vmap(self.accumulate, 1, 1)(self.eliminate(point, expected=False).response())
+
     def linearise(self, point: Array) -> Linear:
         system = self._system(point, expected=False)
         curvature = Curvature.of(system.information, system.score, self.total_events, None)

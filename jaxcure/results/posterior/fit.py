@@ -22,6 +22,7 @@ from jaxcure.results.plot import titled
 from jaxcure.results.posterior import curves, export, plots, predict
 from jaxcure.results.posterior.cautions import cautions
 from jaxcure.results.posterior.sampled import Sampled
+from jaxcure.results.prediction.caveats import Predicted
 from jaxcure.results.prediction.standardise import column_types
 from jaxcure.results.record import Record
 from jaxcure.results.saving.call import Call
@@ -164,16 +165,16 @@ class Posterior(Fit):
         """The text that `print` shows, with a choice of interval."""
         return self._summary(level, interval).text()
 
-    def _predict(self, *request: Any) -> pd.DataFrame:
-        return predict.by_row(self._sampled, *request)
+    def _predict(self, *request: Any) -> Predicted:
+        return Predicted(predict.by_row(self._sampled, *request))
 
-    def _standardise(self, *request: Any) -> pd.DataFrame:
-        return predict.averaged(self._sampled, *request)
+    def _standardise(self, *request: Any) -> Predicted:
+        return Predicted(predict.averaged(self._sampled, *request))
 
     def _kind(self, kind: str | None, times: ArrayLike | None) -> str:
         return ("cure" if times is None else "survival") if kind is None else kind
 
-    def _warn_if_unsound(self) -> None:
+    def _warn_if_unsound(self, caveat: str | None = None) -> None:
         if trouble := self._sampled.alert():
             warnings.warn(f"These figures are in doubt. {trouble}", ConvergenceWarning, 3)
 

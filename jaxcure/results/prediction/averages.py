@@ -12,6 +12,7 @@ from jaxcure.results.prediction.curves import Curves, Rows, SurvivalCurves
 class Averages(NamedTuple):
     values: np.ndarray
     gradients: np.ndarray  # one row for each value
+    undetermined: np.ndarray  # whether any of its cells is
 
 
 def average(
@@ -28,7 +29,8 @@ def average(
         assert isinstance(curves, SurvivalCurves)
         kind, edges = "survival", curves.panels(times.max())
         shape = (*shape[:2], (len(edges) - 1) * len(curves.rule[0]))
-    total = Averages(np.zeros(len(times)), np.zeros((len(times), curves.size)))
+    count = len(times)
+    total = Averages(np.zeros(count), np.zeros((count, curves.size)), np.zeros(count, bool))
     for block in blocks(int(np.prod(shape)), curves.block(kind)):
         target, member, node = np.unravel_index(block, shape)
         row, time, weight = members[target, member], times[target], shares[member]
@@ -40,6 +42,7 @@ def average(
         some, firsts = np.unique(target, return_index=True)
         total.values[some] += np.add.reduceat(weight * cells.value, firsts)
         total.gradients[some, :dense] += np.add.reduceat(weight[:, None] * cells.gradient, firsts)
+        total.undetermined[target[curves.undetermined(rows, row, time, kind) & (weight > 0)]] = True
         if cells.slot is not None:
             place = target * curves.size + dense + cells.slot
             np.add.at(total.gradients.reshape(-1), place, weight * cells.slope)

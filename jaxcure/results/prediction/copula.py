@@ -58,6 +58,18 @@ class CopulaCurves(StepCurves):
         gradient = np.hstack([*through, by_sum.reshape(len(row), -1)])
         return Cells(value, np.where(np.isinf(value)[:, None], 0.0, gradient))
 
+    def _depend_on_faults(
+        self, rows: Rows, row: np.ndarray, time: np.ndarray, kind: str
+    ) -> np.ndarray:
+        if kind not in (*_JOINT, _RIVAL):
+            return super()._depend_on_faults(rows, row, time, kind)
+        found = self._ingredient_moves(rows, row, time, _RIVAL)
+        if kind == _RIVAL:
+            return found
+        # Unlike the margin, these still depend on the latency in the zero tail.
+        before_tail = np.minimum(time, self.last_event_times(rows, row))
+        return found | super()._depend_on_faults(rows, row, before_tail, "survival")
+
     def _evaluate(self, points: Points, request: Request) -> Evaluated:
         unmoved = (jnp.zeros(len(points.time)),)
         if request.kind != _RIVAL:

@@ -38,6 +38,11 @@ class Cells(NamedTuple):
     slope: np.ndarray | None = None  # in `L` there
 
 
+def beyond_rounding(change: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """For each row, whether the part of a gradient along the flat directions is real, or NaN."""
+    return ~(np.linalg.norm(change, axis=1) <= FLAT_SHARE * np.linalg.norm(gradient, axis=1))
+
+
 class Curves(abc.ABC):
     kinds: tuple[str, ...]  # of prediction
     averaged: tuple[str, ...]  # those that can be standardised
@@ -116,6 +121,28 @@ class Curves(abc.ABC):
             band[:, block] = ends[0], ends[1:].min(axis=0), ends[1:].max(axis=0)
         return band
 
+    def undetermined(self, rows: Rows, row: np.ndarray, time: np.ndarray, kind: str) -> np.ndarray:
+        """Which cells depend on what the fit could not determine, and so have no interval."""
+        found = np.full(len(row), not self.fitted.settled)
+        if self.fitted.settled and self._has_faults:
+            for block in blocks(len(row)):
+                found[block] = self._depend_on_faults(rows, row[block], time[block], kind)
+        return found
+
+    @property
+    def _has_faults(self) -> bool:
+        return not self.fitted.converged
+
+    def _depend_on_faults(
+        self, rows: Rows, row: np.ndarray, time: np.ndarray, kind: str
+    ) -> np.ndarray:
+        return self._move(self.cells(rows, row, time, Request(kind)))
+
+    def _move(self, cells: Cells) -> np.ndarray:
+        """Which of them change along a flat direction."""
+        scaled = cells.gradient * self.fitted.scale
+        return beyond_rounding(scaled @ self.fitted.flat, scaled)
+
     @abc.abstractmethod
     def _pointwise_variance(self, cells: Cells) -> np.ndarray: ...
 
@@ -164,6 +191,34 @@ class SurvivalCurves(Curves):
         gradient = np.hstack([np.where(fixed, 0.0, slope)[:, None] * x[row] for slope, x in pairs])
         return self._join(found.value, gradient, np.where(fixed, 0.0, found.direct.T).T, points)
 
+    def _depend_on_faults(
+        self, rows: Rows, row: np.ndarray, time: np.ndarray, kind: str
+    ) -> np.ndarray:
+        """A curve has no slope left in a probability that has run to 0 or 1, and would seem free
+        of it. So the test is of its ingredients: the incidence, and a log cumulative hazard.
+        """
+        found = np.zeros(len(row), bool)
+        if "hazard" in kind:
+            found |= super()._depend_on_faults(rows, row, time, kind)
+        for ingredient in self.form.survival.ingredients(kind):
+            found |= self._ingredient_moves(rows, row, time, ingredient)
+        return found
+
+    def _ingredient_moves(
+        self, rows: Rows, row: np.ndarray, time: np.ndarray, kind: str
+    ) -> np.ndarray:
+        """A cumulative hazard of zero has no slopes, so that at the last event speaks for it."""
+        here = self.cells(rows, row, time, Request(kind))
+        moves = self._move(here)
+        if np.isfinite(here.value).all():
+            return moves
+        last = self.cells(rows, row, self.last_event_times(rows, row), Request(kind))
+        return moves | np.isinf(last.value) | (here.value == -np.inf) & self._move(last)
+
+    def last_event_times(self, rows: Rows, row: np.ndarray) -> np.ndarray:
+        """When these subjects' clocks reach the last event of their stratum."""
+        return np.maximum(self.last_events[rows.stratum[row]], 0.0)
+
     @abc.abstractmethod
     def _evaluate(self, points: Points, request: Request) -> Evaluated: ...
 
@@ -201,6 +256,7 @@ class StepCurves(SurvivalCurves):
         super().__init__(fitted, source)
         assert fitted.steps is not None
         self._times, self._keys, self._baseline, *_ = fitted.steps
+        self._drift = fitted.steps.drift
         self.spread = Spread(fitted, source, matrix)
 
     @property
@@ -221,6 +277,16 @@ class StepCurves(SurvivalCurves):
         self, value: np.ndarray, gradient: np.ndarray, direct: np.ndarray, points: Points
     ) -> Cells:
         return Cells(value, gradient, self._slot(points), direct)
+
+    def _move(self, cells: Cells) -> np.ndarray:
+        """The baseline follows the coefficients, and makes up for a reference level at fault."""
+        slot, slope = cells.slot, cells.slope
+        assert slot is not None
+        assert slope is not None
+        if self._drift is None:  # a file may lack it
+            return super()._move(cells) | (slope != 0)
+        change = cells.gradient @ self.fitted.flat + slope[:, None] * self._drift[slot]
+        return beyond_rounding(change, np.c_[cells.gradient, slope * self._baseline[slot]])
 
     def _pointwise_variance(self, cells: Cells) -> np.ndarray:
         slot, slope = cells.slot, cells.slope
@@ -252,6 +318,26 @@ class SmoothCurves(SurvivalCurves):
     ) -> Cells:
         direct[:, : gradient.shape[1]] += gradient
         return Cells(value, direct)
+
+    @property
+    def _has_faults(self) -> bool:
+        """A spline can converge to no hazard at all, in a stratum without excess mortality."""
+        baseline = self.form.baseline
+        if baseline is None or not baseline.linear:
+            return super()._has_faults
+        masses = self.vector[self._coefficients :].reshape(-1, baseline.size)
+        return super()._has_faults or not masses.any(axis=1).all()
+
+    @property
+    def _coefficients(self) -> int:
+        return sum(len(basis.matrix) for basis in self.fitted.bases)
+
+    def _move(self, cells: Cells) -> np.ndarray:
+        """A baseline's parameter that is flat on its own may have lost its slope on the way."""
+        own = slice(self._coefficients, None)
+        values, vectors = np.linalg.eigh(self.fitted.flat[own, own])
+        loose = np.linalg.norm(vectors[:, values > 1 - FLAT_SHARE], axis=1) > FLAT_SHARE
+        return super()._move(cells) | cells.gradient[:, own][:, loose].any(axis=1)
 
     def _pointwise_variance(self, cells: Cells) -> np.ndarray:
         return self.variance(cells.gradient)

@@ -11,9 +11,11 @@ from jaxcure.data.encoder import Encoder
 from jaxcure.data.groups import Strata
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.loop import Status
+from jaxcure.kernels.probes import baseline_response
 from jaxcure.kernels.ranks.curve import Staircase, residual_curve
 from jaxcure.kernels.sample import Basis, Sample
 from jaxcure.kernels.step.tables import Tables
+from jaxcure.results.excess import nobody_has_excess
 from jaxcure.results.record import Record
 
 
@@ -34,6 +36,9 @@ class Steps(NamedTuple):
     slots: np.ndarray  # the solver's own number for each
     tables: Tables | None
     ranks: Ranks | None = None
+    # If some directions are flat, how the baseline follows each coefficient along them: `L` in
+    # each slot, or for a rank fit, in one row, the events' latency predictor.
+    drift: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,7 @@ class Fitted:
     scale: np.ndarray
     flat: np.ndarray
     converged: bool
+    settled: bool  # at a maximum in all but the flat directions, so that some intervals hold
     last_events: np.ndarray
     follow_up: float
     event_times: np.ndarray  # every one for a step baseline, and otherwise 17 quantiles
@@ -60,6 +66,10 @@ class Fitted:
         form, solution, cohort, sample = record.form, record.solution, record.cohort, record.sample
         covariance, times = np.asarray(solution.inference.covariance), record.event_times
         steps = _ranked(record) if form.latency else _steps(record) if form.has_steps else None
+        settled = _settled(record)
+        if steps is not None and settled and record.status != Status.CONVERGED:
+            drift = _ranked_drift(record) if form.latency else _drift(record, steps)
+            steps = steps._replace(drift=drift)
         if steps is None:
             times = times[(times > 0) & (not form.at_horizons)]
             times = np.quantile(times, np.linspace(0, 1, 17)) if len(times) else np.ones(1)
@@ -74,6 +84,7 @@ class Fitted:
             scale=np.asarray(solution.scale),
             flat=np.asarray(solution.flat),
             converged=record.status == Status.CONVERGED,
+            settled=settled,
             last_events=record.last_events,
             follow_up=cohort.follow_up,
             event_times=times,
@@ -97,6 +108,29 @@ class Fitted:
 def slot_keys(times: np.ndarray, stratum: np.ndarray, time: np.ndarray) -> np.ndarray:
     """They sort as the slots do: by stratum, and then by time."""
     return stratum.astype(np.int64) * (len(times) + 1) + np.searchsorted(times, time, side="right")
+
+
+def _settled(record: Record) -> bool:
+    if record.status not in (Status.BOUNDARY, Status.UNIDENTIFIED):
+        return record.status == Status.CONVERGED
+    # These faults lie with the whole fit, and no flat direction marks them out.
+    design_failed = record.design is not None and record.design.trouble
+    return not (record.solution.cure_unseen or design_failed or nobody_has_excess(record))
+
+
+def _drift(record: Record, steps: Steps) -> np.ndarray:
+    if steps.tables is not None and steps.tables.chain is not None:
+        response = steps.tables.chain.response
+    else:
+        with jax.enable_x64(True):
+            response = baseline_response(record.problem, record.solution.point)
+    return -np.asarray(response) @ np.asarray(record.solution.flat)
+
+
+def _ranked_drift(record: Record) -> np.ndarray:
+    incidence, latency = record.sample.columns
+    at_events = np.average(latency, axis=1, weights=record.weights * record.sample.event)
+    return np.r_[np.zeros(len(incidence)), at_events][None] @ np.asarray(record.solution.flat)
 
 
 def _steps(record: Record) -> Steps:

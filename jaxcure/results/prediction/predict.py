@@ -10,8 +10,9 @@ from jaxcure.kernels.structures import CureStructure
 from jaxcure.options import one_of
 from jaxcure.results.prediction.averages import average, limits
 from jaxcure.results.prediction.blocks import BLOCK, GRADIENTS, blocks
+from jaxcure.results.prediction.caveats import Predicted, caveat
 from jaxcure.results.prediction.curves import Curves, Rows, SurvivalCurves
-from jaxcure.results.prediction.quantiles import quantiles
+from jaxcure.results.prediction.quantiles import quantiles, undetermined_quantiles
 from jaxcure.results.tables import critical_value
 
 _MOST_DEFAULT_CELLS = 20_000_000
@@ -24,28 +25,34 @@ def predict(
     times: ArrayLike | None,
     probabilities: ArrayLike | None,
     level: float,
-) -> pd.DataFrame:
+) -> Predicted:
     one_of("kind", kind, curves.kinds)
     index = (curves.record.cohort.rows if new is None else new).index.to_flat_index()
     z = critical_value(level)
     check_kind(curves, kind)
     most: float | np.ndarray
     grid = time_grid(curves, kind, times, len(index), probabilities)
+    rows = curves.rows(new, kind)
+    row = np.arange(len(index)).repeat(len(grid))
+    time = np.tile(grid, len(index))
     if kind.endswith("quantile"):
         assert isinstance(curves, SurvivalCurves)
         curve = kind.replace("quantile", "survival")
-        values, most = quantiles(curves, curves.rows(new, kind), curve, grid, z), np.inf
+        values = quantiles(curves, rows, curve, grid, z)
+        undetermined = undetermined_quantiles(curves, rows, row, curve, values)
+        most = np.inf
+    elif kind == "restricted_mean":
+        values, undetermined = _restricted_means(curves, rows, row, time, z)
+        most = time
     else:
-        rows = curves.rows(new, kind)
-        row, time = np.arange(len(index)).repeat(len(grid)), np.tile(grid, len(index))
-        if kind == "restricted_mean":
-            values, most = _restricted_means(curves, rows, row, time, z), time
-        else:
-            values, most = curves.band(rows, row, time, kind, z), np.inf if "hazard" in kind else 1
+        values = curves.band(rows, row, time, kind, z)
+        undetermined = curves.undetermined(rows, row, time, kind)
+        most = np.inf if "hazard" in kind else 1
 
-    if not curves.fitted.converged:
-        values[1], values[2] = 0.0, most
-    return tabulate(index, kind, grid, values)
+    values[1] = np.where(undetermined, 0.0, values[1])
+    values[2] = np.where(undetermined, most, values[2])
+    remark = caveat(undetermined.reshape(len(index), len(grid)), lambda k: f"row {index[k]}")
+    return Predicted(tabulate(index, kind, grid, values), remark)
 
 
 def tabulate(index: pd.Index, kind: str, grid: np.ndarray, values: np.ndarray) -> pd.DataFrame:
@@ -126,9 +133,12 @@ def _probabilities(probabilities: ArrayLike | None, times: ArrayLike | None) -> 
 
 def _restricted_means(
     curves: Curves, rows: Rows, row: np.ndarray, horizon: np.ndarray, z: float
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
+    """The estimates and their limits, as three rows; and which are undetermined."""
     values, errors = np.empty((2, len(row)))
+    undetermined = np.empty(len(row), bool)
     for some in blocks(len(row), GRADIENTS):
         found = average(curves, rows, row[some, None], np.ones(1), "restricted_mean", horizon[some])
         values[some], errors[some] = found.values, np.sqrt(curves.variance(found.gradients))
-    return np.vstack([values, limits(values, errors, horizon, z)])
+        undetermined[some] = found.undetermined
+    return np.vstack([values, limits(values, errors, horizon, z)]), undetermined

@@ -40,6 +40,15 @@ def quantiles(
     return curves.times_of(rows, np.arange(count)[:, None], found).reshape(3, -1)
 
 
+def undetermined_quantiles(
+    curves: SurvivalCurves, rows: Rows, row: np.ndarray, kind: str, found: np.ndarray
+) -> np.ndarray:
+    """Those whose curve has no interval at the estimate or at a limit, which `found` holds."""
+    last = curves.last_event_times(rows, row)
+    times = np.where(np.isfinite(found), found, last)
+    return np.any([curves.undetermined(rows, row, time, kind) for time in times], axis=0)
+
+
 def _crossings(reached: np.ndarray) -> np.ndarray:
     """Places in the grid, or its length for never. The band may also be wide far from the estimate,
     so its limits are the crossings next to the estimate's.

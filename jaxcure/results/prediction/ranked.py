@@ -5,7 +5,7 @@ from typing import cast
 import numpy as np
 
 from jaxcure.kernels.curves import Points, Request
-from jaxcure.results.prediction.curves import Cells, Rows, StepCurves
+from jaxcure.results.prediction.curves import Cells, Rows, StepCurves, beyond_rounding
 from jaxcure.results.prediction.fitted import Ranks, Steps
 
 
@@ -47,6 +47,24 @@ class RankedCurves(StepCurves):
                 )
         cells.gradient[:, incidence.shape[1] :] = (cells.slope * np.linalg.solve(spans.T, rises)).T
         return cells
+
+    def _ingredient_moves(
+        self, rows: Rows, row: np.ndarray, time: np.ndarray, kind: str
+    ) -> np.ndarray:
+        """Secants say nothing along a flat direction, so this reads the predictors themselves."""
+        incidence, latency = (loadings[row] for loadings in rows.loadings)
+        if kind == "cure":
+            gradient = np.c_[incidence, np.zeros_like(latency)]
+            return beyond_rounding(gradient @ self.fitted.flat, gradient)
+        if self._drift is None:  # a file may lack it
+            return np.ones(len(row), bool)
+        # The curve moves with the events, so only a move against them counts.
+        gradient = np.c_[np.zeros_like(incidence), latency]
+        change = gradient @ self.fitted.flat - self._drift
+        return beyond_rounding(change, np.c_[gradient, np.ones(len(row))])
+
+    def last_event_times(self, rows: Rows, row: np.ndarray) -> np.ndarray:
+        return self.times_of(rows, row, self._times[-1:])
 
     def edges(self) -> np.ndarray:
         return np.r_[-np.inf, self._times]

@@ -14,13 +14,15 @@ from jaxcure.data.groups import Strata
 from jaxcure.data.messages import quoted
 from jaxcure.errors import DataError
 from jaxcure.options import one_of
-from jaxcure.results.prediction.averages import average, limits
+from jaxcure.results.prediction.averages import Averages, average, limits
 from jaxcure.results.prediction.blocks import GRADIENTS, blocks
+from jaxcure.results.prediction.caveats import Predicted, caveat
 from jaxcure.results.prediction.curves import Curves
 from jaxcure.results.prediction.predict import check_kind, time_grid
 from jaxcure.results.tables import coefficient_table, critical_value
 
 _RESULT = ("time", "estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
+_NOTHING = Averages(np.zeros(()), np.zeros(()), np.zeros((), bool))
 
 
 def standardise(
@@ -31,7 +33,7 @@ def standardise(
     times: ArrayLike | None,
     difference: bool,
     level: float,
-) -> pd.DataFrame:
+) -> Predicted:
     check_kind(curves, one_of("kind", kind, curves.averaged))
     z, settings = (
         critical_value(level),
@@ -43,25 +45,33 @@ def standardise(
 
     shown = settings[difference:]
     values, errors = np.empty((2, len(shown), len(grid)))
+    undetermined = np.empty(values.shape, bool)
     for some in blocks(len(grid), GRADIENTS):
         members = np.broadcast_to(np.arange(len(over)), (len(grid[some]), len(over)))
         found = (average(curves, x, members, shares, kind, grid[some]) for x in populations)
-        base = next(found) if difference else (0.0, 0.0)
-        for k, (value, gradients) in enumerate(found):
-            values[k, some] = value - base[0]
-            errors[k, some] = np.sqrt(curves.variance(gradients - base[1]))
+        base = next(found) if difference else _NOTHING
+        for k, own in enumerate(found):
+            values[k, some] = own.values - base.values
+            errors[k, some] = np.sqrt(curves.variance(own.gradients - base.gradients))
+            undetermined[k, some] = own.undetermined | base.undetermined
     if np.isnan(values).any():
         raise DataError("The prediction overflows. Look for an extreme covariate.")
 
     labels = setting_labels(shown, kind, grid)
     most = labels["time"].to_numpy() if kind == "restricted_mean" else np.ones(len(labels))
-    values, errors = values.ravel(), errors.ravel()
-    if failed := not curves.fitted.converged:
-        errors[:] = np.inf
+    remark = caveat(undetermined, lambda k: _in_words(shown[k]))
+    values = values.ravel()
+    errors = np.where(undetermined, np.inf, errors).ravel()
     if difference:
-        return coefficient_table(labels, values, errors, np.full(len(values), ""), level)
-    low, high = (0 * most, most) if failed else limits(values, errors, most, z)
-    return labels.assign(estimate=values, std_error=errors, conf_low=low, conf_high=high)
+        notes = np.full(len(values), "")
+        return Predicted(coefficient_table(labels, values, errors, notes, level), remark)
+    low, high = np.where(undetermined.ravel(), [0 * most, most], limits(values, errors, most, z))
+    table = labels.assign(estimate=values, std_error=errors, conf_low=low, conf_high=high)
+    return Predicted(table, remark)
+
+
+def _in_words(setting: Mapping[str, Any]) -> str:
+    return " and ".join(f"{name} = {value}" for name, value in setting.items()) or "the population"
 
 
 def population(
