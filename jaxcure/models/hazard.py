@@ -14,14 +14,17 @@ from jaxcure.data.messages import refuse_rows
 from jaxcure.errors import DataError
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.links import PROBABILITY_LINKS, Link
+from jaxcure.kernels.loop import Status
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.structures import Structure
 from jaxcure.kernels.transforms import ProportionalHazards, ProportionalOdds, Transform
 from jaxcure.models.base import Model
 from jaxcure.models.baselines import Choice, describe_baseline, smooth_baseline
 from jaxcure.models.identification import weak_time_scale
+from jaxcure.models.late_entry import small_risk_sets
 from jaxcure.models.own_parts import checked_part
 from jaxcure.options import one_of
+from jaxcure.results.excess import absent_excess
 from jaxcure.results.record import Description, Record
 
 _NAMED_TRANSFORMS = {"ph": ProportionalHazards(), "po": ProportionalOdds()}
@@ -92,7 +95,10 @@ class HazardModel(Model):
         return replace(cohort, baseline_names=getattr(self._form().baseline, "names", ()))
 
     def _doubt(self, record: Record) -> str:
-        return weak_time_scale(record)
+        # Where the fit did not converge, its diagnosis names the lack of excess as the cause.
+        no_excess = absent_excess(record) if record.status == Status.CONVERGED else ""
+        doubts = (no_excess, small_risk_sets(record), weak_time_scale(record))
+        return " ".join(doubt for doubt in doubts if doubt)
 
     def _description(self, cohort: Cohort, problem: Problem) -> Description:
         layout, mesh = self._layout(), problem.sample.mesh

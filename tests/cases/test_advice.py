@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxcure as jc
 from tests.cases.support import assert_close, cox, estimates, outcome
@@ -68,3 +69,43 @@ def test_an_event_in_a_risk_set_of_one_is_pointed_out():
     assert not outcome(lambda: model.fit(data))[1]
     data.loc[0] = [0, 0.2, True]
     assert outcome(lambda: model.fit(data))[1], "no warning and no DataError"
+
+
+def test_scores_on_the_last_day_with_earlier_censoring_and_tied_events(bmt):
+    """Events on that day count, and those censored on it are survivors."""
+    data = bmt.assign(event=bmt["event"] * (bmt["time"] <= 730), time=bmt["time"].clip(0, 730))
+    data.loc[data.index[data["time"] == 730][:4], "event"] = 1
+    data.loc[data.index[data["time"] < 730][::5], "event"] = 0
+    fit = cox("fab", data)
+    found = fit.accuracy(times=[730])
+    # Half a day more for those censored on the last day makes it an ordinary day.
+    later = data.assign(time=data["time"] + 0.5 * data.eval("time == 730 and event == 0"))
+    ordinary = fit.accuracy(later, times=[730])
+    assert_close(found.tidy(), ordinary.tidy())
+    assert_close(found.calibration(), ordinary.calibration())
+    survival = stats.ecdf(stats.CensoredData.right_censored(data["time"], data["event"] == 0)).sf
+    assert_close(found.tidy()["observed"], 1 - survival.evaluate([730]))
+    with pytest.raises(jc.DataError, match="longest follow-up, 730"):
+        fit.accuracy(times=[731])
+
+
+@pytest.mark.slow
+def test_cross_validation_on_the_last_day(bmt):
+    data = bmt.query("event == 1 or time > 730")
+    data = data.assign(event=data["event"] * (data["time"] <= 730), time=data["time"].clip(0, 730))
+    found = cox("fab", data).cross_validate(5, times=[730], seed=1)
+    errors = data["event"].to_numpy() - found.risks["risk"]
+    assert_close(found.tidy()["brier"], [np.mean(errors**2)])
+
+
+def test_the_gompertz_family_has_its_remark():
+    """A hazard that falls with time gives a negative shape, and one that rises does not."""
+    rng, n = np.random.default_rng(0), 284
+    model = jc.MixtureCure("Surv(time, event) ~ 1", baseline="gompertz")
+    for shape in (-0.3, 0.3):
+        rise = 1 + shape * rng.exponential(1, n)
+        onset = np.where(rise > 0, np.log(np.abs(rise)) / shape, np.inf)
+        onset[rng.random(n) < 0.3] = np.inf
+        fit, _ = outcome(lambda x=onset: model.fit({"time": x.clip(0, 20), "event": x <= 20}))
+        assert (estimates(fit)[-1] < 0) == (shape < 0)
+        assert ("Gompertz shape is negative" in fit.summary()) == (shape < 0)
