@@ -1,108 +1,29 @@
-"""Notice an event among so few at risk that it decides the curve of all who enter later.
-
-Under late entry the estimate is a product over the risk sets, so one event among `n` at risk takes
-about `1 / n` off survival at every later time. At the end of a study that touches only the tail.
-"""
+"""Warn of a fit that an event in a small risk set decides, under late entry."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxcure.data.cohort import Cohort
-from jaxcure.data.messages import listing
 from jaxcure.kernels.loop import Status
 from jaxcure.replicates.starts import best_of_starts
 from jaxcure.results.prediction.choose import curves_of
 from jaxcure.results.prediction.fitted import Fitted
 from jaxcure.results.record import Record
+from jaxcure.results.risk_sets import RiskSet, find_small_risk_sets, risk_set_warning
 
-# A risk set is small if it has at most so many subjects, of whom this share have the event.
-_FEW_AT_RISK = 10
-_HEAVY_SHARE = 0.2
-# It matters if a later one is this many times as large, and has more than a few subjects.
-_GROWTH = 5
 # Of a smooth fit's survival, when those events are left out.
 _LARGE_CHANGE = 0.1
-_ROUNDING = 1e-9
 _MOST_ROWS = 1000
-
-
-class RiskSet(NamedTuple):
-    """One at an event time. Sampling weights give effective numbers of subjects."""
-
-    stratum: int
-    time: float
-    events: float
-    at_risk: float
-    most_later: float
 
 
 def small_risk_sets(record: Record) -> str:
     """A warning in words; an empty string if there is no cause for one."""
-    # Without phases a design's measured rows are no sample, and the whole cohort is at risk.
-    cohort = record.resampled if record.phases is None else record.cohort
+    cohort = record.cohort
     found = find_small_risk_sets(cohort, record.sandwich)
     if not found or not (record.form.has_steps or _sway_smooth_fit(record, found)):
         return ""
-    places = [_describe(risk_set, cohort) for risk_set in found]
-    return (
-        f"Late entry leaves very few at risk when an event occurs: {listing(places)}. Such an "
-        "event lowers survival at all later times, and any cure fraction, far more than the "
-        "others do. Start from a later time by which more have entered: raise the earlier entries "
-        "to it, and drop the rows that end by then. The results are then given survival to it."
-    )
-
-
-def find_small_risk_sets(cohort: Cohort, sampling_weights: bool) -> list[RiskSet]:
-    """Those in which the events take a large share, and which far larger ones follow."""
-    arrays = cohort.arrays
-    if arrays.entry is None:
-        return []
-    order = np.argsort(cohort.stratum, kind="stable")
-    strata = np.split(order, np.flatnonzero(np.diff(cohort.stratum[order])) + 1)
-    found = []
-    for rows in strata:
-        event, end, weights = arrays.event[rows], cohort.end[rows], cohort.weights[rows]
-        if not event.any() or (weights.sum() <= _FEW_AT_RISK and not sampling_weights):
-            continue
-        times, position = np.unique(end, return_inverse=True)
-        events = np.bincount(position, weights * event)
-        total = _at_risk(times, arrays.entry[rows], end, weights)
-        subjects = total
-        if sampling_weights:  # Kish's effective number
-            squares = _at_risk(times, arrays.entry[rows], end, weights**2)
-            subjects = total**2 / np.maximum(squares, np.min(weights) ** 2)
-        share = events / np.maximum(total, np.min(weights))
-        later = np.r_[np.maximum.accumulate(subjects[:0:-1])[::-1], 0.0] * (1 + _ROUNDING)
-        few = subjects * (1 - _ROUNDING) <= _FEW_AT_RISK
-        heavy = few & (share * (1 + _ROUNDING) >= _HEAVY_SHARE) & (later >= _GROWTH * subjects)
-        emptied = share > 1 - _ROUNDING
-        stratum = int(cohort.stratum[rows[0]])
-        found += [
-            RiskSet(stratum, times[k], share[k] * subjects[k], subjects[k], later[k])
-            for k in np.flatnonzero((heavy | emptied) & (later >= _FEW_AT_RISK))
-        ]
-    return found
-
-
-def _at_risk(
-    times: np.ndarray, entry: np.ndarray, end: np.ndarray, values: np.ndarray
-) -> np.ndarray:
-    """At each time, the sum over the rows with `entry < time <= end`."""
-    entering, leaving = (
-        np.bincount(np.searchsorted(times, x, side="right"), values, len(times) + 1)
-        for x in (entry, end)
-    )
-    return np.cumsum(entering - leaving)[:-1]
-
-
-def _describe(found: RiskSet, cohort: Cohort) -> str:
-    where = f" where {cohort.strata.names[found.stratum]}" if cohort.strata.columns else ""
-    return (
-        f"{found.events:.3g} of {found.at_risk:.3g} at risk at time {found.time:g}{where} "
-        f"(against {found.most_later:,.0f} later)"
-    )
+    return risk_set_warning(found, cohort)
 
 
 def _sway_smooth_fit(record: Record, found: list[RiskSet]) -> bool:

@@ -1,0 +1,91 @@
+"""Find an event among so few at risk that it decides the curve of all who enter later.
+
+Under late entry the estimate is a product over the risk sets, so one event among `n` at risk takes
+about `1 / n` off survival at every later time. At the end of a study that touches only the tail.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcure.data.cohort import Cohort
+from jaxcure.data.messages import listing
+
+# A risk set is small if it has at most so many subjects, of whom this share have the event.
+_FEW_AT_RISK = 10
+_HEAVY_SHARE = 0.2
+# It matters if a later one is this many times as large, and has more than a few subjects.
+_GROWTH = 5
+_ROUNDING = 1e-9
+
+
+class RiskSet(NamedTuple):
+    """One at an event time. Sampling weights give effective numbers of subjects."""
+
+    stratum: int
+    time: float
+    events: float
+    at_risk: float
+    most_later: float
+
+
+def find_small_risk_sets(cohort: Cohort, sampling_weights: bool) -> list[RiskSet]:
+    """Those in which the events take a large share, and which far larger ones follow."""
+    arrays = cohort.arrays
+    if arrays.entry is None:
+        return []
+    order = np.argsort(cohort.stratum, kind="stable")
+    strata = np.split(order, np.flatnonzero(np.diff(cohort.stratum[order])) + 1)
+    found = []
+    for rows in strata:
+        event, end, weights = arrays.event[rows], cohort.end[rows], cohort.weights[rows]
+        if not event.any() or (weights.sum() <= _FEW_AT_RISK and not sampling_weights):
+            continue
+        times, position = np.unique(end, return_inverse=True)
+        events = np.bincount(position, weights * event)
+        total = _at_risk(times, arrays.entry[rows], end, weights)
+        subjects = total
+        if sampling_weights:  # Kish's effective number
+            squares = _at_risk(times, arrays.entry[rows], end, weights**2)
+            subjects = total**2 / np.maximum(squares, np.min(weights) ** 2)
+        share = events / np.maximum(total, np.min(weights))
+        later = np.r_[np.maximum.accumulate(subjects[:0:-1])[::-1], 0.0] * (1 + _ROUNDING)
+        few = subjects * (1 - _ROUNDING) <= _FEW_AT_RISK
+        heavy = few & (share * (1 + _ROUNDING) >= _HEAVY_SHARE) & (later >= _GROWTH * subjects)
+        emptied = share > 1 - _ROUNDING
+        stratum = int(cohort.stratum[rows[0]])
+        found += [
+            RiskSet(stratum, times[k], share[k] * subjects[k], subjects[k], later[k])
+            for k in np.flatnonzero((heavy | emptied) & (later >= _FEW_AT_RISK))
+        ]
+    return found
+
+
+def _at_risk(
+    times: np.ndarray, entry: np.ndarray, end: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """At each time, the sum over the rows with `entry < time <= end`."""
+    entering, leaving = (
+        np.bincount(np.searchsorted(times, x, side="right"), values, len(times) + 1)
+        for x in (entry, end)
+    )
+    return np.cumsum(entering - leaving)[:-1]
+
+
+def risk_set_warning(found: list[RiskSet], cohort: Cohort) -> str:
+    """The times, the risk sets and the remedy, in words."""
+    places = [_describe(risk_set, cohort) for risk_set in found]
+    return (
+        f"Late entry leaves very few at risk when an event occurs: {listing(places)}. Such an "
+        "event lowers survival at all later times, and any cure fraction, far more than the "
+        "others do. Start from a later time by which more have entered: raise the earlier entries "
+        "to it, and drop the rows that end by then. The results are then given survival to it."
+    )
+
+
+def _describe(found: RiskSet, cohort: Cohort) -> str:
+    where = f" where {cohort.strata.names[found.stratum]}" if cohort.strata.columns else ""
+    return (
+        f"{found.events:.3g} of {found.at_risk:.3g} at risk at time {found.time:g}{where} "
+        f"(against {found.most_later:,.0f} later)"
+    )
