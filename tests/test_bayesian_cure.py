@@ -3,6 +3,7 @@
 import re
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -385,3 +386,11 @@ def test_bad_options(rows, monkeypatch):
         FULL.fit(rows, sampler="nuts")
     with pytest.raises(ImportError, match="bayes extra"):
         briefly(FULL, rows).to_arviz()
+
+
+def test_a_smooth_term_warns_when_it_extrapolates():
+    fit = jc.load(Path(__file__).parent / "stored/fit-1/posterior.jaxcure")
+    new = {"age": 30, "arm": 0, "dose": 1, "guess": 1}
+    with pytest.warns(UserWarning, match="extrapolated|in doubt") as heard:
+        fit.predict(new, times=1)
+    assert any("'smooth(age)' is extrapolated to 30" in str(x.message) for x in heard)

@@ -254,3 +254,18 @@ def test_a_fit_still_travels_between_processes(data):
     fit = jc.MixtureCure(FORMULA).fit(data)
     right = fit.predict(data[:2], times=1)
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).predict(data[:2], times=1), right)
+
+
+@pytest.mark.parametrize("name", ["quoted", "blank", "absorbed"])
+@pytest.mark.filterwarnings("ignore::jaxcure.ConvergenceWarning")
+def test_formulas_that_have_since_been_corrected_keep_their_saved_meaning(name):
+    """The first release wrote the files, and its own predictions for their rows."""
+    folder = Path(__file__).parent / "stored/formulas-1"
+    right = json.loads((folder / "answers.json").read_text())
+    loaded = jc.load(folder / f"{name}.jaxcure")
+    assert_allclose(loaded.predict(right["rows"], times=1)["estimate"], right[name], rtol=1e-9)
+    if name == "blank":  # its saved rows are fitted again, and their levels have new names
+        assert len(loaded.residuals()) == 39
+        rows = loaded._call.table
+        refit = jc.Transformation("Surv(time, event) ~ C(stage)").fit(rows)
+        assert_allclose(*(x.contrast({"C(stage)[T.2.0]": 1})["estimate"] for x in (loaded, refit)))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxcure.kernels.estimator import Solution, ready, solve
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.settings import own_settings
+from jaxcure.kernels.spikes import without_spikes
 from jaxcure.options import whole_number
 
 _DEFAULT_STARTS = 10
@@ -46,7 +47,7 @@ def best_of_starts(problem: Problem, sandwich: bool, starts: int | None) -> Solu
     """The highest solution, in NumPy arrays."""
     with own_settings():
         found = [solve(problem, nudge, sandwich=sandwich) for nudge in nudges(problem, starts)]
-        found = jax.device_get(found)
+        found = without_spikes(problem, jax.device_get(found))
     return found[highest([float(x.inference.loglik) for x in found], float(found[0].events.sum()))]
 
 

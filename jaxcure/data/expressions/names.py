@@ -157,7 +157,9 @@ def _takes_such_arguments(call: ast.Call) -> bool:
         kinds = [*call.args, *(word.value for word in call.keywords)]
         return len(kinds) == 1 and options in ([], ["dtype"]) and _is_plain_type(kinds[0])
     most = 2 if name == "log" else NUMPY.get(name.removeprefix("np."), len(call.args))
-    most = {".clip": 2, ".round": 1, ".where": 2, ".mask": 2, "ceiling": 1}.get(name, most)
+    most = {".clip": 2, ".round": 1, ".where": 2, ".mask": 2, "ceiling": 1, "center": 1}.get(
+        name, most
+    )
     return len(call.args) <= most and not any(
         option is None or option.startswith("_") or option in _UNSAFE_OPTIONS for option in options
     )

@@ -14,6 +14,7 @@ from scipy.special import expit
 
 from jaxcure.data.encoder import Encoded
 from jaxcure.data.expressions.splines import describe_extrapolation
+from jaxcure.data.ties import snap
 from jaxcure.kernels.bayes.design import PARTS, Design
 from jaxcure.kernels.bayes.posterior import Assumptions, Parameters, predictors
 from jaxcure.kernels.compiling import compiled
@@ -112,7 +113,7 @@ class Predictive:
         if kind.endswith("quantile"):
             return lambda subject: self._quantile(subject, grid, kind == "quantile")
         cumulative, rate = (x @ self._draws.masses.T for x in self.splines(grid))
-        over = (grid > self._end)[:, None]
+        over = (snap(grid, [self._end]) > self._end)[:, None]
 
         def curve(subject: Subject) -> np.ndarray:
             log_survival = np.where(over, -np.inf, -cumulative * subject.risk)

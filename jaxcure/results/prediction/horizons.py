@@ -29,6 +29,9 @@ class HorizonCurves(Curves):
     def default_times(self) -> np.ndarray:
         return np.asarray(self._model.horizons)
 
+    def jump_times(self) -> np.ndarray:
+        return self.default_times()
+
     def cells(self, rows: Rows, row: np.ndarray, time: np.ndarray, request: Request) -> Cells:
         horizons, loadings = self.default_times(), rows.loadings[0][row]
         chosen = time[:, None] == horizons

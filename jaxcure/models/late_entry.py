@@ -1,0 +1,59 @@
+"""Warn of a fit that an event in a small risk set decides, under late entry."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxcure.kernels.loop import Status
+from jaxcure.replicates.starts import best_of_starts
+from jaxcure.results.prediction.choose import curves_of
+from jaxcure.results.prediction.fitted import Fitted
+from jaxcure.results.record import Record
+from jaxcure.results.risk_sets import RiskSet, find_small_risk_sets, risk_set_warning
+
+# Of a smooth fit's survival, when those events are left out.
+_LARGE_CHANGE = 0.1
+_MOST_ROWS = 1000
+
+
+def small_risk_sets(record: Record) -> str:
+    """A warning in words; an empty string if there is no cause for one."""
+    cohort = record.cohort
+    found = find_small_risk_sets(cohort, record.sandwich)
+    if not found or not (record.form.has_steps or _sway_smooth_fit(record, found)):
+        return ""
+    return risk_set_warning(found, cohort)
+
+
+def _sway_smooth_fit(record: Record, found: list[RiskSet]) -> bool:
+    """Whether the fit changes much without those events. A stiff baseline may not feel them."""
+    if record.status != Status.CONVERGED:
+        return True
+    sample = record.sample
+    stratum = 0 if sample.stratum is None else np.asarray(sample.stratum)
+    culprits = np.any([(sample.end == x.time) & (stratum == x.stratum) for x in found], axis=0)
+    weights: Any = np.where(culprits & sample.event, 0.0, record.weights)
+    problem = replace(record.problem, weights=weights)
+    solution = best_of_starts(problem, record.sandwich, None)
+    if solution.verdict.status != Status.CONVERGED:
+        return True
+    without = replace(record, problem=problem, solution=solution)
+    return any(
+        abs(ours - theirs) > _LARGE_CHANGE * theirs
+        for ours, theirs in zip(*(_survival(x, found) for x in (record, without)), strict=True)
+    )
+
+
+def _survival(record: Record, found: list[RiskSet]) -> list[float]:
+    """The mean of the fitted curves at the median event time, in each stratum concerned."""
+    cohort = record.cohort
+    curves = curves_of(Fitted.of(record), lambda: record)
+    rows, means = curves.rows(None, "survival"), []
+    for stratum in sorted({x.stratum for x in found}):
+        members = np.flatnonzero(cohort.stratum == stratum)
+        time = np.median(cohort.end[members][cohort.arrays.event[members]])
+        members = members[:: -(-len(members) // _MOST_ROWS)]
+        values = curves.values(rows, members, np.full(len(members), time), "survival")
+        means.append(float(np.average(values, weights=cohort.weights[members])))
+    return means
