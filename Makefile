@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# A file's tests share compiled code, so they stay in one process. The processes fill the cores.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint bench validate
+.PHONY: demo test test-slow lint bench validate
 
 demo: $(VENV)/installed
 	mkdir -p build
@@ -13,7 +15,10 @@ demo: $(VENV)/installed
 	  --plot build/wilms.png --plot-by unfavourable_central
 
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "quick or not slow"
+
+test-slow: $(VENV)/installed-dev
+	$(PYTEST) -m "slow and not quick"
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -15,6 +15,8 @@ from jaxcure.kernels.estimator import solve
 from jaxcure.kernels.ranks.search import Search
 from tests.ranks import Pairs, accelerated, gehan_by_simplex
 
+pytestmark = pytest.mark.slow
+
 FORMULA = "Surv(time, event) ~ x0 + x1"
 MODEL = jc.AFTCure(FORMULA, "x0")
 
@@ -78,6 +80,7 @@ def test_a_narrow_cycle_ends_the_search_and_a_wide_one_does_not():
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("scale", ["log", "identity"])
+@pytest.mark.quick
 def test_a_gehan_fit_is_a_fixed_point_of_the_exact_em(seed, scale):
     """Unless the root lies on a jump of the cure weights, where EM would cycle about it."""
     rows = accelerated(seed)
@@ -93,6 +96,7 @@ def test_a_gehan_fit_is_a_fixed_point_of_the_exact_em(seed, scale):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.quick
 def test_the_logrank_equation_changes_sign_at_the_estimate(seed):
     rows = accelerated(seed, terms=1)
     incidence, latency = split(model_for(1).fit(rows))

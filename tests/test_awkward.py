@@ -11,6 +11,8 @@ from bench.stress.cases import CASES
 from tests.ranks import Pairs, gehan_by_simplex
 from tests.simulate import followed
 
+pytestmark = pytest.mark.slow
+
 ROWS = followed(1)
 
 

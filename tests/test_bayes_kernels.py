@@ -16,6 +16,8 @@ from jaxcure.kernels.bayes.individual import LogitNormal
 from jaxcure.kernels.bayes.mixing import mixing
 from jaxcure.kernels.bayes.tuning import Tuning
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def double_precision():
@@ -24,6 +26,7 @@ def double_precision():
 
 
 @pytest.mark.parametrize("knots", [[-1.0, 2.0], [-1.0, 0.0, 0.3, 1.5, 2.0]])
+@pytest.mark.quick
 def test_b_splines_are_scipys_and_go_on_straight(knots):
     values = np.r_[np.linspace(-3, 4, 57), knots]
     ours = jax.jit(splines.basis)(np.array(knots), values)

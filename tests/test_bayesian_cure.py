@@ -17,7 +17,8 @@ import jaxcure as jc
 from bench import prior_draws
 from tests.conftest import optimising
 
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")  # ArviZ announces its 1.0
+# ArviZ announces its 1.0
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::FutureWarning")]
 
 FULL = prior_draws.MODEL
 TERMS = "Surv(time, event) ~ arm + age + offset(dose)", "arm + offset(dose / 2)"
@@ -78,6 +79,7 @@ def pair(large):
     return LINEAR.fit(large, seed=1, draws=1000, warmup=500), top
 
 
+@pytest.mark.quick
 def test_without_curves_the_posterior_is_near_the_maximum(pair):
     ours, top = (fit.tidy() for fit in pair)
     assert ours[["part", "term"]].equals(top[["part", "term"]])
@@ -136,6 +138,7 @@ def test_the_samplers_agree(rows, full):
     assert (rough.status, rough.converged) == ("divergent", False)
 
 
+@pytest.mark.quick
 def test_the_exported_draws_give_the_likelihood_of_the_paper(rows, full):
     arviz = pytest.importorskip("arviz")
     export = full.to_arviz()
@@ -357,11 +360,13 @@ def test_the_scenario_of_table_2_2():
         ("x + strata(x)", "z", "no strata"),
     ],
 )
+@pytest.mark.quick
 def test_bad_terms(rows, latency, incidence, message):
     with pytest.raises(ValueError, match=message):
         jc.BayesianCure(f"Interval(left, right) ~ {latency}", incidence).fit(rows)
 
 
+@pytest.mark.quick
 def test_bad_options(rows, monkeypatch):
     formula, unknown = FULL.formula, jc.Priors(terms={"latency": {"z": (0, 1)}})
     for call, message in [

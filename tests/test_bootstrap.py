@@ -10,6 +10,8 @@ from jaxcure.replicates.bootstrap import choose_resampler
 from jaxcure.results import intervals
 from tests.simulate import FORMULA, cohort
 
+pytestmark = pytest.mark.slow
+
 COX = jc.Transformation(FORMULA)
 
 
@@ -90,12 +92,14 @@ def test_frequencies_are_resampled_as_repeated_rows(data):
 
 
 @pytest.mark.parametrize("method", ["multinomial", "exponential"])
+@pytest.mark.quick
 def test_standard_errors_approach_the_sandwich(method):
     fit = COX.fit(cohort(0, 1000), weights="count", variance="sandwich")
     table = fit.bootstrap(2000, seed=1, method=method).tidy()
     assert_allclose(table["std_error"], fit.tidy()["std_error"], rtol=0.07)
 
 
+@pytest.mark.quick
 def test_normal_and_percentile_intervals(fit, boot):
     limits = boot.tidy(level=0.9)[["conf_low", "conf_high"]].T
     assert_allclose(limits, np.quantile(boot.estimates, [0.05, 0.95], axis=0))

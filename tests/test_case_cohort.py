@@ -13,6 +13,8 @@ import jaxcure as jc
 from jaxcure.designs import base
 from tests.simulate import followed
 
+pytestmark = pytest.mark.slow
+
 WILMS = "Surv(time, event) ~ unfavourable_central + C(stage) + I(age_months / 12)"
 COX = jc.Transformation("Surv(time, event) ~ age + arm")
 SPLINE = jc.MixtureCure(
@@ -26,6 +28,7 @@ COLUMNS = ["estimate", "std_error"]
 
 
 @pytest.mark.parametrize("blank", [False, True])
+@pytest.mark.quick
 def test_coxph(blank):
     wilms = jc.datasets.load("nwtco")
     if blank:
@@ -42,6 +45,7 @@ def test_coxph(blank):
     )
 
 
+@pytest.mark.quick
 def test_cao_2024_table_2_3_whole_cohort():
     table = jc.Transformation(WILMS).fit(jc.datasets.load("nwtco")).tidy()
     expected = [[1.584, 0.667, 0.817, 1.154, 0.068], [0.089, 0.122, 0.121, 0.135, 0.015]]
@@ -197,6 +201,7 @@ def test_a_grid_ranks_weighted_likelihoods():
         ),
     ],
 )
+@pytest.mark.quick
 def test_refusals(rows, changes, message):
     with pytest.raises(jc.DataError, match=message):
         COX.fit(rows, design=replace(PLAN, **changes))

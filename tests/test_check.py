@@ -12,6 +12,8 @@ import jaxcure as jc
 from tests.ranks import Pairs, accelerated
 from tests.simulate import FORMULA, cohort, followed, split
 
+pytestmark = pytest.mark.slow
+
 AFT = jc.AFTCure("Surv(time, event) ~ x0 + x1", "x0")
 
 

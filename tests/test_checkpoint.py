@@ -24,6 +24,8 @@ STORED = Path(__file__).with_name("stored")
 # Tests run in the background would pass on their deafness to Ctrl-C.
 COMMAND = """
 import signal, jaxcure.cli
+
+pytestmark = pytest.mark.slow
 signal.signal(signal.SIGINT, signal.default_int_handler)
 jaxcure.cli.main()
 """
@@ -265,6 +267,7 @@ def stored_study(count, folder):
 
 
 @pytest.mark.parametrize("call", [stored_bootstrap, stored_study])
+@pytest.mark.quick
 def test_format_1_opens_whole_and_extends(call, fitted, tmp_path):
     """The stored directories hold three replicates. Never write them again: users have such."""
     folder = shutil.copytree(STORED / "checkpoint-1" / call.__name__, tmp_path / "copy")

@@ -17,6 +17,8 @@ from jaxcure.cli import main
 from tests import own, saved
 from tests.simulate import FORMULA
 
+pytestmark = pytest.mark.slow
+
 OWN = str(Path(own.__file__))
 HOSTILE = '=HYPERLINK("x")<script>alert(1)</script> $\\frac{a$ & 5%'
 
@@ -235,6 +237,7 @@ def test_json_holds_every_section_and_predict_averages():
         ("predict a.jaxcure --times soon", "not a valid float"),
     ],
 )
+@pytest.mark.quick
 def test_bad_input_is_one_line(arguments, message):
     found = run(*(FORMULA if word == "F" else word for word in arguments.split()), code=2)
     assert (message in found.stderr, found.stderr.count("\n")) == (True, 1)

@@ -14,6 +14,8 @@ from jax._src import compilation_cache
 
 from jaxcure.cli import cache, xla_log
 
+pytestmark = pytest.mark.slow
+
 FIT = ["fit", "stanford_heart", "Surv(time, event) ~ age", "--model", "transformation"]
 
 
@@ -35,7 +37,6 @@ def folder_in_use(wanted=True):
         return settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
 
 
-@pytest.mark.slow
 def test_a_later_command_reuses_the_code_and_a_damaged_entry_is_replaced(root):
     first = run()
     assert (first.returncode, first.stderr) == (0, "")
@@ -90,7 +91,6 @@ def test_what_else_is_written_while_code_loads_is_passed_on(capfd):
     assert capfd.readouterr().err == text
 
 
-@pytest.mark.slow
 def test_only_the_progress_bar_goes_to_the_standard_error(root):
     command = [sys.executable, "-m", "jaxcure", "fit", "nwtco", "Surv(time, event) ~ C(stage)"]
     command += ["--bootstrap", "20", "--seed", "1", "--progress"]

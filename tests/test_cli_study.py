@@ -6,6 +6,8 @@ import jaxcure as jc
 from jaxcure.cli import main
 from tests import trial
 
+pytestmark = pytest.mark.slow
+
 HEAD = f"scenario = '{trial.__file__}:scenario'\nn = {trial.N}\n"
 ZENG = "scenario = 'zeng-2006-table-1'\nn = 50\n"
 LATE = """import jaxcure as jc

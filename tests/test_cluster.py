@@ -15,6 +15,8 @@ from jaxcure.cli import main
 from tests import trial
 from tests.simulate import FORMULA, cohort
 
+pytestmark = pytest.mark.slow
+
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
 # Zero in double precision; in single precision it would move every time.
 DOUBLE_CONSTANT = """

@@ -11,7 +11,7 @@ from tests.conftest import compilations
 from tests.dense import Dense, logarithmic
 from tests.simulate import FORMULA, cohort, designs
 
-pytestmark = pytest.mark.usefixtures("optimised")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimised")]
 
 
 def test_light_and_optimised_programs_reach_the_dense_maximum(data):

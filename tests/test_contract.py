@@ -20,6 +20,8 @@ from tests.conftest import compilations
 from tests.simulate import FORMULA, cohort
 from tests.trial import trial
 
+pytestmark = pytest.mark.slow
+
 
 @dataclass(frozen=True)
 class Case:

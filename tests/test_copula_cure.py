@@ -13,6 +13,8 @@ import jaxcure as jc
 from tests.competing import DenseCopula, causes, textbook
 from tests.dense import box_cox, logarithmic
 
+pytestmark = pytest.mark.slow
+
 MODEL = jc.CopulaCure("Surv(time, cause) ~ age", incidence="arm", competing="arm + age")
 SUBJECT = {"arm": 1, "age": 0.4}
 
@@ -71,7 +73,14 @@ def test_with_no_covariates_the_incidences_add_up_and_follow_aalen_johansen():
 @pytest.mark.parametrize(
     ("family", "tau", "transforms", "oracles", "variance"),
     [
-        ("Clayton", 0.7, ("ph", "ph"), (logarithmic(0), logarithmic(0)), "model"),
+        pytest.param(
+            "Clayton",
+            0.7,
+            ("ph", "ph"),
+            (logarithmic(0), logarithmic(0)),
+            "model",
+            marks=pytest.mark.quick,
+        ),
         ("Gumbel", 0.4, ("po", jc.BoxCox(0.5)), (logarithmic(1), box_cox(0.5)), "sandwich"),
         ("Frank", -0.4, ("ph", "po"), (logarithmic(0), logarithmic(1)), "model"),
     ],

@@ -15,6 +15,8 @@ import jaxcure as jc
 from tests.competing import ChangWang, causes, kernel
 from tests.dense import LINKS
 
+pytestmark = pytest.mark.slow
+
 METHODS = ["fine", "ipcw", "impute", "impute-model"]
 FORMULA = "Surv(time, cause) ~ arm + age"
 MODEL = jc.CumulativeIncidence(FORMULA, horizon=2.0)
@@ -44,6 +46,7 @@ def design(rows, *terms):
 
 
 @pytest.mark.parametrize("method", HEART)
+@pytest.mark.quick
 def test_the_heart_transplant_table(method):
     formula = "Surv(time, cause) ~ scale(age) + scale(mismatch_score)"
     model = jc.CumulativeIncidence(formula, horizon=[250, 500, 900], method=method)
@@ -217,6 +220,7 @@ def labelled(rows, **changed):
         ({"censoring": "agge"}, None, "Did you mean 'age'"),
     ],
 )
+@pytest.mark.quick
 def test_bad_data(rows, options, change, message):
     with pytest.raises(jc.DataError, match=message):
         replace(MODEL, **options).fit(change(rows) if change else rows)
@@ -228,6 +232,7 @@ def test_bad_data(rows, options, change, message):
     + [{"bandwidth": 0}, {"bandwidth": {"age": -1}}, {"method": "aipw"}, {"cause": [1, 2]}],
     ids=str,
 )
+@pytest.mark.quick
 def test_bad_options(options):
     with pytest.raises(ValueError, match=f"^{next(iter(options))} must be"):
         replace(MODEL, **options)

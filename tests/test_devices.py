@@ -23,6 +23,8 @@ from jaxcure.replicates import batches
 from tests import trial
 from tests.test_devices import COX, cohort
 
+pytestmark = pytest.mark.slow
+
 used = set()
 def watch(name):
     original = getattr(batches, name)

@@ -13,6 +13,8 @@ from scipy.stats import chi2
 import jaxcure as jc
 from tests.simulate import FORMULA, cohort, followed, split
 
+pytestmark = pytest.mark.slow
+
 R = json.loads((Path(__file__).parent / "r" / "diagnostics.json").read_text())["wilms"]
 WILMS = jc.datasets.load("nwtco")
 
@@ -23,6 +25,7 @@ def cox():
     return jc.Transformation(formula).fit(WILMS)
 
 
+@pytest.mark.quick
 def test_the_plateau_is_survfits():
     table = jc.follow_up("Surv(time, event) ~ unfavourable_central", WILMS)
     for name in ("plateau", "std_error", "conf_low", "conf_high"):
@@ -65,6 +68,7 @@ def test_the_summary_cautions_of_heavy_ties(data):
     assert "share one time" not in str(jc.Transformation(FORMULA).fit(data))
 
 
+@pytest.mark.quick
 def test_residuals_are_coxphs(cox):
     table = cox.residuals()
     for name in ("martingale", "deviance"):
@@ -94,6 +98,7 @@ def test_an_intervals_residual_is_its_mean_within_the_interval():
         fit.accuracy()
 
 
+@pytest.mark.quick
 def test_accuracy_is_the_survival_packages(cox):
     table = cox.accuracy(times=R["times"]).tidy()
     assert_allclose(table["concordance"], R["concordance"], rtol=1e-7)

@@ -9,6 +9,8 @@ from click.testing import CliRunner
 from jaxcure.cli import main
 from tests.conftest import optimising
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LONG_RUNNING = ("selection", "bayesian", "predictions")
@@ -44,6 +46,7 @@ def test_commands_run(page, tmp_path, monkeypatch):
         assert (result.exit_code, result.stderr) == (0, ""), arguments
 
 
+@pytest.mark.quick
 def test_links_lead_somewhere():
     for page in PAGES:
         text = page.read_text(encoding="utf-8")

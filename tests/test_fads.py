@@ -10,6 +10,8 @@ from scipy.stats import norm
 
 import jaxcure as jc
 
+pytestmark = pytest.mark.slow
+
 FORMULA = "Surv(time, event) ~ x + y + z + x:z"
 MODEL = jc.Transformation(FORMULA, transform="po")
 CUTS = jc.Cuts([0.5], [0.5], quantiles=True)
@@ -103,7 +105,7 @@ def oracle(rows, plugin):
     return theta, effects @ effects.T, times
 
 
-@pytest.mark.parametrize("estimator", ["joint", "plugin"])
+@pytest.mark.parametrize("estimator", [pytest.param("joint", marks=pytest.mark.quick), "plugin"])
 def test_against_the_dense_pseudo_likelihood(estimator):
     fit = MODEL.fit(ROWS, design=design(estimator))
     theta, covariance, times = oracle(ROWS, estimator == "plugin")

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import jaxcure as jc
 from tests.simulate import FORMULA
 
+pytestmark = pytest.mark.slow
+
 FAMILIES = [jc.MixtureCure, jc.PromotionTimeCure, jc.Transformation]
 
 

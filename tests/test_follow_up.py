@@ -12,6 +12,8 @@ import jaxcure as jc
 from tests.dense import Dense, box_cox, logarithmic
 from tests.simulate import followed, split
 
+pytestmark = pytest.mark.slow
+
 ROWS = "Surv(entry, time, event) ~ age + dose"
 
 

@@ -14,6 +14,8 @@ from tests import own
 from tests.simulate import FORMULA, followed
 from tests.test_contract import with_cure
 
+pytestmark = pytest.mark.slow
+
 BUILT_IN = jc.MixtureCure(FORMULA, baseline="weibull")
 ROWS = followed(0)
 both = pytest.mark.parametrize(
@@ -73,6 +75,7 @@ def instrumented(theta, subject):
     return 1e6 * residual * subject["dose"], residual
 
 
+@pytest.mark.quick
 def test_equations_that_are_no_gradient():
     rows = ROWS.assign(age=ROWS["age"] + 3 * ROWS["dose"], time=1000 * ROWS["time"])
     model = jc.EstimatingEquations(
@@ -96,6 +99,14 @@ def poisson(theta, subject):
 
 SCALE = {"time": 1.0}
 POISSON = jc.MaximumLikelihood(poisson, "Surv(time, event) ~ arm", parameters={"level": 0})
+
+
+@pytest.mark.quick
+def test_a_poisson_likelihood_gives_events_over_exposure():
+    events, exposure = ROWS.groupby("arm")[["event", "time"]].sum().to_numpy().T
+    rates, table = np.log(events / exposure), POISSON.fit(ROWS).tidy()
+    assert_allclose(table["estimate"], [rates[1] - rates[0], rates[0]], atol=1e-7)
+    assert_allclose(table["std_error"] ** 2, [np.sum(1 / events), 1 / events[0]], rtol=1e-6)
 
 
 def test_a_function_that_reads_a_global_is_compiled_afresh(monkeypatch):

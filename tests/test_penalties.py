@@ -12,6 +12,8 @@ from scipy.special import expit, logit
 import jaxcure as jc
 from tests.simulate import FORMULA, followed
 
+pytestmark = pytest.mark.slow
+
 R = json.loads((Path(__file__).parent / "r" / "diagnostics.json").read_text())
 HEART = jc.datasets.load("stanford_heart").eval("spared = 1 * ((event == 0) & (id % 2 == 0))")
 
@@ -21,6 +23,7 @@ def separated(rows):
     return rows.assign(arm=1 * ((rows["event"] == 0) & (rows.index % 4 == 0)))
 
 
+@pytest.mark.quick
 def test_ridge_is_coxphs():
     model = jc.Transformation("Surv(time, event) ~ age + mismatch_score")
     table = model.fit(HEART, penalty=jc.Ridge(5)).tidy()

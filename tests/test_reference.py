@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxcure as jc
 
+pytestmark = pytest.mark.slow
+
 TRANSFORMS = {"ph": "ph", "po": "po", "BoxCox(0.5)": jc.BoxCox(0.5)}
 CASES = [
     ("e1684", "MixtureCure", "ph"),

@@ -50,6 +50,7 @@ def path(tmp_path):
 
 
 @every_case
+@pytest.mark.slow
 def test_a_loaded_fit_answers_alike_and_holds_no_row(name, tmp_path):
     fit = fitted(name)
     before = saved.answers(name, fit)
@@ -87,6 +88,7 @@ def test_the_current_format_is_stored(path):
 
 @pytest.mark.parametrize("name", ["step", "family", "design", "posterior"])
 @pytest.mark.filterwarnings("ignore:These figures are in doubt")
+@pytest.mark.slow
 def test_with_its_data_a_loaded_fit_does_everything(name, tmp_path):
     fitted(name).save(path := tmp_path / "a.jaxcure", data=True)
     fits = jc.load(path), fitted(name)
@@ -98,6 +100,7 @@ def test_with_its_data_a_loaded_fit_does_everything(name, tmp_path):
         assert_allclose(*(fit.bootstrap(3, seed=1).estimates for fit in fits), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_covariance_too_large_to_keep_asks_for_the_data(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxcure.results.prediction.spread.MOST_SLOTS", 10)
     fit, new = fitted("clusters"), saved.table()[:2]

@@ -10,6 +10,8 @@ from scipy.stats import chi2
 import jaxcure as jc
 from tests.simulate import followed
 
+pytestmark = pytest.mark.slow
+
 ROWS = followed(1)
 EXACT = "Surv(time, event) ~"
 CUT = chi2.ppf(0.95, 1)

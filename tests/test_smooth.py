@@ -14,6 +14,8 @@ from jaxcure.kernels.smooth.spline import quantiles
 from tests.simulate import followed
 from tests.smooth import Law, Sieve, Smooth, slopes
 
+pytestmark = pytest.mark.slow
+
 EXACT, MIXED = "Surv(time, event)", "Interval(left, right)"
 KNOTS = {"knots": [0.6, 1.2, 2.5], "boundary": 11}
 LIMITS = ["estimate", "conf_low", "conf_high"]
@@ -103,7 +105,13 @@ CASES = {
 }
 
 
-@pytest.fixture(scope="module", params=CASES)
+QUICK = ("spline, zero tail", "gompertz, strata")
+
+
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(x, marks=[pytest.mark.quick] * (x in QUICK)) for x in CASES],
+)
 def pair(request):
     """Weighted fits by jaxcure and the oracle. Cases take turns with the two variances."""
     (model, oracle), rows = CASES[request.param], followed(1)

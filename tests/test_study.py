@@ -13,6 +13,8 @@ from jaxcure.results.performance import MEASURES, Cell, measure
 from tests.conftest import compilations
 from tests.trial import COX, N, run, scenario, trial
 
+pytestmark = pytest.mark.slow
+
 MODELS = {
     "full": COX,
     "arm_only": (jc.Transformation("Surv(time, event) ~ arm"), {"variance": "sandwich"}),

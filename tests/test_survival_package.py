@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import jaxcure as jc
 from jaxcure.results.nonparametric import kaplan_meier
 
+pytestmark = pytest.mark.slow
+
 R = json.loads((Path(__file__).parent / "r" / "survival.json").read_text())
 PATHS = "Surv(start, stop, event) ~ employed + financial_aid + age + prior_convictions"
 LIMITS = ["estimate", "conf_low", "conf_high"]
@@ -54,6 +56,7 @@ def test_coxph(read, case, data, formula, options, variance):
     assert_allclose(table["std_error"], R[case][variance], rtol=1e-6)
 
 
+@pytest.mark.quick
 def test_coxph_with_strata_and_clusters():
     wilms = jc.datasets.load("nwtco").eval("hospital = id % 40")
     terms = "unfavourable_central + age_months + strata(stage, study)"
@@ -74,6 +77,7 @@ def test_curves_of_counting_process_and_stratified_fits(read):
     assert_allclose(ours[LIMITS].T, list(R["strata curve"].values()), atol=1e-7)
 
 
+@pytest.mark.quick
 def test_quantiles_and_restricted_mean(read):
     fit, new = (
         jc.Transformation("Surv(time, event) ~ treatment").fit(read("e1684")),
@@ -86,6 +90,7 @@ def test_quantiles_and_restricted_mean(read):
     assert_allclose(mean, R["restricted mean"]["estimate"], atol=1e-7)
 
 
+@pytest.mark.quick
 def test_kaplan_meier_with_delayed_entry(read):
     time, event, entry = read("pregnancy")[["time", "event", "entry"]].to_numpy().T
     times, curve = kaplan_meier(time, event, np.ones(len(time)), entry)
