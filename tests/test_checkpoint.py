@@ -18,7 +18,7 @@ import jaxcure as jc
 from jaxcure.replicates.identity import Identity, fingerprint
 from jaxcure.replicates.machine import Machine
 from tests import trial
-from tests.simulate import FORMULA, cohort
+from tests.simulate import FORMULA, cohort, followed
 
 STORED = Path(__file__).with_name("stored")
 # Tests run in the background would pass on their deafness to Ctrl-C.
@@ -274,3 +274,22 @@ def test_format_1_opens_whole_and_extends(call, fitted, tmp_path):
     resumed = call(4, folder)
     assert set(fitted) == {3}
     assert_allclose(resumed, call(4, None), rtol=1e-6)
+
+
+def test_a_released_checkpoint_goes_on_though_two_times_are_now_tied(tmp_path):
+    """The first release also named its levels 2.0 and 3.0, because one row lacks the stage."""
+    rows = followed(2, 1000)
+    first, second = rows.index[rows["event"] == 1][:2]
+    rows.loc[second, "time"] = rows.loc[first, "time"] * (1 + 1e-8)
+    rows["stage"] = np.where(rows.index == 999, np.nan, rows.index % 3 + 1)
+    stored = Path(__file__).parent / "stored/formulas-1/near_times"
+    shutil.copytree(stored, tmp_path / "run")
+    model = jc.Transformation("Surv(time, event) ~ age + C(stage)")
+    fit = model.fit(rows)
+    resumed = fit.bootstrap(6, seed=1, checkpoint=tmp_path / "run")
+    with np.load(next(stored.glob("part-*"))) as part:
+        assert_array_equal(resumed.estimates[part["0.index"]], part["0.estimate"])
+    assert_allclose(resumed.estimates, fit.bootstrap(6, seed=1).estimates, atol=1e-4)
+    rows.loc[0, "time"] *= 1.001
+    with pytest.raises(jc.CheckpointError, match="differ in time"):
+        model.fit(rows).bootstrap(6, seed=1, checkpoint=tmp_path / "run")

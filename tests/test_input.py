@@ -43,6 +43,8 @@ def test_bad_values(data, column, value, message):
     [
         ("Agee", "no column 'Agee'. Did you mean 'age'"),
         ("np.log(agee)", "no column 'agee'"),
+        ("log(ph.ecog)", "no column 'ph.ecog'"),
+        ("pspline(age)", r"For a spline write ns\(x, 3\)"),
         ("scale", "no column 'scale'"),
         ("arm + offset(exposure)", "no column 'exposure'"),
         ("arm + I(0 * age + 3)", r"'I\(0 \* age \+ 3\)' is constant"),

@@ -43,6 +43,7 @@ class Cohort:
     missing_by_column: Mapping[str, int]
     weightless: int
     positions: np.ndarray  # of its rows in the table
+    tied_times: int = 0  # how many were moved onto others, from which only rounding set them apart
     baseline_names: tuple[str, ...] = ()  # of each stratum's reported parameters
     horizons: tuple[float, ...] = ()  # if every term has a coefficient at each
     neighbours: Mapping[str, Variables] = field(default_factory=dict)
@@ -133,7 +134,7 @@ def assemble(
         raise DataError(f"No row is usable: each one {reason}. Fill in or leave out that column.")
 
     rows = frame[used]
-    outcomes = read_outcomes(layout.response, rows, layout.landmarks)
+    outcomes, tied = read_outcomes(layout.response, rows, layout.landmarks)
     encoders, designs, offsets = {}, {}, {}
     for part, terms in layout.parts.items():
         absorbing = layout.strata if part in layout.stratified else ()
@@ -169,6 +170,7 @@ def assemble(
         grouping=grouping,
         incomplete=int(incomplete.sum()),
         missing_by_column=counts,
+        tied_times=tied,
         positions=np.flatnonzero(used),
         weightless=int((~incomplete & ~used).sum()),
         neighbours={purpose: variables for purpose, (variables, _) in located.items()},

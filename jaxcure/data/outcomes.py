@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -66,10 +66,15 @@ def close_ends(left: Any, right: Any, entry: Any, xp: ModuleType) -> Arrays:
     return Arrays(left, right < xp.inf, {}, entry=entry, right=right)
 
 
+class ReadResponse(NamedTuple):
+    arrays: Arrays  # without covariates
+    tied: int  # how many times were moved, because they were others but for rounding
+
+
 def read_outcomes(
     response: Response, rows: pd.DataFrame, landmarks: Sequence[float] = ()
-) -> Arrays:
-    """Arrays without covariates. Times equal but for rounding, also to a landmark, are tied."""
+) -> ReadResponse:
+    """The checked response. Times equal but for rounding, also to a landmark, are tied."""
     given = {}
     if response.entry is not None:
         _refuse_blanks("entry", response.entry, rows, "Give 0 for entry at the origin of time.")
@@ -100,7 +105,8 @@ def read_outcomes(
             f"The entry {response.entry!r} is not before the time {response.time!r}",
             "A row must be observed for some time: correct the times or drop the rows.",
         )
-    return arrays
+    moved = np.not_equal(read, list(times.values())) & ~np.isnan(read)
+    return ReadResponse(arrays, int(moved.sum()))
 
 
 def _times(role: str, expression: Expression, rows: pd.DataFrame) -> np.ndarray:

@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 # R's tolerance, as a share of the mean of the distinct times. R also applies it in the time's own
 # unit, and here no unit may change a fit.
 TOLERANCE = float(np.finfo(float).eps ** 0.5)
+# Of continuous times, chance puts far fewer than this share so near another.
+CHANCE_SHARE = 0.002
 # A code such as 1e15 for "never" must not swell that mean, and so tie everything.
 _MOST_MEDIANS = 10
 # Very early times are not tied for being small: their logarithms matter to a smooth baseline.

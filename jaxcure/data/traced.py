@@ -28,14 +28,11 @@ from jaxcure.data.groups import Strata
 from jaxcure.data.neighbours import Variables
 from jaxcure.data.outcomes import close_ends
 from jaxcure.data.response import Response
-from jaxcure.data.ties import tie
+from jaxcure.data.ties import CHANCE_SHARE, tie
 from jaxcure.errors import DataError
 from jaxcure.kernels.compiling import compiled
 from jaxcure.kernels.sample import Arrays, Coordinates
 from jaxcure.kernels.settings import own_settings
-
-# Of a pilot's distinct times, chance puts far fewer than this share within rounding of another.
-_TIED_SHARE = 0.002
 
 
 @dataclass(frozen=True)
@@ -229,7 +226,7 @@ def _rounding_matters(given: Arrays, tied: Arrays) -> bool:
     before, after = (np.hstack(jax.tree.leaves([x.entry, x.time, x.right])) for x in (given, tied))
     moved = before != after
     last_digits = np.isclose(before[moved], after[moved], rtol=1e-13, atol=0)
-    return last_digits.any() or moved.sum() > _TIED_SHARE * len(np.unique(before))
+    return last_digits.any() or moved.sum() > CHANCE_SHARE * len(np.unique(before))
 
 
 def all_present(columns: Columns, names: Collection[str]) -> Bool[Array, " n"]:

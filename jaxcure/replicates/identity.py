@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -51,6 +51,8 @@ class Identity:
 
     settings: Mapping[str, Any]
     fingerprints: Mapping[str, list[float]]
+    # For the fingerprints that need only be roughly equal. It is no part of the format.
+    tolerances: Mapping[str, float] = field(default_factory=dict)
 
     def is_well_formed(self) -> bool:
         """Whether one that was read from a file has the types that a run writes."""
@@ -79,14 +81,18 @@ class Identity:
             {without_point_zero(name): values for name, values in x.fingerprints.items()}
             for x in (self, saved)
         )
-        columns = [name for name in ours | theirs if not _close(ours.get(name), theirs.get(name))]
+        columns = [
+            name
+            for name in ours | theirs
+            if not _close(ours.get(name), theirs.get(name), self.tolerances.get(name, _TOLERANCE))
+        ]
         return [f"the values differ in {listing(columns)}"] if columns else []
 
 
-def _close(ours: list[float] | None, theirs: list[float] | None) -> bool:
+def _close(ours: list[float] | None, theirs: list[float] | None, tolerance: float) -> bool:
     if ours is None or theirs is None:
         return False
-    return bool(np.allclose(ours, theirs, rtol=_TOLERANCE, atol=_TOLERANCE))
+    return bool(np.allclose(ours, theirs, rtol=tolerance, atol=tolerance))
 
 
 def _shown(value: Any) -> str:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxcure.data.ties import CHANCE_SHARE
 from jaxcure.kernels.compiling import compiled
 from jaxcure.kernels.settings import own_settings
 from jaxcure.options import one_of, whole_number
@@ -32,6 +33,12 @@ if TYPE_CHECKING:
 
 INTERVALS = ("normal", "percentile", "bca")
 _FEWEST_IN_A_TAIL = 10
+# The first release tied no times. A few near ones change no replicate that matters, so its
+# checkpoints go on, though the ties move the log-likelihood by the logarithm of their jumps.
+_ACROSS_TIES = {
+    **dict.fromkeys(("time", "entry", "right"), 1e-6),
+    **dict.fromkeys(("the fit's log-likelihood", "the fit's estimates", "the second phase"), 1e-3),
+}
 
 
 class Bootstrap(Summarised):
@@ -116,7 +123,8 @@ class Bootstrap(Summarised):
             prints["the fit's estimates"] = fingerprint(record.solution.verdict.reached)
         if self._job.warm:  # replicates climb from the fit's maximum, and there may be several
             prints["the fit's log-likelihood"] = fingerprint(record.solution.inference.loglik)
-        return Identity(settings, prints)
+        by_chance = 0 < cohort.tied_times <= max(1, CHANCE_SHARE * len(arrays.time))
+        return Identity(settings, prints, _ACROSS_TIES if by_chance else {})
 
     def weights(self, replicate: int) -> pd.Series:
         """The weight of each fitted row in one replicate, to refit or examine it."""

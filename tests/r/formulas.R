@@ -38,6 +38,8 @@ formulas <- c(
   "I(!is.na(arm))", "ifelse(is.na(dose), 0, dose)", "ifelse(dose > 4, 1, 0)",
   "ifelse(male == 1, dose, 0)", "ifelse(code == 99, NA, code)", "ifelse(age > 40, 'old', 'young')",
   "ifelse(is.na(dose), 0, scale(dose))", "(age + male + stage)^2 - male:stage", "class / age",
+  "ifelse(is.na(dose), median(dose, na.rm = TRUE), dose)", "I((days - mean(days)) / sd(days))",
+  "cut(days, quantile(days), include.lowest = TRUE)", "ns(days, knots = quantile(days, c(0.3, 0.6)))",
   "class * strata(male)", "age * strata(stage)", "age:strata(male)", "age + offset(log(dose))"
 )
 matrix_of <- function(x) unname(x[, , drop = FALSE])

@@ -16,6 +16,7 @@ import pandas as pd
 
 from jaxcure.data.expressions.interpreter import Interpreter
 from jaxcure.data.expressions.names import function_name, inputs
+from jaxcure.data.expressions.summaries import SUMMARIES
 from jaxcure.data.expressions.syntax import dotted_name
 
 # These test for blanks, fill them in or make them, so their own result says what is missing.
@@ -27,7 +28,7 @@ _DECIDE = {
 _CHOOSE = {"np.where", "ifelse", ".where", ".mask"}
 _AND_OR = {"np.logical_and", "np.logical_or"}
 # One number for the whole column, which pandas finds from the values that are known.
-_SUMMARIES = {
+_OF_WHOLE_COLUMN = {
     *(".mean", ".median", ".min", ".max", ".std", ".var", ".sum", ".quantile", ".mode"),
     *("np.nanmean", "np.nanmedian", "np.nanmin", "np.nanmax", "np.nanstd"),
 }
@@ -64,9 +65,11 @@ def missing_result(node: ast.expr, interpreter: Interpreter) -> Any:
                 return of_logic(node.args, name == "np.logical_or")
             case ast.Compare(ops=[ast.In() | ast.NotIn()]):
                 return hidden(node.left)  # as in R, a blank is in no set
-            case ast.Call() if name in _SUMMARIES and len(inputs(node)) <= 1 + (
+            case ast.Call() if name in _OF_WHOLE_COLUMN and len(inputs(node)) <= 1 + (
                 name == ".quantile"
             ):
+                return np.False_
+            case ast.Call() if name in SUMMARIES:
                 return np.False_
             case ast.Call() if name in _CHOOSE and len(inputs(node)) > 1:
                 return of_choice(node, name)

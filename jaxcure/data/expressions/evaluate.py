@@ -20,6 +20,15 @@ from jaxcure.data.expressions.syntax import Expression
 from jaxcure.data.table import plain, select
 from jaxcure.errors import DataError
 
+_UNSEEN = " A formula sees the table's columns, and not your own variables or functions."
+_IN_PLACE_OF = {
+    "tt": " Split the follow-up into rows Surv(start, stop, event), and fit with id.",
+    "pspline": " For a spline write ns(x, 3) or bs(x, df=4).",
+    "frailty": " For correlated rows write cluster(x), which gives robust standard errors.",
+    "ridge": " List the terms, and fit with penalty=Ridge(strength).",
+    "interaction": " Write C(a):C(b).",
+}
+
 
 @dataclass(frozen=True)
 class Learnt:
@@ -102,10 +111,9 @@ def _blaming(expression: Expression, warn: bool = False) -> Iterator[None]:
     except DataError:
         raise
     except Exception as error:
-        hint = " A formula sees the table's columns, and not your own variables or functions."
+        hint = _IN_PLACE_OF.get(str(error.name), _UNSEEN) if isinstance(error, NameError) else ""
         raise DataError(
-            f"{expression!r} cannot be evaluated ({type(error).__name__}: {error})."
-            + hint * isinstance(error, NameError)
+            f"{expression!r} cannot be evaluated ({type(error).__name__}: {error}).{hint}"
         ) from error
     for remark in heard if warn else ():
         if remark.category in (ExtrapolationWarning, LevelWarning):

@@ -14,6 +14,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from jaxcure.data.expressions import categorical, splines
+from jaxcure.data.expressions.summaries import SUMMARIES
 
 Functions = Mapping[str, Callable[..., Any]]
 
@@ -125,6 +126,7 @@ def _ignoring_blanks(name: str) -> Callable[..., Any]:
 STATEFUL: Functions = {
     **{name: _ignoring_blanks(name) for name in ("center", "scale", "standardize")},
     **{name: splines.cubic(name) for name in ("cr", "cs", "cc")},
+    **SUMMARIES,
     "bs": splines.bs,
     "ns": splines.ns,
     "poly": splines.poly,

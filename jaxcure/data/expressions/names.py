@@ -92,7 +92,11 @@ def column_nodes(expression: Expression, available: pd.Index | None) -> dict[ast
     def is_dotted_column(name: str) -> bool:
         if available is None:
             return not name.endswith(".dt.days") and "._" not in name
-        return is_there(name)
+        # If no beginning of it is a column either, it is a misspelt one.
+        pieces = name.split(".")
+        owners = (".".join(pieces[:count]) for count in range(1, len(pieces)))
+        python = pieces[0] in local or hasattr(builtins, pieces[0]) or "dt" in pieces
+        return is_there(name) or not (python or any(map(is_there, owners)))
 
     visit(root, False)
     return found

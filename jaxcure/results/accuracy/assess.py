@@ -58,7 +58,7 @@ class Subjects(NamedTuple):
         refuse_rows(np.isnan(weight), frame.index, f"The weight {name!r} is missing", "Fill it in.")
         if not len(frame := frame[weight > 0]):
             raise DataError("The table has no rows with any weight.")
-        arrays = read_outcomes(response, frame, layout.landmarks)
+        arrays = read_outcomes(response, frame, layout.landmarks).arrays
         outcomes = Outcomes(arrays.time, arrays.event, any_cause(arrays), weight[weight > 0])
         return cls(frame, frame.index, outcomes)
 

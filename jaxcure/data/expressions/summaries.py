@@ -1,0 +1,28 @@
+"""R's summaries of a column, as in `age - mean(age)`. New rows get those of the fitted rows."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+_QUARTILES = (0, 0.25, 0.5, 0.75, 1)
+
+
+def _learning(summary: Callable[..., Any]) -> Callable[..., Any]:
+    """Blanks are always left out, so R's `na.rm` changes nothing."""
+
+    def function(x: Any, *more: Any, na_rm: bool = True, _state: Any, **options: Any) -> Any:
+        if not _state:
+            values = np.asarray(x, float).ravel()
+            _state["value"] = summary(values[~np.isnan(values)], *more, **options).tolist()
+        return _state["value"]
+
+    return function
+
+
+SUMMARIES = {
+    "mean": _learning(lambda x: x.mean()),
+    "median": _learning(lambda x: np.median(x)),
+    "sd": _learning(lambda x: x.std(ddof=1)),
+    "quantile": _learning(lambda x, probs=_QUARTILES: np.quantile(x, probs)),
+}
