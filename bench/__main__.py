@@ -22,10 +22,12 @@ from bench import (
     startup,
     stress,
     studies,
+    sufficient_follow_up,
     throughput,
     two_phase,
     weibull,
 )
+from bench.fuzz import archives, formulas
 
 PAGES = {
     "benchmarks": {
@@ -50,6 +52,8 @@ PAGES = {
     },
     "validation": {
         "stress": stress.main,
+        "fuzz-formulas": formulas.main,
+        "fuzz-archives": archives.main,
         "zeng": partial(published.tables, "zeng"),
         "kor-aft": partial(published.tables, "kor-2010-table-2"),
         "kor-scale": checks.choices,
@@ -67,6 +71,8 @@ PAGES = {
         "aft-predictions": aft.predictions,
         "two-phase": two_phase.agreement,
         "checks": checks.sizes,
+        "follow-up-size": sufficient_follow_up.size,
+        "follow-up-power": sufficient_follow_up.power,
         "bayes-exactness": bayes.exactness,
     },
 }

@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcure as jc
-from jaxcure.data.formula import only_known_code
+from jaxcure.data.expressions.syntax import SavedText
 from tests import own, saved
 from tests.simulate import FORMULA
 
@@ -179,16 +179,18 @@ def test_a_columns_name_cannot_become_code(tmp_path, monkeypatch):
     def change(manifest):
         manifest["model"]["arguments"]["censoring"] = terms
         columns = manifest["data"]["table"]["columns"]
-        columns[name] = columns["age"]
+        columns[name] = {"$array": 999}
 
+    np.save(ages := io.BytesIO(), saved.table()["age"].to_numpy())
     with contextlib.suppress(jc.DataError):
-        jc.load(edited(path, change)).predict()
+        jc.load(edited(path, change, **{"999.npy": ages.getvalue()})).predict()
     assert not Path("touched").exists()
 
 
 def test_each_expression_of_a_refit_is_checked_as_it_runs():
-    with only_known_code(), pytest.raises(jc.DataError, match="not known to be harmless"):
-        jc.Transformation("Surv(time, event) ~ I(age.apply(abs))").arrays(saved.table())
+    model = jc.Transformation(SavedText("Surv(time, event) ~ I(age.apply(abs))"))
+    with pytest.raises(jc.DataError, match="not known to be harmless"):
+        model.arrays(saved.table())
 
 
 def test_such_a_formula_is_not_saved_either(tmp_path):

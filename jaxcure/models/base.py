@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jaxcure.data.cohort import Cohort
-from jaxcure.data.table import Table, as_frame
+from jaxcure.data.table import Table
 from jaxcure.designs.base import Design, SetUp
 from jaxcure.errors import ConvergenceWarning
 from jaxcure.kernels import estimator
@@ -17,6 +17,7 @@ from jaxcure.kernels.estimator import Estimate
 from jaxcure.kernels.penalties import Ridge
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.sample import Arrays
+from jaxcure.kernels.settings import own_settings
 from jaxcure.models.fit_options import FitOptions
 from jaxcure.models.specification import Specification, widths_of
 from jaxcure.replicates.devices import find_devices
@@ -83,15 +84,15 @@ class Model(Specification):
             ConvergenceWarning: There is no finite, isolated maximum, or it was not reached.
         """
         options = FitOptions(weights, id, cluster, design, variance, solver, max_steps, penalty)
-        frame = as_frame(data)
-        cohort, problem, source_rows, sandwich, two_phase = self._set_up(frame, options, device)
+        model, frame, options, dot = self._resolved(data, options)
+        cohort, problem, source_rows, sandwich, two_phase = model._set_up(frame, options, device)
         if penalty is not None:
             cohort.require_unit_weights(sandwich, "The strength of a penalty")
         with jax.default_device(find_devices(device)[0]):
             problem = with_mesh(problem)
             record = Record(
-                description=self._description(cohort, problem),
-                specification=self._specification(),
+                description=model._description(cohort, problem),
+                specification=model._specification(),
                 problem=problem,
                 cohort=cohort,
                 source_rows=source_rows,
@@ -100,11 +101,11 @@ class Model(Specification):
                 design=two_phase,
             )
             record = record if design is None else design._finish(record)
-            record = dataclasses.replace(record, doubt=self._doubt(record))
+            record = dataclasses.replace(record, doubt=model._doubt(record))
         if trouble := alert(record):
             # Level 3 is the caller, past equinox's method wrapper.
             warnings.warn(trouble, ConvergenceWarning, stacklevel=3)
-        return Fit(record, self._call(frame, {**options._asdict(), "starts": starts}))
+        return Fit(record, model._call(frame, {**options._asdict(), "starts": starts}, dot))
 
     def estimate(
         self,
@@ -127,7 +128,8 @@ class Model(Specification):
             None if x is None else "given" for x in (arrays.subject, arrays.cluster)
         )
         options = FitOptions(None, subject, cluster, None, variance, solver, max_steps, penalty)
-        sandwich, method = self._settings(options, jax.default_backend())
-        form = dataclasses.replace(self._form(sandwich), penalty=options.penalised)
-        form = self._suited(form, lambda: widths_of(arrays))
-        return estimator.estimate(form, method, arrays, weights, sandwich=sandwich)
+        with own_settings():
+            sandwich, method = self._settings(options, jax.default_backend())
+            form = dataclasses.replace(self._form(sandwich), penalty=options.penalised)
+            form = self._suited(form, lambda: widths_of(arrays))
+            return estimator.estimate(form, method, arrays, weights, sandwich=sandwich)

@@ -14,7 +14,7 @@ from jaxcure.data.cohort import Cohort, Grouping
 from jaxcure.data.formula import Layout, parse_formula
 from jaxcure.data.messages import refuse_rows
 from jaxcure.data.nonlinear import Split, check_curves, split_curves
-from jaxcure.data.table import Table, as_frame
+from jaxcure.data.table import Table
 from jaxcure.errors import ConvergenceWarning, DataError
 from jaxcure.kernels.bayes import estimator
 from jaxcure.kernels.bayes.design import PARTS
@@ -22,11 +22,13 @@ from jaxcure.kernels.bayes.posterior import Assumptions, Target, prepare
 from jaxcure.kernels.estimator import Estimate
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.links import Logit
+from jaxcure.kernels.resampling import as_threefry
 from jaxcure.kernels.sample import Arrays, padded_size
+from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.structures import Mixture
 from jaxcure.kernels.transforms import ProportionalHazards
-from jaxcure.models.baselines import Spline, describe_baseline, smooth_baseline
-from jaxcure.models.fit_options import CHAINS, DRAWS, WARMUP, plan_run
+from jaxcure.models.baselines import Spline, describe_baseline, landmarks_of, smooth_baseline
+from jaxcure.models.fit_options import CHAINS, DRAWS, WARMUP, FitOptions, plan_run
 from jaxcure.models.mixture import SIGNS, describe_tail, mixture_terms
 from jaxcure.models.priors import Priors
 from jaxcure.models.specification import Specification
@@ -106,7 +108,9 @@ class BayesianCure(Specification):
             raise ValueError(
                 "BayesianCure takes no entry times and no strata(). For those, use MixtureCure."
             )
-        return Layout(response, parts, (), None)
+        if any(terms.clusters for terms in parts.values()):
+            raise ValueError("BayesianCure takes no cluster(). For that, use MixtureCure.")
+        return Layout(response, parts, (), None, landmarks=landmarks_of(self.baseline))
 
     def _check(self, cohort: Cohort) -> None:
         check_curves(self._split().shape, cohort)
@@ -159,7 +163,7 @@ class BayesianCure(Specification):
         padded = np.resize(subjects, padded_size(len(subjects)))
         arrays = jax.tree.map(lambda x: x[padded], cohort.arrays)
         used = 1.0 * (np.arange(len(padded)) < len(subjects))
-        with jax.default_device(find_devices(device)[0]), jax.enable_x64(True):
+        with jax.default_device(find_devices(device)[0]), own_settings():
             target, _ = jax.device_get(prepare(self._assumptions_for(cohort), arrays, used))
         return Seen(cohort, subjects), target
 
@@ -201,10 +205,11 @@ class BayesianCure(Specification):
         """
         run = plan_run(chains, draws, warmup, sampler, target_accept)
         seed, placement = choose_seed(seed, None), Placement(device, strategy)
-        seen, target = self._prepared(frame := as_frame(data), weights, device)
+        model, frame, _, dot = self._resolved(data, FitOptions(weights))
+        seen, target = model._prepared(frame, weights, device)
         sampled = Sampled(
-            description=self._description(seen.cohort, target),
-            names=self._names(seen.cohort),
+            description=model._description(seen.cohort, target),
+            names=model._names(seen.cohort),
             encoders=seen.cohort.encoders,
             follow_up=seen.cohort.follow_up,
             target=target,
@@ -216,7 +221,7 @@ class BayesianCure(Specification):
         if trouble := sampled.alert():
             # Level 3 is the caller, past equinox's method wrapper.
             warnings.warn(trouble, ConvergenceWarning, stacklevel=3)
-        return Posterior(sampled, self._call(frame, {"weights": weights}))
+        return Posterior(sampled, model._call(frame, {"weights": weights}, dot))
 
     def estimate(
         self,
@@ -244,7 +249,9 @@ class BayesianCure(Specification):
         if arrays.subject is not None or arrays.cluster is not None:
             raise ValueError("BayesianCure takes no subject and no cluster.")
         unnamed = {part: ("",) * arrays.design[part].shape[1] for part in PARTS}
-        return estimator.estimate(self._assumptions(unnamed), run, arrays, weights, key)
+        with own_settings():
+            key = as_threefry(key)
+            return estimator.estimate(self._assumptions(unnamed), run, arrays, weights, key)
 
 
 def _subjects(cohort: Cohort) -> np.ndarray:

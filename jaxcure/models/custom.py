@@ -1,6 +1,7 @@
 """Models that users state as a function of one subject."""
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from numbers import Real
@@ -10,8 +11,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxcure.data.algebra import ONE
 from jaxcure.data.cohort import Cohort
+from jaxcure.data.expressions.syntax import Expression
 from jaxcure.data.formula import Layout, Terms, parse_formula
+from jaxcure.data.leakage import outcome_among_terms
 from jaxcure.data.messages import listing, quoted
 from jaxcure.errors import DataError
 from jaxcure.kernels.compiling import compiled
@@ -20,6 +24,7 @@ from jaxcure.kernels.custom.statement import OUTCOMES, Function, Statement, colu
 from jaxcure.kernels.form import Form
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.problem import Problem
+from jaxcure.kernels.settings import own_settings
 from jaxcure.models.base import Model
 from jaxcure.models.specification import Widths
 from jaxcure.replicates.digest import digest
@@ -76,8 +81,16 @@ class StatedModel(Model):
         return Form(self._statement())
 
     def _layout(self) -> Layout:
-        further = {column_part(x): Terms.parse(f"offset(`{x}`)") for x in self.columns}
+        further = {column_part(x): Terms((ONE,), (Expression.column(x),)) for x in self.columns}
         return Layout(parse_formula(self.formula)[0], self._terms() | further, (), None)
+
+    def _check_for_outcome(self, layout: Layout, cohort: Cohort) -> None:
+        """The function may use a term in time as its baseline, so this is only a warning."""
+        covariates = [x for part in self._terms() for x in layout.parts[part].expressions]
+        if complaint := outcome_among_terms(layout, covariates, cohort):
+            warnings.warn(
+                f"{complaint} If your function needs it, name it in columns.", stacklevel=1
+            )
 
     def _labelled(self, cohort: Cohort) -> Cohort:
         return replace(cohort, baseline_names=tuple(dict(self.parameters)))
@@ -127,14 +140,14 @@ class StatedModel(Model):
         return replace(form, structure=replace(self._statement(), digest=program))
 
     def _trial_values(self, widths: Widths) -> np.ndarray:
-        with jax.enable_x64(True):
+        with own_settings():
             found = compiled(lambda *x: self._trial(*x))(*self._trial_arguments(widths))
-        return np.concatenate([np.ravel(x) for x in found])
+            return np.concatenate([np.ravel(x) for x in found])
 
     def _doubt(self, record: Record) -> str:
         if record.status != Status.STALLED:
             return ""
-        with jax.enable_x64(True):
+        with own_settings():
             values, slopes = jax.device_get(finite_at_start(record.problem))
         rows = (
             record.source_rows

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxcure.data.levels import without_point_zero
 from jaxcure.data.messages import listing
 from jaxcure.kernels.penalties import Penalty
 from jaxcure.kernels.solver import DEFAULT_MAX_STEPS, Solver
@@ -51,6 +52,15 @@ class Identity:
     settings: Mapping[str, Any]
     fingerprints: Mapping[str, list[float]]
 
+    def is_well_formed(self) -> bool:
+        """Whether one that was read from a file has the types that a run writes."""
+        if not (isinstance(self.settings, dict) and isinstance(self.fingerprints, dict)):
+            return False
+        seed = self.settings.get("seed")
+        prints = self.fingerprints.values()
+        triples = all(isinstance(x, list) and list(map(type, x)) == [float] * 3 for x in prints)
+        return triples and type(seed) is int and 0 <= seed < 2**63
+
     def differences(self, saved: "Identity") -> list[str]:
         settings = json.loads(json.dumps(self.settings))  # as they would be read back
         pairs = {
@@ -65,11 +75,11 @@ class Identity:
                 "{} is {} here and {} there".format(name, *map(_shown, pairs[name]))
                 for name in (["kind"] if "kind" in causes else causes)
             ]
-        columns = [
-            name
-            for name in {**self.fingerprints, **saved.fingerprints}
-            if not _close(self.fingerprints.get(name), saved.fingerprints.get(name))
-        ]
+        ours, theirs = (
+            {without_point_zero(name): values for name, values in x.fingerprints.items()}
+            for x in (self, saved)
+        )
+        columns = [name for name in ours | theirs if not _close(ours.get(name), theirs.get(name))]
         return [f"the values differ in {listing(columns)}"] if columns else []
 
 

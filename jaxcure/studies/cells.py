@@ -13,13 +13,14 @@ from jaxcure.data.messages import quoted
 from jaxcure.designs.base import Reader
 from jaxcure.errors import DataError
 from jaxcure.kernels.resampling import seed_key
+from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.targets import Derived, Targets, by_name
 from jaxcure.models.bayesian_cure import BayesianCure
 from jaxcure.models.specification import widths_of
 from jaxcure.replicates.chains import PosteriorJob
 from jaxcure.replicates.digest import digest
 from jaxcure.replicates.identity import fit_options
-from jaxcure.replicates.job import Job
+from jaxcure.replicates.job import KeptJob
 from jaxcure.replicates.perturbation import check_method
 from jaxcure.replicates.source import Source
 from jaxcure.replicates.study import Nested, StudyJob
@@ -38,7 +39,7 @@ Labels = tuple[tuple[str, str], ...]
 
 
 class Prepared(NamedTuple):
-    job: Job
+    job: KeptJob
     targets: pd.DataFrame  # part, term and truth of each entry of an estimate
     specification: dict[str, Any]
     probe: np.ndarray  # the derived quantities at arbitrary coefficients, to tell them apart
@@ -51,6 +52,11 @@ def pilot_table(source: Source) -> pd.DataFrame:
     if table.iloc[:n].equals(table.iloc[n : 2 * n].reset_index(drop=True)):
         raise DataError("The scenario's function gives the same data for every key. Use the key.")
     return table
+
+
+def _resolved(entry: Entry, pilot: pd.DataFrame) -> Entry:
+    model, _, options, _ = entry.model._resolved(pilot, entry.options)
+    return entry._replace(model=model, options=options)
 
 
 def _reader(source: Source, pilot: pd.DataFrame, entry: Entry) -> Reader:
@@ -67,6 +73,7 @@ def _reader(source: Source, pilot: pd.DataFrame, entry: Entry) -> Reader:
 def prepare_cell(
     setting: Setting, pilot: pd.DataFrame, entry: Entry, nested: Nested | None, level: float
 ) -> Prepared:
+    entry = _resolved(entry, pilot)
     (model, options, run), reader = entry, _reader(setting.source, pilot, entry)
     (formula, cohort), sandwich, solver = reader.traced(), reader.sandwich, reader.solver
     design = None if options.design is None else options.design._trace(reader, setting.source.rows)
@@ -100,7 +107,7 @@ def prepare_cell(
         labels, functions, program, *(np.array(list(x), float) for x in curves.values())
     )
     source = setting.source
-    job: Job
+    job: KeptJob
     if isinstance(model, BayesianCure) and run is not None:
         job = PosteriorJob(source, formula, model._assumptions_for(cohort), run, targets, level)
         method = {"the sampler": list(run), "level": level}
@@ -135,7 +142,7 @@ def _applicable(
             return jnp.asarray(function(by_name(labels, point)), float).reshape(())
 
         try:
-            with jax.enable_x64(True):
+            with own_settings():
                 jax.eval_shape(compute, coefficients)
                 values[name] = float(compute(jnp.asarray(coefficients)))
         except KeyError:
@@ -150,6 +157,7 @@ def _applicable(
 
 def check_names(setting: Setting, pilot: pd.DataFrame, entries: list[Entry]) -> None:
     """A true value or quantity that no model can use is a misspelling."""
+    entries = [_resolved(entry, pilot) for entry in entries]
     known = [x.model._names(_reader(setting.source, pilot, x).cohort()) for x in entries]
     every = list(dict.fromkeys(label for labels in known for label in labels))
     for part, terms in setting.truth.items():

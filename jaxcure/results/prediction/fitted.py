@@ -14,6 +14,7 @@ from jaxcure.kernels.loop import Status
 from jaxcure.kernels.probes import baseline_response
 from jaxcure.kernels.ranks.curve import Staircase, residual_curve
 from jaxcure.kernels.sample import Basis, Sample
+from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.step.tables import Tables
 from jaxcure.results.excess import nobody_has_excess
 from jaxcure.results.record import Record
@@ -122,8 +123,8 @@ def _drift(record: Record, steps: Steps) -> np.ndarray:
     if steps.tables is not None and steps.tables.chain is not None:
         response = steps.tables.chain.response
     else:
-        with jax.enable_x64(True):
-            response = baseline_response(record.problem, record.solution.point)
+        with own_settings():
+            response = jax.device_get(baseline_response(record.problem, record.solution.point))
     return -np.asarray(response) @ np.asarray(record.solution.flat)
 
 
@@ -155,9 +156,9 @@ def _steps(record: Record) -> Steps:
 
 
 def _ranked(record: Record) -> Steps:
-    with jax.enable_x64(True):
+    with own_settings():
         found = residual_curve(record.linearised, record.solution.point, record.sandwich)
-    (begins, hazard), sides, spans, tie, tables = jax.device_get(found)
+        (begins, hazard), sides, spans, tie, tables = jax.device_get(found)
     inference = record.solution.inference
     # The other slots begin at the residuals of censored subjects.
     slots = np.r_[0, np.flatnonzero(inference.vector[len(inference.covariance) :] > 0)]
