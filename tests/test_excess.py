@@ -49,7 +49,7 @@ def test_no_excess_is_named_and_has_no_degenerate_likelihood(kind, baseline):
     assert outcome(lambda: model.fit(population(2, ill=[0, 1])))[1].count("excess") == 0
 
 
-def test_a_spike_has_no_likelihood():
+def test_a_spike_has_no_likelihood(tmp_path):
     """Times in whole years tie the deaths, so that a spike on one year gains without bound."""
     rows = population(2).assign(time=lambda x: np.ceil(x["time"]))
     rows.loc[:59, ["time", "event"]] = 1.0, True
@@ -58,6 +58,8 @@ def test_a_spike_has_no_likelihood():
         fit = model.fit(rows, starts=1)
     assert np.isnan([fit.loglik, fit.aic, fit.bic]).all()
     assert "none, since no maximum was found" in fit.summary()
+    fit.save(tmp_path / "a.jaxcure")
+    assert jc.load(tmp_path / "a.jaxcure").summary() == fit.summary()
 
 
 @pytest.mark.filterwarnings("ignore::jaxcure.ConvergenceWarning")

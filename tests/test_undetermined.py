@@ -88,14 +88,17 @@ def test_a_cause_at_horizons():
 
 
 @slow
-def test_a_rank_fit():
+def test_a_rank_fit(tmp_path):
     """Without other terms, a rank fit is the mixture without latency terms."""
     rows = with_empty_level()
     fit = jc.AFTCure("Surv(time, event) ~ I(level == 'a')", "level").fit(rows)
     rest = jc.MixtureCure("Surv(time, event) ~ 1", "level").fit(
         rows.query("level != 'a'"), **SANDWICH
     )
+    fit.save(tmp_path / "a.jaxcure")
+    loaded = jc.load(tmp_path / "a.jaxcure")
     for kind in ("cure", "survival"):
+        assert_allclose(band(loaded, "abc", kind), band(fit, "abc", kind), atol=1e-10)
         assert_allclose(band(fit, "bc", kind), band(rest, "bc", kind), atol=1e-4)
         assert_whole_range(band(fit, "a", kind), kind)
 

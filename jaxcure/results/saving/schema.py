@@ -159,6 +159,8 @@ def _curves(curves: _Section) -> None:
     curves.array("flat", size, size)
     curves.array("scale", size)
     curves.value("converged", bool)
+    if "settled" in curves.items:  # the first release wrote neither this nor the steps' drift
+        curves.value("settled", bool)
     curves.value("follow_up", float)
     strata = curves.listed("strata", tuple)
     curves.array("last_events", strata)
@@ -203,6 +205,8 @@ def _steps(steps: _Section, size: int) -> int:
         chain.array("carried", slots)
         chain.array("innovation", slots)
         chain.array("response", slots, size)
+    if steps.items.get("drift") is not None:
+        steps.array("drift", 1 if steps.has("ranks") else slots, size)
     if not steps.has("ranks"):
         return times
     steps.require(times + 1 == slots, "times", "does not suit the slots")
