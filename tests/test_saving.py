@@ -50,6 +50,7 @@ def path(tmp_path):
 
 
 @every_case
+@pytest.mark.slow
 def test_a_loaded_fit_answers_alike_and_holds_no_row(name, tmp_path):
     fit = fitted(name)
     before = saved.answers(name, fit)
@@ -87,6 +88,7 @@ def test_the_current_format_is_stored(path):
 
 @pytest.mark.parametrize("name", ["step", "family", "design", "posterior"])
 @pytest.mark.filterwarnings("ignore:These figures are in doubt")
+@pytest.mark.slow
 def test_with_its_data_a_loaded_fit_does_everything(name, tmp_path):
     fitted(name).save(path := tmp_path / "a.jaxcure", data=True)
     fits = jc.load(path), fitted(name)
@@ -98,6 +100,7 @@ def test_with_its_data_a_loaded_fit_does_everything(name, tmp_path):
         assert_allclose(*(fit.bootstrap(3, seed=1).estimates for fit in fits), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_covariance_too_large_to_keep_asks_for_the_data(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxcure.results.prediction.spread.MOST_SLOTS", 10)
     fit, new = fitted("clusters"), saved.table()[:2]
@@ -254,3 +257,18 @@ def test_a_fit_still_travels_between_processes(data):
     fit = jc.MixtureCure(FORMULA).fit(data)
     right = fit.predict(data[:2], times=1)
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).predict(data[:2], times=1), right)
+
+
+@pytest.mark.parametrize("name", ["quoted", "blank", "absorbed"])
+@pytest.mark.filterwarnings("ignore::jaxcure.ConvergenceWarning")
+def test_formulas_that_have_since_been_corrected_keep_their_saved_meaning(name):
+    """The first release wrote the files, and its own predictions for their rows."""
+    folder = Path(__file__).parent / "stored/formulas-1"
+    right = json.loads((folder / "answers.json").read_text())
+    loaded = jc.load(folder / f"{name}.jaxcure")
+    assert_allclose(loaded.predict(right["rows"], times=1)["estimate"], right[name], rtol=1e-9)
+    if name == "blank":  # its saved rows are fitted again, and their levels have new names
+        assert len(loaded.residuals()) == 39
+        rows = loaded._call.table
+        refit = jc.Transformation("Surv(time, event) ~ C(stage)").fit(rows)
+        assert_allclose(*(x.contrast({"C(stage)[T.2.0]": 1})["estimate"] for x in (loaded, refit)))

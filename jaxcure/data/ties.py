@@ -65,11 +65,12 @@ def snap(times: ArrayLike, known: ArrayLike) -> np.ndarray:
 
 
 def _scale(ordered: Any, xp: ModuleType) -> Any:
+    """The mean of the distinct times, or some medians of the positive ones if that is less."""
     distinct = xp.isfinite(ordered) & xp.concatenate([xp.ones(1, bool), ordered[1:] > ordered[:-1]])
     sizes = xp.where(distinct, xp.abs(ordered), 0.0)
-    count = xp.cumsum(distinct)
-    median = sizes[xp.argmax(2 * count > count[-1])]
-    return xp.minimum(sizes.sum() / xp.maximum(count[-1], 1), _MOST_MEDIANS * median)
+    rank = xp.cumsum(distinct & (ordered > 0))
+    median = sizes[xp.argmax(2 * rank > rank[-1])]
+    return xp.minimum(sizes.sum() / xp.maximum(distinct.sum(), 1), _MOST_MEDIANS * median)
 
 
 def _near(first: Any, second: Any, scale: Any, xp: ModuleType) -> Any:

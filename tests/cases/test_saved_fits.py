@@ -2,7 +2,9 @@
 
 import io
 import json
+import shutil
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -49,3 +51,23 @@ def test_load_refuses_an_impossible_array(mixture, e1684, tmp_path):
     rewrite(path, "0.npy", lambda _: header.getvalue() + bytes(24))
     with pytest.raises(jc.DataError):
         jc.load(path)
+
+
+@pytest.mark.parametrize("option", ["formula", "incidence", "time_scale", "background"])
+@pytest.mark.parametrize(
+    "text",
+    ["center({0}) ~ arm", "arm + center({0})", "Q({0})", "{{{0}}}", "strata({0})", "cluster({0})",
+     "`arm` + scale(`x`, {0})", "smooth({0})", "Surv(center({0}), event) ~ arm"],
+)  # fmt: skip
+def test_no_option_of_a_saved_model_runs_code(option, text, tmp_path, monkeypatch):
+    def edit(content):
+        manifest = json.loads(content)
+        manifest["model"]["arguments"][option] = text.format("open('touched','w')")
+        return json.dumps(manifest)
+
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(Path(__file__).parents[1] / "stored/fit-1/family.jaxcure", "fit.jaxcure")
+    rewrite("fit.jaxcure", "manifest.json", edit)
+    with pytest.raises(jc.DataError):
+        jc.load("fit.jaxcure").residuals()
+    assert not (tmp_path / "touched").exists()

@@ -12,6 +12,7 @@ from jaxcure.data.formula import Layout
 from jaxcure.data.messages import refuse_rows
 from jaxcure.data.outcomes import read_outcomes
 from jaxcure.data.table import Table, as_frame
+from jaxcure.data.ties import snap
 from jaxcure.errors import DataError
 from jaxcure.kernels.sample import Arrays, any_cause
 from jaxcure.results.accuracy.result import Accuracy, Scored
@@ -57,7 +58,7 @@ class Subjects(NamedTuple):
         refuse_rows(np.isnan(weight), frame.index, f"The weight {name!r} is missing", "Fill it in.")
         if not len(frame := frame[weight > 0]):
             raise DataError("The table has no rows with any weight.")
-        arrays = read_outcomes(response, frame)
+        arrays = read_outcomes(response, frame, layout.landmarks)
         outcomes = Outcomes(arrays.time, arrays.event, any_cause(arrays), weight[weight > 0])
         return cls(frame, frame.index, outcomes)
 
@@ -70,7 +71,7 @@ class Subjects(NamedTuple):
             early = time[event & (time < time.max())]
             spread = early if len(early) else time[event]
             grid = np.quantile(spread, [0.25, 0.5, 0.75], method="lower")
-        grid, first = np.unique(grid), time[event].min()
+        grid, first = np.unique(snap(grid, time)), time[event].min()
         if not len(grid) or grid[0] < first or grid[-1] > time.max() or np.isinf(grid[-1]):
             raise DataError(
                 f"times must lie from the first event, at {first:g}, to a finite time on or "
@@ -90,7 +91,8 @@ def risks(
     kind = curves.usual_kind(at_times=True)
     rows = curves.rows(new, kind)
     chosen = np.arange(len(rows.stratum)) if chosen is None else chosen
-    values = curves.values(rows, chosen.repeat(len(times)), np.tile(times, len(chosen)), kind)
+    cells = np.tile(snap(times, curves.jump_times()), len(chosen))
+    values = curves.values(rows, chosen.repeat(len(times)), cells, kind)
     return (1 - values if kind == "survival" else values).reshape(len(chosen), -1)
 
 

@@ -154,6 +154,10 @@ class Curves(abc.ABC):
     @abc.abstractmethod
     def default_times(self) -> np.ndarray: ...
 
+    def jump_times(self) -> np.ndarray:
+        """Where a curve may jump. A time equal to one but for rounding is taken for it."""
+        return self.last_events
+
 
 class SurvivalCurves(Curves):
     """Of a structure that gives the survival function at any time."""
@@ -306,6 +310,9 @@ class StepCurves(SurvivalCurves):
 
     def default_times(self) -> np.ndarray:
         return self.fitted.event_times
+
+    def jump_times(self) -> np.ndarray:
+        return self._times
 
 
 class SmoothCurves(SurvivalCurves):

@@ -5,6 +5,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcure.data.messages import listing, refuse_rows
+from jaxcure.data.ties import snap
 from jaxcure.errors import DataError
 from jaxcure.kernels.structures import CureStructure
 from jaxcure.options import one_of
@@ -34,7 +35,7 @@ def predict(
     grid = time_grid(curves, kind, times, len(index), probabilities)
     rows = curves.rows(new, kind)
     row = np.arange(len(index)).repeat(len(grid))
-    time = np.tile(grid, len(index))
+    time = np.tile(snap(grid, curves.jump_times()), len(index))
     if kind.endswith("quantile"):
         assert isinstance(curves, SurvivalCurves)
         curve = kind.replace("quantile", "survival")
@@ -43,7 +44,7 @@ def predict(
         most = np.inf
     elif kind == "restricted_mean":
         values, undetermined = _restricted_means(curves, rows, row, time, z)
-        most = time
+        most = np.tile(grid, len(index))
     else:
         values = curves.band(rows, row, time, kind, z)
         undetermined = curves.undetermined(rows, row, time, kind)

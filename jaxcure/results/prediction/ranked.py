@@ -78,3 +78,7 @@ class RankedCurves(StepCurves):
     def times_of(self, rows: Rows, row: np.ndarray, clock: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
             return self.form.linear.time(clock + rows.predictors[1][row])
+
+    def jump_times(self) -> np.ndarray:
+        """They differ by subject, and the residuals have a tolerance of their own."""
+        return np.zeros(0)

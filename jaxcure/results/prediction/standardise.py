@@ -12,6 +12,7 @@ from jaxcure.data.cohort import Cohort
 from jaxcure.data.encoder import Encoder
 from jaxcure.data.groups import Strata
 from jaxcure.data.messages import quoted
+from jaxcure.data.ties import snap
 from jaxcure.errors import DataError
 from jaxcure.options import one_of
 from jaxcure.results.prediction.averages import Averages, average, limits
@@ -44,11 +45,12 @@ def standardise(
     populations = [curves.rows(over.assign(**setting), kind) for setting in settings]
 
     shown = settings[difference:]
+    snapped = snap(grid, curves.jump_times())
     values, errors = np.empty((2, len(shown), len(grid)))
     undetermined = np.empty(values.shape, bool)
     for some in blocks(len(grid), GRADIENTS):
         members = np.broadcast_to(np.arange(len(over)), (len(grid[some]), len(over)))
-        found = (average(curves, x, members, shares, kind, grid[some]) for x in populations)
+        found = (average(curves, x, members, shares, kind, snapped[some]) for x in populations)
         base = next(found) if difference else _NOTHING
         for k, own in enumerate(found):
             values[k, some] = own.values - base.values

@@ -4,6 +4,7 @@ This only gives the early and clear error. What keeps a file's text from running
 `SavedText`, which nothing but the interpreter ever sees.
 """
 
+import ast
 from collections.abc import Iterable, Mapping
 
 import pandas as pd
@@ -31,6 +32,8 @@ def unknown_code(
         x for sums in layout.neighbours.values() for terms in sums for x in terms.expressions
     ]
     if (background := layout.background_in([] if table is None else table)) is not None:
+        if isinstance(background.tree, ast.Name) and "`" in background[1:-1]:
+            return layout.background  # neither an expression nor a name that one could hold
         others.append(background)
     checks += [(expression, table) for expression in others]
     return next(filter(None, (beyond_the_interpreter(*check) for check in checks)), None)
