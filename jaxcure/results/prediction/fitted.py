@@ -124,7 +124,7 @@ def _drift(record: Record, steps: Steps) -> np.ndarray:
         response = steps.tables.chain.response
     else:
         with own_settings():
-            response = baseline_response(record.problem, record.solution.point)
+            response = jax.device_get(baseline_response(record.problem, record.solution.point))
     return -np.asarray(response) @ np.asarray(record.solution.flat)
 
 
