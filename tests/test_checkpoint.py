@@ -20,12 +20,12 @@ from jaxcure.replicates.machine import Machine
 from tests import trial
 from tests.simulate import FORMULA, cohort, followed
 
+pytestmark = pytest.mark.slow
+
 STORED = Path(__file__).with_name("stored")
 # Tests run in the background would pass on their deafness to Ctrl-C.
 COMMAND = """
 import signal, jaxcure.cli
-
-pytestmark = pytest.mark.slow
 signal.signal(signal.SIGINT, signal.default_int_handler)
 jaxcure.cli.main()
 """

@@ -14,6 +14,8 @@ from jaxcure.replicates import batches, machine
 from tests import trial
 from tests.simulate import FORMULA, cohort
 
+pytestmark = pytest.mark.slow
+
 COX = jc.Transformation(FORMULA)
 
 # JAX fixes its devices when it starts, so these run in a process of their own.
@@ -22,8 +24,6 @@ import json, jax
 from jaxcure.replicates import batches
 from tests import trial
 from tests.test_devices import COX, cohort
-
-pytestmark = pytest.mark.slow
 
 used = set()
 def watch(name):

@@ -337,7 +337,7 @@ def test_merged_cells_in_an_old_workbook():
         (",", ["(1.2)", "(2.5)"], [-1.2, -2.5], "negative number"),
         (",", ["\u20131.2", "3"], [-1.2, 3], ""),
         (",", ["\uff11\uff0e\uff15", "#DIV/0!", "3"], [1.5, None, 3], ""),
-        (",", ["drug", "Drug."], ["drug", "Drug."], "kept as different values"),
+        (",", ["drug", "Drug."], ["drug", "Drug."], ""),  # a model that uses them warns
         (",", ["(1)", "(2)"], ["(1)", "(2)"], "left as text"),
         (",", ["(1.2)", "-3"], ["(1.2)", "-3"], "left as text"),
         (",", ["1-", "2+", "1-2"], ["1-", "2+", "1-2"], ""),

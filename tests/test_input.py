@@ -131,6 +131,8 @@ def test_levels_that_look_alike_get_a_warning(data):
     data["site"] = data["site"].replace({"west": "North."})
     with pytest.warns(UserWarning, match=r"look alike: 'North.', 'north'"):
         cox("site").fit(data)
+    with pytest.warns(UserWarning, match=r"look alike: 'North.', 'north'"):
+        cox("age + strata(site)").arrays(data)
 
 
 def test_an_identifier_is_refused_as_a_factor(data):

@@ -108,7 +108,7 @@ def test_bad_intervals(column, value, message):
         (lambda: jc.MixtureCure(EXACT, baseline="piecewise", time_scale="arm"), "smoother spline"),
         (lambda: jc.MixtureCure(MIXED, accelerate="hazard"), "accelerate needs"),
         (lambda: jc.MixtureCure(MIXED, "strata(arm)"), "belongs in the model's formula"),
-        (lambda: jc.MixtureCure(f"{MIXED}:strata(arm)"), "cannot interact"),
+        (lambda: jc.MixtureCure(f"{MIXED}:cluster(arm)"), "cannot interact"),
         (lambda: jc.PromotionTimeCure(EXACT, baseline="weibull", cure_threshold=9), "never ends"),
         (lambda: jc.MixtureCure(EXACT, baseline="gamma"), "baseline must be one of"),
         (lambda: jc.Spline(knots=[2, 1]), "increasing times"),

@@ -112,3 +112,9 @@ def test_it_is_rare_under_staggered_entry_and_then_the_estimate_is_off():
     warned, cure = np.array(warned), np.array(cure)
     assert 0 < warned.mean() < 0.08
     assert cure[warned].mean() < 0.35 < cure[~warned].mean()
+
+
+def test_the_kaplan_meier_plateau_warns_too():
+    rows = {"entry": [0] + [1] * 30, "time": [0.5, *range(2, 32)], "event": [1] * 11 + [0] * 20}
+    with pytest.warns(jc.ConvergenceWarning, match="1 of 1 at risk at time 0.5"):
+        assert jc.follow_up("Surv(entry, time, event) ~ 1", rows)["plateau"].item() == 0

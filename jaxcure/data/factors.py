@@ -6,7 +6,7 @@ import re
 import unicodedata
 import warnings
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -174,8 +174,13 @@ def _check_text(series: pd.Series, index: pd.Index, subject: str, declare: str) 
         raise DataError(f"{subject} holds numbers stored as text. {remedy}")
     if numerals.mean() > 0.5:  # as when most values are below a limit of detection
         _warn_of_words(subject, counts.index[~numerals], len(counts), f"recode them, or {declare}")
+    warn_of_alike_levels(counts.index, subject, declare)
+
+
+def warn_of_alike_levels(levels: Iterable[str], subject: str, declare: str) -> None:
+    """As `drug` and `Drug.`. `declare` says how to keep them apart on purpose."""
     spellings = defaultdict(list)
-    for level in sorted(counts.index):
+    for level in sorted(levels):
         spellings[unicodedata.normalize("NFKC", level).casefold().strip(" .")].append(level)
     if alike := [level for group in spellings.values() if len(group) > 1 for level in group]:
         warnings.warn(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcure.data.factors import warn_of_alike_levels
 from jaxcure.data.messages import listing, refuse_rows
 from jaxcure.data.table import plain, select
 from jaxcure.errors import DataError
@@ -23,6 +24,9 @@ class Strata:
         if not columns:
             return cls((), ((),))
         seen = plain(select(rows, columns)).drop_duplicates()
+        for name in seen.select_dtypes(object):
+            words = {level for level in seen[name] if isinstance(level, str)}
+            warn_of_alike_levels(words, f"Column {name!r}", "make it categorical")
         order = np.lexsort([pd.factorize(seen[name], sort=True)[0] for name in reversed(columns)])
         return cls(columns, tuple(seen.iloc[order].itertuples(index=False, name=None)))
 

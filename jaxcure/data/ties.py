@@ -66,6 +66,11 @@ def snap(times: ArrayLike, known: ArrayLike) -> np.ndarray:
     return np.where(_near(times, nearest, _scale(known, np), np), nearest, times)
 
 
+def just_after(times: ArrayLike) -> np.ndarray:
+    """Times too near these to tell apart in a plot, and yet never taken for them."""
+    return np.nextafter(np.multiply(times, 1 + 2 * _OWN_SHARE), np.inf)
+
+
 def _scale(ordered: Any, xp: ModuleType) -> Any:
     """The mean of the distinct times, or some medians of the positive ones if that is less."""
     distinct = xp.isfinite(ordered) & xp.concatenate([xp.ones(1, bool), ordered[1:] > ordered[:-1]])

@@ -1,5 +1,6 @@
 """Whether follow-up is long enough to show cure: the plateau, and Maller and Zhou's test."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +10,13 @@ from numpy.typing import ArrayLike
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.formula import parse_formula
 from jaxcure.data.table import Table
+from jaxcure.errors import ConvergenceWarning
 from jaxcure.options import confidence_level
 from jaxcure.results.event_rates import RATIO, rate_fall
 from jaxcure.results.grouped import groups, read_groups
 from jaxcure.results.nonparametric import kaplan_meier, risk_table
 from jaxcure.results.prediction.averages import limits
+from jaxcure.results.risk_sets import find_small_risk_sets, risk_set_warning
 from jaxcure.results.tables import critical_value
 
 # If follow-up is too short and subjects were recruited evenly, the count of late events beyond
@@ -79,11 +82,16 @@ def follow_up(
         the last event; the curve's final height `plateau` with `std_error`, `conf_low` and
         `conf_high`; and the test's `statistic`, its published `p_value`, and `p_strict`, which
         keeps its level. A small one says that follow-up is sufficient.
+
+    Warns:
+        ConvergenceWarning: Under late entry, an event among very few at risk decides a plateau.
     """
     level, response = confidence_level(level), parse_formula(formula)[0]
     if response.right is not None:
         raise ValueError("The test needs exact times, as Surv(time, event).")
     cohort = read_groups(formula, data, response, weights, (*Plateau._fields, *_LIMITS))
+    if small := find_small_risk_sets(cohort, sampling_weights=False):
+        warnings.warn(risk_set_warning(small, cohort), ConvergenceWarning, stacklevel=2)
     rows = [key | Plateau.of(cohort, x, cohort.weights)._asdict() for key, x in groups(cohort)]
     return tabulate(rows, level)
 

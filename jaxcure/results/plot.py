@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.table import select
+from jaxcure.data.ties import just_after
 from jaxcure.errors import DataError
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.probes import path_leads
@@ -130,7 +131,7 @@ def time_points(record: Record) -> np.ndarray:
     if record.form.latency is not None:  # each subject's curve has steps of its own
         times = np.r_[times, np.linspace(0, end, _MOST_STEPS)]
     # The point just past the last event shows the drop that a zero tail makes there.
-    return np.unique(np.clip([0, *times, *last, *np.nextafter(last, np.inf), end], 0, end))
+    return np.unique(np.clip([0, *times, *last, *just_after(last), end], 0, end))
 
 
 def plot_survival(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes":

@@ -95,7 +95,7 @@ def column_nodes(expression: Expression, available: pd.Index | None) -> dict[ast
         # If no beginning of it is a column either, it is a misspelt one.
         pieces = name.split(".")
         owners = (".".join(pieces[:count]) for count in range(1, len(pieces)))
-        python = pieces[0] in local or hasattr(builtins, pieces[0]) or "dt" in pieces
+        python = pieces[0] in local or hasattr(builtins, pieces[0]) or "dt" in pieces or "`" in name
         return is_there(name) or not (python or any(map(is_there, owners)))
 
     visit(root, False)

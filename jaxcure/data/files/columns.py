@@ -121,8 +121,6 @@ def typed_columns(
         values = _numbers(column, mark) if mark and mark in column.marks else _others(column)
         if values.dtype.kind in "if" and column.marks:
             _warn_of_merged_codes(column, values, place)
-        elif values.dtype.kind == "O":
-            _warn_of_two_spellings(values, place)
         found.append(values[column.codes])
     return found
 
@@ -239,21 +237,6 @@ def _warn_of_merged_codes(column: _Column, values: np.ndarray, place: str) -> No
             warnings.warn(
                 f"In {place}, {first!r} and {second!r} were read as one number. If they are "
                 "different codes, put a letter before each.",
-                stacklevel=5,
-            )
-            return
-
-
-def _warn_of_two_spellings(values: np.ndarray, place: str) -> None:
-    """As drug and Drug, which would be two levels of a factor."""
-    words = dict.fromkeys(x for x in values if isinstance(x, str))
-    seen: dict[str, str] = {}
-    for word in words if len(words) <= _MOST_LEVELS else ():
-        first = seen.setdefault(unicodedata.normalize("NFKC", word).casefold().rstrip("."), word)
-        if first != word:
-            warnings.warn(
-                f"In {place}, {first!r} and {word!r} were kept as different values. If they mean "
-                "the same, spell them alike.",
                 stacklevel=5,
             )
             return

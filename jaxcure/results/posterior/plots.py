@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxcure.data.ties import just_after
 from jaxcure.kernels.bayes.design import Curve
 from jaxcure.options import one_of
 from jaxcure.results import plot as shared
@@ -76,9 +77,7 @@ def _survival(sampled: Sampled, by: str | None, ax: "Axes") -> "Axes":
     )
     codes, names = shared.groups_of(cohort, by)
     # The point just past the last event shows the drop that a zero tail makes there.
-    grid = np.r_[
-        np.linspace(0, last, 80), np.linspace(np.nextafter(last, np.inf), cohort.follow_up, 20)
-    ]
+    grid = np.r_[np.linspace(0, last, 80), np.linspace(just_after(last), cohort.follow_up, 20)]
     grid, observed = np.sort(grid), shared.observed_name(cohort)
     for code, name in enumerate(names):
         inside, colour, suffix = codes == code, f"C{code}", f", {name}" * bool(name)
