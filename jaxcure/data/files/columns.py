@@ -32,8 +32,6 @@ _ACCOUNTANTS = re.compile(rf"\(\s*([.,]?[0-9][^()]*?)\s*\)|([.,]?[0-9].*?)\s?[-{
 _MOST_CODES = 10
 # So many whole numbers in the hundreds are no accident among numbers with three decimals.
 _ENOUGH_HUNDREDS = 5
-# A column with more distinct words is more likely notes than a factor.
-_MOST_LEVELS = 50
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
