@@ -72,6 +72,13 @@ def test_terms_expand_as_in_formulaic(terms):
         ("I(code.replace(99, np.nan))", lambda d: d["code"].mask(d["code"] == 99)),
         ("C(arm.fillna('drug'))", lambda d: d["arm"] == "placebo"),
         ("I(flag.fillna(False))", lambda d: d["dose"] > 4),
+        ("I((dose > 4).fillna(True))", lambda d: ~(d["dose"] <= 4)),
+        ("I(dose.fillna(np.mean(dose)))", lambda d: d["dose"].fillna(d["dose"].mean())),
+        ("I((code & 2) + dose)", lambda d: (d["code"] & 2) + d["dose"]),
+        (
+            "I(dose.fillna(dose.groupby(male).transform('max')))",
+            lambda d: d["dose"].fillna(d.groupby("male")["dose"].transform("max")),
+        ),
         ("I(~flag)", lambda d: (d["dose"] <= 4).where(d["dose"].notna())),
         ("I(dose.isin([1, 2, 3]))", lambda d: (d["dose"] < 4).where(d["dose"].notna())),
         (
@@ -128,7 +135,7 @@ def test_blanks_in_the_response_and_the_other_parts():
     [
         ("Surv(event=event, time=time)", "Surv(time, event)"),
         ("Surv(time, time2=event, type='right')", "Surv(time, event)"),
-        ("survival::Surv(event=event, time)", None),
+        ("survival::Surv(event=event, time)", "Surv(time, event)"),
         ("Surv(time2=days, event=event, time=time)", "Surv(time, days, event)"),
         ("Surv(days, event, time=time)", "Surv(time, days, event)"),
         ('Surv(time, days, event, type="counting")', "Surv(time, days, event)"),
@@ -200,6 +207,9 @@ def test_quoted_names_are_kept_apart(names):
     [
         ("age*age", r"age\*age is just age"),
         ("male + log(age)^3", r"write I\(log\(age\) \*\* 3\)"),
+        ("age + male - Age", "- Age removes nothing"),
+        ("age %in% class", "with the main effect of b"),
+        ("I(age > 40):days", r"for that write factor\(I\(age > 40\)\)"),
         ("male:age:age", "age:age is just age"),
         ("I(male | ph.ecog == 0)", r"For R's meaning write I\(male \| \(ph.ecog == 0\)\)"),
         ("relevel(factor(stage), ref=2)", "reference level 3, because a number is a position"),
@@ -218,7 +228,13 @@ def test_an_ordinary_formula_is_quiet(terms):
 
 
 @pytest.mark.parametrize(
-    "basis", ["bs(age, df=4)", "ns(age, 3)", "cr(age, df=3, constraints='center')"]
+    "basis",
+    [
+        "bs(age, df=4)",
+        "ns(age, 3)",
+        "ns(age, 2, Boundary.knots=c(30, 60))",
+        "cr(age, df=3, constraints='center')",
+    ],
 )
 def test_every_spline_warns_when_it_extrapolates(basis):
     encoder = assembled(basis).encoders["latency"]
@@ -297,6 +313,7 @@ def test_the_outcome_is_no_covariate_in_any_part_of_any_model(model):
         "Surv(time / age, event)",
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_what_is_known_at_entry_is_a_covariate(response):
     assert_array_equal(cox("age", response).arrays(ROWS).design["latency"][:, 0], ROWS["age"])
 
@@ -320,6 +337,8 @@ def test_time_is_a_covariate_of_rows_that_are_split_where_it_matters():
         == ROWS["time"].max()
     )
     assert cox("male + I(male * (time > 50))", response).arrays(split([50])).entry.max() == 50
+    years = cox("male + male:I(time > 50)", "Surv(start / 365, time / 365, event)")
+    assert years.arrays(split([50])).entry.max() == 50 / 365
     with pytest.raises(jc.DataError, match="reads the outcome's time"):
         cox("male:log(time)", response).arrays(split([50]))
 
@@ -376,3 +395,22 @@ def test_a_study_reads_blanks_and_rounded_times_as_a_fit_does():
         study = jc.study(scenario, n=150, replicates=1, seed=1)
     fit = model.fit(scenario.sample(150, seed=1))
     assert_allclose(study.estimates["estimate"], fit.tidy()["estimate"], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("response", "terms"),
+    [
+        ("Surv(pmin(time, age), event * (time <= age))", "male:log(time)"),
+        ("Surv(time, event == 1 & ph.ecog > 0)", "ph.ecog"),
+        ("Surv(ifelse(event == 1, time, days), event)", "time"),
+    ],
+)
+def test_a_term_that_reads_part_of_the_outcome_is_pointed_out(response, terms):
+    with pytest.warns(UserWarning, match="reads a column of the outcome"):
+        cox(terms, response).arrays(ROWS)
+
+
+def test_a_function_of_your_own_may_read_the_time_with_a_warning():
+    model = jc.MaximumLikelihood(lambda theta, subject: 0.0, "Surv(time, event) ~ log(time)")
+    with pytest.warns(UserWarning, match="reads the outcome's time"):
+        assert_allclose(model.arrays(ROWS).design["latency"][:, 0], np.log(ROWS["time"]))

@@ -41,6 +41,13 @@ def test_the_fuzzer_notices_code_that_runs():
         *("poly(age, 10**9)", "bs(age, df=10**9)", "bs(age, degree=1999)", "ns(age, 10**9)"),
         *("bs(age, df=900):bs(dose, df=900)", "poly(poly(age, 50, True), 50, True)"),
         "offset(Helmert(age))",
+        "ifelse(-'a', " * 40 + "`a b`" + ", 0)" * 40,
+        "I(age" + "\\'" * 40_000 + ")",
+        "I(age + c(" + "_" * 40_000 + ", `a b`" * 5000 + "))",
+        "C(arm, contr.helmert, levels=c("
+        + ", ".join(f"{k}:{k + 499}" for k in range(0, 8000, 500))
+        + "))",
+        "I(0 * age" + " + round(5, -2000000000)" * 100 + ")",
         *(
             "np.isin(arm, [0, 10**11], kind='table')",
             "np.log(age, dose)",

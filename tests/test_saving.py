@@ -259,7 +259,7 @@ def test_a_fit_still_travels_between_processes(data):
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).predict(data[:2], times=1), right)
 
 
-@pytest.mark.parametrize("name", ["quoted", "blank", "absorbed"])
+@pytest.mark.parametrize("name", ["quoted", "blank", "absorbed", "logic"])
 @pytest.mark.filterwarnings("ignore::jaxcure.ConvergenceWarning")
 def test_formulas_that_have_since_been_corrected_keep_their_saved_meaning(name):
     """The first release wrote the files, and its own predictions for their rows."""

@@ -76,7 +76,20 @@ _OPERATORS = (
 )
 _JOINS = ("+", "+", "+", "-", "*", ":", "/", "%in%", "~", "|")
 _MARKS = "()[]{}`'\"~|\\.,:*^=!#\n\0 é"
-_STATES = (None, "x", [], {}, 1e308, -1, [0.5] * 5000, [[1.0]] * 50, {"$float": "nan"}, [1, 0])
+_STATES = (
+    None,
+    "x",
+    "Int64",
+    "category",
+    [],
+    {},
+    1e308,
+    -1,
+    [0.5] * 5000,
+    [[1.0]] * 50,
+    {"$float": "nan"},
+    [1, 0],
+)
 _FITTED = "scale(age) + bs(dose, df=4) + ns(age, 2):arm + relevel(factor(site), 'west')"
 
 

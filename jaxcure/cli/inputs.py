@@ -50,15 +50,17 @@ def listed_values(
         if not equals:
             raise ValueError(f"{flag} takes COLUMN=VALUE,VALUE; got {setting!r}.")
         words: Any = pd.Series([word.strip() for word in listed.split(",")], dtype=object)
+        blank = (words == "NA").to_numpy()  # for a term that fills it in
         kind = select(pd.DataFrame([types]), [name]).iloc[0, 0]
         if isinstance(kind, pd.CategoricalDtype):
             levels = {str(level): level for level in kind.categories}
+            blank = blank & ("NA" not in levels)
             words = [levels.get(word, levels.get(f"{word}.0", word)) for word in words]
         elif pd.api.types.is_numeric_dtype(kind):
             words = pd.to_numeric([LOGICAL.get(x.lower(), x) for x in words], errors="coerce")
-            if pd.isna(words).any():
+            if (pd.isna(words) & ~blank).any():
                 raise ValueError(f"{flag} needs numbers for {name!r}; got {listed!r}.")
-        values.setdefault(name, []).extend(pd.Series(words).tolist())
+        values.setdefault(name, []).extend(pd.Series(words).mask(blank).tolist())
     return values
 
 

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 from formulaic.parser.types import Factor, Term
 
-from jaxcure.data.expressions.syntax import QUOTED, Expression, is_trusted
+from jaxcure.data.expressions.r_syntax import QUOTED
+from jaxcure.data.expressions.syntax import Expression, is_trusted
 from jaxcure.errors import DataError
 
 ONE = Term([Factor("1", eval_method="literal")])
@@ -36,6 +37,7 @@ class Expansion(NamedTuple):
     terms: list[Term]  # by degree, and then as they were written
     cautions: list[str]  # about what was written, and has no effect
     removed: list[Term]
+    idle: list[Factor]  # of the terms that were to be removed, and were not there
 
 
 class Token(NamedTuple):
@@ -55,7 +57,9 @@ def expand(text: str) -> Expansion:
         raise DataError("a number other than 0 or 1 is no term. For arithmetic write I(2 * x)")
     if len(set(unscaled)) < len(unscaled):
         raise DataError("a term is there twice, with different multiples")
-    return Expansion(sorted(terms, key=lambda x: x.degree), parser.cautions, parser.removed)
+    return Expansion(
+        sorted(terms, key=lambda x: x.degree), parser.cautions, parser.removed, parser.idle
+    )
 
 
 def is_literal(factor: Factor) -> bool:
@@ -121,6 +125,7 @@ class _Parser:
         self._work = 0
         self.cautions: list[str] = []
         self.removed: list[Term] = []
+        self.idle: list[Factor] = []
 
     @property
     def next(self) -> str:
@@ -148,6 +153,8 @@ class _Parser:
             else:
                 self.removed += some
                 for term in some:
+                    if term not in terms:
+                        self.idle += term.factors
                     terms.pop(term, None)
         return terms
 
@@ -161,6 +168,10 @@ class _Parser:
                 outer, inner = (left, right) if sign == "/" else (right, left)
                 if not outer:
                     raise DataError(f"{sign!r} has no term to nest in")
+                if sign == "%in%":
+                    self.cautions.append(
+                        "Here a %in% b is b / a, with the main effect of b. For R's write a:b."
+                    )
                 self._spend(len(outer) ** 2)
                 left = outer | self._products([reduce(mul, outer)], inner)
         return left

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Sequence
 import pandas as pd
 
 from jaxcure.data.algebra import outermost_tilde, tokens
-from jaxcure.data.expressions.syntax import is_plain_name, made_from
+from jaxcure.data.expressions.r_syntax import is_plain_name
+from jaxcure.data.expressions.syntax import made_from
 from jaxcure.data.table import positions_of
 from jaxcure.errors import DataError
 

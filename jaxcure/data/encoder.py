@@ -17,9 +17,16 @@ from pandas.api import types
 
 from jaxcure.data.algebra import ONE, is_literal
 from jaxcure.data.expressions.categorical import as_series
-from jaxcure.data.expressions.evaluate import Learnt, blank_rows, evaluate
+from jaxcure.data.expressions.evaluate import blank_rows, evaluate
+from jaxcure.data.expressions.learnt import Learnt
 from jaxcure.data.expressions.names import columns_in
-from jaxcure.data.factors import check_factor, check_size, factor_values, refuse_unseen
+from jaxcure.data.factors import (
+    check_factor,
+    check_size,
+    factor_values,
+    refuse_unseen,
+    warn_of_logical_products,
+)
 from jaxcure.data.formula import Terms, expression_of
 from jaxcure.data.messages import FIX_OR_DROP, quoted, refuse_rows
 from jaxcure.data.table import numbers, plain, select
@@ -63,6 +70,7 @@ class Encoder:
         for factor, found in values.items():
             check_factor(factor, found, rows.index)
         check_size(part, terms, values, len(frame))
+        warn_of_logical_products(terms, values)
         absorbed = absorbed_terms(part, terms, strata, frame.columns)
         matrix = _materialise(specify(terms, absorbed), values, len(frame))
         names = tuple(name for name, kept in _columns(matrix.model_spec, absorbed) if kept)

@@ -1,6 +1,5 @@
 """The values of a formula's factors, and the checks made before they are expanded into columns."""
 
-import ast
 import math
 import re
 import unicodedata
@@ -11,20 +10,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.materializers import FactorValues
-from formulaic.parser.types import Factor
+from formulaic.parser.types import Factor, Term
 
 from jaxcure.data.algebra import is_literal
-from jaxcure.data.expressions.categorical import as_series
-from jaxcure.data.expressions.evaluate import Learnt, evaluate
+from jaxcure.data.expressions.categorical import MAX_LEVELS, as_series
+from jaxcure.data.expressions.evaluate import evaluate
+from jaxcure.data.expressions.learnt import Learnt
 from jaxcure.data.expressions.syntax import Expression
-from jaxcure.data.formula import Terms, expression_of
+from jaxcure.data.formula import Terms
 from jaxcure.data.messages import FIX_OR_DROP, quoted, refuse_rows
 from jaxcure.data.table import numbers
 from jaxcure.errors import DataError
 
 NONLINEAR = ("smooth", "index")
-MAX_LEVELS = 1000
 # Of one part's design. That many cells take 8 GB.
 MAX_COLUMNS, MAX_CELLS = 2000, 10**9
 # With fewer rows, each may be a group with its frequency.
@@ -47,7 +45,10 @@ def factor_values(
     if not isinstance(getattr(inner, "dtype", None), pd.CategoricalDtype):
         return values
     used = pd.Series(inner).cat.remove_unused_categories()
-    return FactorValues(used, values.__formulaic_metadata__) if is_declared(values) else used
+    if not is_declared(values):
+        return used
+    values.__wrapped__ = used
+    return values
 
 
 def refuse_unseen(subject: str, values: pd.Series, levels: Any, index: pd.Index) -> None:
@@ -69,8 +70,6 @@ def check_factor(factor: Factor, values: Any, index: pd.Index) -> None:
         return
     series, subject = as_series(values), f"Term {factor.expr!r}"
     if not (declared or isinstance(series.dtype, pd.CategoricalDtype)):
-        if series.dtype.kind == "b" and _is_sum(factor):
-            raise DataError(f"{subject} adds true and false, which means 'or'. Multiply one by 1.")
         if series.dtype.kind != "O":
             numbers(series, index, subject, FIX_OR_DROP)
             return
@@ -95,12 +94,19 @@ def check_factor(factor: Factor, values: Any, index: pd.Index) -> None:
         _warn_of_stray_words(series, subject)
 
 
-def _is_sum(factor: Factor) -> bool:
-    """Whether the factor is `I(a + b)`."""
-    match expression_of(factor).call_of("I"):
-        case ast.Call(args=[ast.BinOp(op=ast.Add())]):
-            return True
-    return False
+def warn_of_logical_products(terms: Terms, values: Mapping[Factor, Any]) -> None:
+    """Here true and false are a number, and in R a factor. That shows where a margin is absent."""
+    for term in terms.terms:
+        for factor in term.factors if term.degree > 1 else ():
+            logical = getattr(values.get(factor), "dtype", None) == np.dtype(bool)
+            margin = Term(other for other in term.factors if other != factor)
+            if logical and not is_declared(values[factor]) and margin not in terms.terms:
+                warnings.warn(
+                    f"In '{term}', {factor} counts as 1 or 0, so there is no effect where it is "
+                    f"false. R would fit one there too: for that write factor({factor}), and for "
+                    f"this I(1 * {factor}).",
+                    stacklevel=1,
+                )
 
 
 def check_size(
@@ -114,7 +120,9 @@ def check_size(
 
     `levels` are those of the factors that a fit has already learnt.
     """
-    counts = {x: len((levels or {}).get(x.expr, ())) or _count_levels(v) for x, v in values.items()}
+    counts = {
+        x: max(len((levels or {}).get(x.expr, ())), _count_levels(v)) for x, v in values.items()
+    }
     widths = {}
     for term in terms.terms:
         factors = [x for x in term.factors if not is_literal(x)]
@@ -145,7 +153,9 @@ def _count_levels(values: Any) -> int:
     if isinstance(values, Mapping) or np.ndim(getattr(values, "__wrapped__", values)) != 1:
         return 0
     series = as_series(values)
-    return series.nunique() if is_declared(values) or series.dtype.kind == "O" else 0
+    if is_declared(values) or series.dtype.kind == "O":
+        return getattr(values, "_self_listed", 0) or series.nunique()
+    return 0
 
 
 def _warn_of_stray_words(series: pd.Series, subject: str) -> None:

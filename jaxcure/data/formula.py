@@ -52,6 +52,7 @@ class Terms:
     strata: tuple[str, ...] = ()  # columns
     clusters: tuple[str, ...] = ()  # columns; a fit takes one at most
     cautions: tuple[str, ...] = field(default=(), compare=False)
+    idle: tuple[str, ...] = field(default=(), compare=False)  # columns removed to no effect
 
     @classmethod
     def parse(cls, text: str) -> "Terms":
@@ -124,6 +125,7 @@ def _parse_terms(text: str) -> Terms:
         strata=tuple(dict.fromkeys(strata)),
         clusters=tuple(clusters),
         cautions=tuple(expansion.cautions),
+        idle=tuple(x.expr for x in expansion.idle if x.eval_method is Factor.EvalMethod.LOOKUP),
     )
 
 
@@ -172,10 +174,11 @@ class Layout:
         """A row is dropped if one of these is missing in it."""
         return [*self.covariates, *map(Expression.column, self.strata), *self.required]
 
-    @property
-    def cautions(self) -> list[str]:
+    def cautions(self, available: pd.Index) -> list[str]:
         """About what the formulas say, and may not mean."""
         found = [caution for terms in self.sums for caution in terms.cautions]
+        misspelt = (name for terms in self.sums for name in terms.idle if name not in available)
+        found += [f"- {x} removes nothing: no column has that exact name." for x in misspelt]
         found += [x.caution for x in (*self.response.expressions, *self.covariates)]
         return list(filter(None, dict.fromkeys(found)))
 

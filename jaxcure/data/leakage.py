@@ -1,7 +1,8 @@
 """Notice a covariate that is the outcome itself, as `time` is in `male:log(time)`."""
 
 import ast
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,10 @@ from jaxcure.data.cohort import Cohort
 from jaxcure.data.expressions.evaluate import evaluate
 from jaxcure.data.expressions.names import column_nodes, columns_in
 from jaxcure.data.expressions.syntax import Expression
-from jaxcure.data.formula import Layout
 from jaxcure.data.messages import quoted
+from jaxcure.data.response import Response
 from jaxcure.data.table import positions_of
+from jaxcure.errors import DataError
 
 _CHANGING_EFFECT = (
     " For an effect that changes with time, split each subject's follow-up into rows "
@@ -20,94 +22,96 @@ _CHANGING_EFFECT = (
 )
 
 
-def outcome_among_terms(layout: Layout, covariates: list[Expression], cohort: Cohort) -> str:
-    """A complaint in words; an empty string if there is no cause for one.
+def check_for_outcome(
+    response: Response, covariates: Iterable[Expression], cohort: Cohort, refuse: bool = True
+) -> None:
+    """Refuse terms that read all the columns of the time or of the event, and warn of some.
+
+    Of several columns, as in `pmin(death, closing)`, one may be known beforehand.
 
     Args:
-        layout: The model's.
+        response: The model's.
         covariates: The expressions to look at.
         cohort: The rows of the fit.
+        refuse: Whether a certain case is an error, and not a warning too.
     """
-    available, response = cohort.rows.columns, layout.response
+    available = cohort.rows.columns
 
     def read(expression: Expression | None) -> set[int]:
-        """By position, since a name may be written in any letter case."""
-        names = [] if expression is None else columns_in(expression, available)
-        return {position for name in names for position in positions_of(name, available)}
+        return _positions(
+            [] if expression is None else columns_in(expression, available), available
+        )
 
     reading = {expression: read(expression) for expression in covariates}
     known = read(response.entry)
-    outcomes = [
-        ("time", x, _ending(x, available) - known) for x in (response.time, response.right) if x
-    ]
+    times = filter(None, (response.time, response.right))
+    outcomes = [("time", time, _ending(time, available) - known) for time in times]
     if response.event is not None:
-        outcomes.append(
-            (
-                "event",
-                response.event,
-                read(response.event) - read(response.time) or read(response.event) - known,
-            )
-        )
+        outcomes.append(("event", response.event, read(response.event) - read(response.time)))
     for role, outcome, columns in outcomes:
-        # Of several columns, as in time / size, some may be covariates, but not all.
         culprits = [expression for expression, used in reading.items() if used & columns]
-        if not columns or not columns <= {x for culprit in culprits for x in reading[culprit]}:
+        if not culprits or (role == "time" and _is_split_for(culprits, columns, cohort)):
             continue
-        if role == "time" and _is_split_for(culprits, outcome, cohort):
-            continue
-        return (
-            f"The term {quoted(culprits)} reads the outcome's {role} {outcome!r}, which is not "
-            "known beforehand, so its effect would mean nothing. Remove it."
+        certain = columns <= {x for culprit in culprits for x in reading[culprit]}
+        what = "the outcome's" if certain else "a column of the outcome's"
+        complaint = (
+            f"The term {quoted(culprits)} reads {what} {role} {outcome!r}. What is not known "
+            "beforehand has no meaningful effect, and must be removed."
         ) + _CHANGING_EFFECT * (role == "time")
-    return ""
+        if certain and refuse:
+            raise DataError(complaint)
+        warnings.warn(complaint, stacklevel=1)
+
+
+def _positions(names: Iterable[str], available: pd.Index) -> set[int]:
+    """Columns are compared by position, since a name may be written in any letter case."""
+    return {position for name in names for position in positions_of(name, available)}
 
 
 def _ending(time: Expression, available: pd.Index) -> set[int]:
-    """The columns of a time, but for its origin: in `exit - entry`, only the exit."""
+    """The columns of a time, but for its origin and unit: in `(exit - entry) / size`, the exit."""
     columns = column_nodes(time, available)
 
     def added(node: ast.AST) -> Iterator[str]:
         if node in columns:
             yield columns[node]
-        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub):
-            yield from list(added(node.left)) or added(node.right)
+        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub | ast.Div):
+            yield from added(node.left)
         else:
             for child in ast.iter_child_nodes(node):
                 yield from added(child)
 
-    return {position for name in added(time.tree) for position in positions_of(name, available)}
+    return _positions(list(added(time.tree)) or columns.values(), available)
 
 
-def _is_split_for(terms: list[Expression], time: Expression, cohort: Cohort) -> bool:
+def _is_split_for(terms: list[Expression], columns: set[int], cohort: Cohort) -> bool:
     """Whether the rows are so short that the terms hold at every event time within each.
 
     Then `x:log(stop)` is a covariate that changes with time, as after R's `survSplit`.
     """
     arrays, rows = cohort.arrays, cohort.rows
-    names = columns_in(time, rows.columns)
-    if (
-        arrays.entry is None
-        or arrays.right is not None
-        or not isinstance(time.tree, ast.Name | ast.Attribute)
-    ):
+    if arrays.entry is None or arrays.right is not None or len(columns) > 1:
         return False
-    earliest = arrays.time.copy()
+    # For each row, that of the first event while it is at risk; failing that, itself.
+    first_event = np.arange(len(rows))
     for stratum in range(arrays.strata):
-        inside = cohort.stratum == stratum
-        events = np.append(np.unique(arrays.time[inside & arrays.event]), np.inf)
-        following = events[np.searchsorted(events, arrays.entry[inside], side="right")]
-        earliest[inside] = np.minimum(following, arrays.time[inside])
-    moved = earliest < arrays.time
-    if not moved.any():
+        inside = np.flatnonzero(cohort.stratum == stratum)
+        events = inside[arrays.event[inside]]
+        events = events[np.argsort(arrays.time[events])]
+        after_entry = np.searchsorted(arrays.time[events], arrays.entry[inside], side="right")
+        within = after_entry < np.searchsorted(arrays.time[events], arrays.time[inside])
+        first_event[inside[within]] = events[after_entry[within]]
+    moved = np.flatnonzero(first_event != np.arange(len(rows)))
+    if not len(moved):
         return True
-    column = rows.columns[positions_of(names[0], rows.columns)[0]]
     # Both in one table, so that a centre or a knot is the same for the two.
-    both = pd.concat([rows[moved], rows[moved]])
-    both[column] = np.r_[arrays.time[moved], earliest[moved]]
+    [column] = columns
+    both = rows.iloc[np.r_[moved, moved]].copy()
+    both.isetitem(column, rows.iloc[np.r_[moved, first_event[moved]], column].array)
     for term in terms:
         values = evaluate(term, both)
-        values = getattr(values, "__wrapped__", values)
-        at_stop, at_event = np.split(pd.DataFrame(values).to_numpy(), 2)
+        table = pd.DataFrame(getattr(values, "__wrapped__", values))
+        at_stop, at_event = np.split(table.to_numpy(), 2)
         if not np.array_equal(at_stop, at_event):
             return False
     return True

@@ -1,7 +1,6 @@
 """Models that users state as a function of one subject."""
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from numbers import Real
@@ -15,7 +14,7 @@ from jaxcure.data.algebra import ONE
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.expressions.syntax import Expression
 from jaxcure.data.formula import Layout, Terms, parse_formula
-from jaxcure.data.leakage import outcome_among_terms
+from jaxcure.data.leakage import check_for_outcome
 from jaxcure.data.messages import listing, quoted
 from jaxcure.errors import DataError
 from jaxcure.kernels.compiling import compiled
@@ -87,10 +86,7 @@ class StatedModel(Model):
     def _check_for_outcome(self, layout: Layout, cohort: Cohort) -> None:
         """The function may use a term in time as its baseline, so this is only a warning."""
         covariates = [x for part in self._terms() for x in layout.parts[part].expressions]
-        if complaint := outcome_among_terms(layout, covariates, cohort):
-            warnings.warn(
-                f"{complaint} If your function needs it, name it in columns.", stacklevel=1
-            )
+        check_for_outcome(layout.response, covariates, cohort, refuse=False)
 
     def _labelled(self, cohort: Cohort) -> Cohort:
         return replace(cohort, baseline_names=tuple(dict(self.parameters)))

@@ -20,7 +20,7 @@ from jaxcure.data.cohort import Cohort, Grouping, assemble, read_weights
 from jaxcure.data.dot import has_dot, other_columns, spell_out
 from jaxcure.data.expressions.syntax import Expression
 from jaxcure.data.formula import Layout
-from jaxcure.data.leakage import outcome_among_terms
+from jaxcure.data.leakage import check_for_outcome
 from jaxcure.data.levels import with_whole_levels
 from jaxcure.data.messages import quoted
 from jaxcure.data.table import Table, as_frame, select
@@ -85,8 +85,7 @@ class Specification(eqx.Module):
     def _check_for_outcome(self, layout: Layout, cohort: Cohort) -> None:
         """Refuse a term that reads the outcome."""
         covariates = [*layout.covariates, *map(Expression.column, layout.strata)]
-        if complaint := outcome_among_terms(layout, covariates, cohort):
-            raise DataError(complaint)
+        check_for_outcome(layout.response, covariates, cohort)
 
     def _specification(self) -> dict[str, Any]:
         """The class and its options as plain values. Checkpoints store them, so they must last."""
@@ -131,7 +130,7 @@ class Specification(eqx.Module):
             dot = other_columns(frame, [*layout.other_columns(frame.columns), *options.columns])
         model = self._spelt_out(dot)
         layout = model._layout()
-        for caution in layout.cautions:
+        for caution in layout.cautions(frame.columns):
             warnings.warn(caution, stacklevel=1)
         return Resolved(model, with_whole_levels(frame, layout), options, dot)
 

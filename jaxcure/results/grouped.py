@@ -10,7 +10,7 @@ from jaxcure.data.cohort import Cohort, Grouping, assemble
 from jaxcure.data.dot import has_dot, other_columns, spell_out
 from jaxcure.data.expressions.functions import FACTOR_MAKERS
 from jaxcure.data.formula import Layout, parse_formula
-from jaxcure.data.leakage import outcome_among_terms
+from jaxcure.data.leakage import check_for_outcome
 from jaxcure.data.levels import with_whole_levels
 from jaxcure.data.messages import quoted
 from jaxcure.data.response import Response
@@ -42,8 +42,7 @@ def read_groups(
         raise DataError(f"The result has its own column {quoted(taken)}. Rename yours.")
     layout = Layout(response, {}, columns, None, landmarks=landmarks)
     cohort = assemble(with_whole_levels(frame, layout), layout, weights, Grouping())
-    if complaint := outcome_among_terms(layout, layout.needed, cohort):
-        raise DataError(complaint)
+    check_for_outcome(response, layout.needed, cohort)
     return cohort
 
 

@@ -1,6 +1,12 @@
 """Blanks that a formula handles."""
 
+import io
+
+import pandas as pd
+from click.testing import CliRunner
+
 import jaxcure as jc
+from jaxcure.cli import main
 from tests.cases.support import FAB, assert_close, cox, estimates
 
 
@@ -23,3 +29,12 @@ def test_a_blank_does_not_rename_whole_number_levels(bmt, tmp_path):
     bmt.to_csv(tmp_path / "trial.csv", index=False)
     terms = cox("C(hospital)", jc.read(tmp_path / "trial.csv")).tidy()["term"]
     assert terms.tolist() == [f"C(hospital)[T.{level}]" for level in (2, 3, 4)]
+
+
+def test_the_command_predicts_at_a_blank(bmt, tmp_path):
+    bmt["wait"] = (bmt["wait_time"] / 365).where(bmt["mtx"] == 1)
+    cox("wait.fillna(0)", bmt).save(path := tmp_path / "fit.jaxcure")
+    arguments = ["predict", str(path), "--at", "wait=NA,0,1", "--times", "365", "--format", "csv"]
+    result = CliRunner().invoke(main, arguments, catch_exceptions=False)
+    blank, zero, one = pd.read_csv(io.StringIO(result.stdout))["estimate"]
+    assert blank == zero > one

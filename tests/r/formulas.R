@@ -40,6 +40,16 @@ formulas <- c(
   "ifelse(is.na(dose), 0, scale(dose))", "(age + male + stage)^2 - male:stage", "class / age",
   "ifelse(is.na(dose), median(dose, na.rm = TRUE), dose)", "I((days - mean(days)) / sd(days))",
   "cut(days, quantile(days), include.lowest = TRUE)", "ns(days, knots = quantile(days, c(0.3, 0.6)))",
+  "I((age > 40) + (male == 1) + ph.ecog)", "factor((age > 40) + (male == 1))", "I(-(age > 40))",
+  "I((age > 40) - (male == 1) == 0)", "I(10 * age %/% 10) + I(2 * age %% 7)", "I(male * !ph.ecog)",
+  "I(male + stage %in% c(2, 3))", "I(ph.ecog & male) + I(ph.ecog | male)", "I(-2^ph.ecog + 2^-male)",
+  "ifelse(stage == '2', 0, age)", "I(factor(stage) %in% c('2', '5'))", "addNA(dose > 4)",
+  "I((dose > 4) %in% TRUE)", "is.na(dose > 4)", "cut(days, 3)", "cut(days, 3, labels = FALSE)",
+  "cut(days, 3, ordered_result = TRUE)", "cut(days, c(0, median(days), Inf))", "cut(days, 1000 * (1:3))",
+  "cut(days, quantile(days, 0:3 / 3), include.lowest = T)", "I(dose / max(dose, na.rm = T))",
+  "pmin(dose, code, na.rm = TRUE)", "round(age / 7, digits = 1)", "I(age > 40L)",
+  "as.numeric(as.character(factor(stage)))", "relevel(factor(age > 40), ref = 'TRUE')",
+  "ifelse(code == 99, NA_real_, code)", "factor(levels = c(5, 2, 3), stage)",
   "class * strata(male)", "age * strata(stage)", "age:strata(male)", "age + offset(log(dose))"
 )
 matrix_of <- function(x) unname(x[, , drop = FALSE])

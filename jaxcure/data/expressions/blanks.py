@@ -7,14 +7,16 @@ that arithmetic spoils, as the logarithm of a negative number, is not missing bu
 
 import ast
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import reduce
-from typing import Any
+from types import ModuleType
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-from jaxcure.data.expressions.interpreter import Interpreter
+from jaxcure.data.expressions.categorical import as_series
+from jaxcure.data.expressions.functions import BLANKS
 from jaxcure.data.expressions.names import function_name, inputs
 from jaxcure.data.expressions.summaries import SUMMARIES
 from jaxcure.data.expressions.syntax import dotted_name
@@ -23,7 +25,7 @@ from jaxcure.data.expressions.syntax import dotted_name
 _DECIDE = {
     *(".isna", ".notna", ".isnull", ".notnull", "is.na", "np.isnan", "np.isfinite"),
     *(".fillna", ".combine_first", ".ffill", ".bfill", ".interpolate", "np.nan_to_num"),
-    *("np.fmin", "np.fmax", "addNA", ".replace", "cut"),
+    *("np.fmin", "np.fmax", "addNA", ".replace", ".transform", "cut"),
 }
 _CHOOSE = {"np.where", "ifelse", ".where", ".mask"}
 _AND_OR = {"np.logical_and", "np.logical_or"}
@@ -31,92 +33,127 @@ _AND_OR = {"np.logical_and", "np.logical_or"}
 _OF_WHOLE_COLUMN = {
     *(".mean", ".median", ".min", ".max", ".std", ".var", ".sum", ".quantile", ".mode"),
     *("np.nanmean", "np.nanmedian", "np.nanmin", "np.nanmax", "np.nanstd"),
+    *("np.mean", "np.min", "np.max", "np.std", "np.var", "np.sum"),
 }
+
+
+class Values(Protocol):
+    """What `Blanks` asks of its interpreter."""
+
+    columns: Mapping[ast.AST, Any]
+    xp: ModuleType
+
+    def value(self, node: ast.expr) -> Any: ...
+
+    def truth(self, values: Any) -> Any: ...
 
 
 def deals_with_blanks(tree: ast.AST) -> bool:
     """Whether a result may be missing where no column is, or be known where one is blank."""
     calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
-    return any(_decides(call) or function_name(call) in _CHOOSE for call in calls)
+    return any(decides_on_blanks(call) or function_name(call) in _CHOOSE for call in calls)
 
 
-def missing_result(node: ast.expr, interpreter: Interpreter) -> Any:
-    """True or false for each row, or one of them for all."""
-    xp = interpreter.xp
+def decides_on_blanks(call: ast.Call) -> bool:
+    """Whether the call's own result says what is missing."""
+    name, options = function_name(call), {word.arg for word in call.keywords}
+    if name in ("factor", "ordered"):  # only with levels to keep or to exclude
+        return len(call.args) > 1 or bool(options & {"levels", "exclude"})
+    return name in _DECIDE or (name in ("pmin", "pmax") and "na.rm" in options)
 
-    def is_blank(values: Any) -> Any:
-        if xp is np:
-            return np.asarray(pd.isna(getattr(values, "__wrapped__", values)))
-        return xp.isnan(values)
 
-    def anywhere(masks: Iterable[Any]) -> Any:
-        return reduce(operator.or_, masks, np.False_)
+def is_bit_test(node: ast.BinOp) -> bool:
+    """As `flags & 4`. Between two columns, & and | are logical."""
+    sides = (node.left, node.right)
+    return any(isinstance(x, ast.Constant) and type(x.value) is int for x in sides)
 
-    def missing(node: ast.AST) -> Any:
-        if node in interpreter.columns:
-            return is_blank(interpreter.columns[node])
+
+class Blanks:
+    """The missing results of one expression's nodes."""
+
+    def __init__(self, values: Values) -> None:
+        self._values = values
+        self._found: dict[ast.AST, Any] = {}
+
+    def missing(self, node: ast.AST) -> Any:
+        """True or false for each row, or one of them for all."""
+        if node not in self._found:  # or nested choices would take exponential time
+            self._found[node] = self._find(node)
+        return self._found[node]
+
+    def revealed(self, node: ast.expr) -> Any:
+        """The value, with a blank wherever it is missing, for a function that looks for blanks."""
+        values, mask, xp = self._values.value(node), self.missing(node), self._values.xp
+        by_row = np.ndim(mask) and getattr(values, "shape", None) == mask.shape
+        if node in self._values.columns or not by_row:
+            return values
+        if xp is not np:
+            return xp.where(mask, xp.nan, values)
+        if not mask.any():
+            return values
+        column = as_series(values)
+        return (column.astype(float) if column.dtype.kind in "biu" else column).mask(mask)
+
+    def _find(self, node: ast.AST) -> Any:
+        if node in self._values.columns:
+            return self._is_blank(self._values.columns[node])
         name = function_name(node) if isinstance(node, ast.Call) else ""
         match node:
-            case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
-                return of_logic([node.left, node.right], isinstance(node.op, ast.BitOr))
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr()) if not is_bit_test(node):
+                return self._of_logic([node.left, node.right], isinstance(node.op, ast.BitOr))
             case ast.BoolOp():
-                return of_logic(node.values, isinstance(node.op, ast.Or))
+                return self._of_logic(node.values, isinstance(node.op, ast.Or))
             case ast.Call() if name in _AND_OR:
-                return of_logic(node.args, name == "np.logical_or")
+                return self._of_logic(node.args, name == "np.logical_or")
             case ast.Compare(ops=[ast.In() | ast.NotIn()]):
-                return hidden(node.left)  # as in R, a blank is in no set
-            case ast.Call() if name in _OF_WHOLE_COLUMN and len(inputs(node)) <= 1 + (
-                name == ".quantile"
-            ):
                 return np.False_
-            case ast.Call() if name in SUMMARIES:
+            case ast.Call() if name in SUMMARIES or (name in _OF_WHOLE_COLUMN and _is_whole(node)):
                 return np.False_
             case ast.Call() if name in _CHOOSE and len(inputs(node)) > 1:
-                return of_choice(node, name)
-            case ast.Call() if _decides(node):
-                given = [*inputs(node), *(word.value for word in node.keywords)]
-                return anywhere(map(hidden, given)) | is_blank(interpreter.value(node))
-        return anywhere(map(missing, ast.iter_child_nodes(node)))
+                return self._of_choice(node, name)
+            case ast.Call() if decides_on_blanks(node):
+                return self._is_blank(self._values.value(node))
+        return _anywhere(map(self.missing, ast.iter_child_nodes(node)))
 
-    def hidden(node: ast.expr) -> Any:
-        """Where it is missing, and yet has a value that would pass for a real one."""
-        mask = missing(node)
-        return mask & ~is_blank(interpreter.value(node)) if np.ndim(mask) else np.False_
+    def _is_blank(self, values: Any) -> Any:
+        if self._values.xp is np:
+            return np.asarray(pd.isna(getattr(values, "__wrapped__", values)))
+        return self._values.xp.isnan(values)
 
-    def truth(node: ast.expr) -> Any:
+    def _truth(self, node: ast.expr) -> Any:
         """`None` if it cannot be computed until the blanks are gone, as after `astype(int)`."""
         try:
-            return xp.asarray(interpreter.truth(interpreter.value(node)))
+            return self._values.xp.asarray(self._values.truth(self._values.value(node)))
         except (TypeError, ValueError):
             return None
 
-    def of_logic(sides: list[ast.expr], decisive: bool) -> Any:
+    def _of_logic(self, sides: list[ast.expr], decisive: bool) -> Any:
         """False and a blank is false, and true or a blank is true."""
-        masks = list(map(missing, sides))
-        truths = list(map(truth, sides))
+        masks = list(map(self.missing, sides))
+        truths = list(map(self._truth, sides))
         if any(x is None for x in truths):
-            return anywhere(masks)
-        settled = anywhere(~mask & (x == decisive) for mask, x in zip(masks, truths, strict=True))
-        return anywhere(masks) & ~settled
+            return _anywhere(masks)
+        settled = _anywhere(~mask & (x == decisive) for mask, x in zip(masks, truths, strict=True))
+        return _anywhere(masks) & ~settled
 
-    def of_choice(call: ast.Call, name: str) -> Any:
+    def _of_choice(self, call: ast.Call, name: str) -> Any:
         given = [*inputs(call), *(word.value for word in call.keywords)]
         first, second, *rest = given
         test, chosen = (second, first) if name.startswith(".") else (first, second)
-        yes, no = (of_branch(x) for x in (chosen, rest[0] if rest else ast.Constant(None)))
-        if (holds := truth(test)) is None:
-            return anywhere(map(missing, given))
-        return missing(test) | xp.where(holds != (name == ".mask"), yes, no)
+        if (holds := self._truth(test)) is None:
+            return _anywhere(map(self.missing, given))
+        yes, no = map(self._of_branch, (chosen, rest[0] if rest else ast.Constant(None)))
+        return self.missing(test) | self._values.xp.where(holds != (name == ".mask"), yes, no)
 
-    def of_branch(node: ast.expr) -> Any:
-        blank = dotted_name(node) in ("NA", "np.nan") or getattr(node, "value", 0) is None
-        return np.True_ if blank and node not in interpreter.columns else missing(node)
-
-    return missing(node)
+    def _of_branch(self, node: ast.expr) -> Any:
+        blank = dotted_name(node) in BLANKS or getattr(node, "value", 0) is None
+        return np.True_ if blank and node not in self._values.columns else self.missing(node)
 
 
-def _decides(call: ast.Call) -> bool:
-    name = function_name(call)
-    if name in ("factor", "ordered"):  # only with levels to keep or to exclude
-        return len(call.args) > 1 or any(x.arg in ("levels", "exclude") for x in call.keywords)
-    return name in _DECIDE
+def _is_whole(call: ast.Call) -> bool:
+    """Whether it summarises its one column, and not along an axis."""
+    return len(inputs(call)) <= 1 + (function_name(call) == ".quantile")
+
+
+def _anywhere(masks: Iterable[Any]) -> Any:
+    return reduce(operator.or_, masks, np.False_)

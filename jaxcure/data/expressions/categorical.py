@@ -10,6 +10,7 @@ from formulaic.transforms import TRANSFORMS
 
 from jaxcure.data.messages import quoted
 
+MAX_LEVELS = 1000
 _BLANK_LEVEL = "<NA>"
 
 
@@ -20,6 +21,16 @@ class LevelWarning(UserWarning):
 def as_series(values: Any) -> pd.Series:
     """One column of values, without what formulaic wraps around it."""
     return pd.Series(getattr(values, "__wrapped__", values))
+
+
+def coded(data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:
+    """Formulaic's `C`. It notes how many levels are listed, since they decide the memory taken."""
+    levels = levels.tolist() if isinstance(levels, np.ndarray) else levels
+    values = TRANSFORMS["C"](data, contrasts, levels=levels, **options)
+    values._self_listed = 0 if levels is None else len(levels)  # the prefix keeps it on the proxy
+    if values._self_listed > MAX_LEVELS:
+        raise ValueError(f"a factor has {MAX_LEVELS:,} levels at most")
+    return values
 
 
 def factor(
@@ -56,7 +67,12 @@ def factor(
         codes = np.where(codes < 0, len(names), codes)
         names = [*names, _BLANK_LEVEL]
     result = pd.Series(pd.Categorical.from_codes(codes, names, ordered=bool(ordered)))
-    return TRANSFORMS["C"](result, TRANSFORMS["contr"].poly) if ordered else result
+    return _with_order(result) if ordered else result
+
+
+def _with_order(values: pd.Series) -> Any:
+    """R codes an ordered factor by polynomials."""
+    return coded(values, TRANSFORMS["contr"].poly)
 
 
 def relevel(x: Any, ref: Any, *, _state: dict[str, Any]) -> pd.Series:
@@ -82,12 +98,26 @@ def relevel(x: Any, ref: Any, *, _state: dict[str, Any]) -> pd.Series:
 
 
 def cut(
-    x: Any, breaks: Any, labels: Any = None, include_lowest: bool = False, right: bool = True
-) -> pd.Series:
-    """The interval in which each value lies. One outside them all is missing."""
+    x: Any,
+    breaks: Any,
+    labels: Any = None,
+    include_lowest: bool = False,
+    right: bool = True,
+    *,
+    ordered_result: bool = False,
+    _state: dict[str, Any],
+) -> Any:
+    """The interval in which each value lies. One outside them all is missing.
+
+    One number for `breaks` asks for so many of equal width, over a range that R widens by 0.1%.
+    """
+    values = np.asarray(x, float)
+    if np.ndim(breaks) == 0 and breaks in range(2, MAX_LEVELS + 1):
+        low, high = _state.setdefault("range", [float(f(values)) for f in (np.nanmin, np.nanmax)])
+        breaks = np.linspace(low, high, int(breaks) + 1)
+        breaks[[0, -1]] += np.array([-1, 1]) * (high - low) / 1000
     if np.ndim(breaks) != 1 or len(set(breaks)) < max(len(breaks), 2):
         raise ValueError("breaks must be a list of different cut points, such as [0, 30, Inf]")
-    values = np.asarray(x, float)
     ends = np.sort(np.asarray(breaks, float))
     codes = np.searchsorted(ends, values, side="left" if right else "right") - 1
     brackets = [["(", "]"] if right else ["[", ")"] for _ in ends[1:]]
@@ -99,15 +129,23 @@ def cut(
     spans = zip(brackets, pairwise(words), strict=True)
     names = [f"{opening}{low},{high}{closing}" for (opening, closing), (low, high) in spans]
     codes[codes >= len(names)] = -1
-    return pd.Series(pd.Categorical.from_codes(codes, names if labels is None else labels))
+    if labels is False:
+        return pd.Series(codes + 1.0).where(codes >= 0)
+    result = pd.Series(pd.Categorical.from_codes(codes, names if labels is None else labels))
+    return _with_order(result) if ordered_result else result
 
 
 def strata(*columns: Any) -> Any:
     """The strata as a factor, for their interaction with another term."""
     if len(columns) == 1:
-        return TRANSFORMS["C"](columns[0])
+        return coded(columns[0])
     words = [as_series(column).map(_spelling) for column in columns]
-    return TRANSFORMS["C"](pd.Series(map(", ".join, zip(*words, strict=True)), dtype=object))
+    return coded(pd.Series(map(", ".join, zip(*words, strict=True)), dtype=object))
+
+
+def as_character(x: Any) -> pd.Series:
+    """Text, with whole numbers spelt as R does."""
+    return as_series(x).astype(object).map(_spelling, na_action="ignore").astype(object)
 
 
 def as_numeric(x: Any) -> pd.Series:
@@ -132,7 +170,8 @@ def _whole(level: Any) -> Any:
 
 
 def _spelling(level: Any) -> str:
-    return str(_whole(level))
+    level = _whole(level)
+    return str(level).upper() if isinstance(level, bool) else str(level)
 
 
 def _levels_of(values: pd.Series) -> list[Any]:

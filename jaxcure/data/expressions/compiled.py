@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
-from jaxcure.data.expressions.blanks import missing_result
-from jaxcure.data.expressions.evaluate import Learnt, interpreter_for
+from jaxcure.data.expressions.evaluate import interpreter_for
 from jaxcure.data.expressions.functions import FACTOR_MAKERS, FUNCTIONS, elementary
 from jaxcure.data.expressions.interpreter import Interpreter, Library
+from jaxcure.data.expressions.learnt import Learnt
 from jaxcure.data.expressions.names import columns_in
 from jaxcure.data.expressions.syntax import Expression
 from jaxcure.data.table import positions_of
@@ -58,7 +58,9 @@ class Traced:
 
     def known(self, expressions: Iterable[Expression]) -> Bool[Array, " n"]:
         """The rows in which none of these is missing."""
-        missing = (self._compute(x, missing_result, bool) for x in expressions)
+        missing = (
+            self._compute(x, lambda tree, x: x.blanks.missing(tree), bool) for x in expressions
+        )
         return ~reduce(jnp.logical_or, missing, jnp.zeros(self.rows, bool))
 
     def _compute(self, expression: Expression, function: Any, dtype: type) -> Array:

@@ -1,18 +1,17 @@
-"""An expression's values on a table, and what its functions have learnt from the fitted rows."""
+"""An expression's values on a table, and the rows in which they are missing."""
 
-import copy
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcure.data.expressions.blanks import deals_with_blanks, missing_result
+from jaxcure.data.expressions.blanks import deals_with_blanks
 from jaxcure.data.expressions.categorical import LevelWarning
 from jaxcure.data.expressions.interpreter import ON_TABLES, Interpreter, Library
+from jaxcure.data.expressions.learnt import Learnt
 from jaxcure.data.expressions.names import beyond_the_interpreter, column_nodes, columns_in
 from jaxcure.data.expressions.python import PythonInterpreter
 from jaxcure.data.expressions.splines import ExtrapolationWarning
@@ -30,24 +29,6 @@ _IN_PLACE_OF = {
 }
 
 
-@dataclass(frozen=True)
-class Learnt:
-    """Means, knots and levels, by the text of the call that found them.
-
-    Once it is `fixed`, new rows can neither add to it nor change it.
-    """
-
-    states: dict[str, dict[str, Any]] = field(default_factory=dict)
-    fixed: bool = False
-
-    def state_of(self, call: str) -> dict[str, Any]:
-        if not self.fixed:
-            return self.states.setdefault(call, {})
-        if call not in self.states:
-            raise ValueError(f"the fit has not kept what {call} learnt")
-        return copy.deepcopy(self.states[call])
-
-
 def interpreter_for(
     expression: Expression, columns: Mapping[str, Any], library: Library, learnt: Learnt
 ) -> Interpreter:
@@ -55,10 +36,10 @@ def interpreter_for(
     available = pd.Index(list(columns))
     values = {node: columns[name] for node, name in column_nodes(expression, available).items()}
     if (code := beyond_the_interpreter(expression, available)) is None:
-        return Interpreter(values, library, learnt.state_of)
+        return Interpreter(values, library, learnt)
     if not expression.trusted:
         raise DataError(f"The saved fit would run {code!r}, which is not known to be harmless.")
-    return PythonInterpreter(values, library, learnt.state_of)
+    return PythonInterpreter(values, library, learnt)
 
 
 def evaluate(
@@ -89,7 +70,7 @@ def blank_rows(
     columns = _read(expression, frame)
     with _blaming(expression):
         interpreter = interpreter_for(expression, columns, ON_TABLES, learnt or Learnt())
-        missing = np.broadcast_to(missing_result(expression.tree, interpreter), len(frame))
+        missing = np.broadcast_to(interpreter.blanks.missing(expression.tree), len(frame))
     blamed = {name: blank & missing for name, blank in blanks.items()}
     blamed.setdefault(str(expression), missing & ~np.any(list(blanks.values()), axis=0))
     return {name: rows for name, rows in blamed.items() if rows.any()}

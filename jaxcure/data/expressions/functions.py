@@ -6,6 +6,7 @@ A method is listed with a leading dot, and takes its column as the first argumen
 import math
 from collections.abc import Callable, Mapping
 from functools import partial, reduce
+from numbers import Real
 from types import ModuleType
 from typing import Any
 
@@ -19,16 +20,19 @@ from jaxcure.data.expressions.summaries import SUMMARIES
 Functions = Mapping[str, Callable[..., Any]]
 
 _LONGEST_SEQUENCE = 500
+_MOST_DIGITS = 308
 _CODINGS = ("treatment", "SAS", "sum", "helmert", "diff", "poly", "custom")
 _CONTRASTS = {
     **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
     **{f"contr.{name}": getattr(TRANSFORMS["contr"], name) for name in _CODINGS},
 }
 TYPES = {"int": int, "float": float, "bool": bool, "str": str}
+BLANKS = ("np.nan", "NA", "NA_real_", "NA_integer_", "NA_character_")
 CONSTANTS = {
     **_CONTRASTS,
-    **{f"np.{name}": getattr(np, name) for name in ("inf", "nan", "pi", "e")},
-    **{"TRUE": True, "FALSE": False, "NA": math.nan, "Inf": math.inf, "NULL": None},
+    **{f"np.{name}": getattr(np, name) for name in ("inf", "pi", "e")},
+    **dict.fromkeys(BLANKS, math.nan),
+    **{"TRUE": True, "FALSE": False, "Inf": math.inf, "NULL": None},
 }
 
 # NumPy's functions, with the most arguments that each takes before one that it would write into.
@@ -44,9 +48,9 @@ NUMPY = {
 }
 _AS_IN_R = (
     *("abs", "sign", "sqrt", "exp", "exp2", "expm1", "log2", "log10", "log1p"),
-    *("sin", "cos", "tan", "tanh", "floor", "trunc", "round"),
+    *("sin", "cos", "tan", "tanh", "floor", "trunc"),
 )
-_METHODS = ("isin", "between", "clip", "isna", "notna", "abs", "round", "astype", "where", "mask")
+_METHODS = ("isin", "between", "clip", "isna", "notna", "abs", "astype", "where", "mask")
 
 
 def elementary(xp: ModuleType) -> dict[str, Callable[..., Any]]:
@@ -55,29 +59,44 @@ def elementary(xp: ModuleType) -> dict[str, Callable[..., Any]]:
     def log(x: Any, base: Any = None) -> Any:
         return xp.log(x) if base is None else xp.log(x) / xp.log(base)
 
+    def rounded(x: Any, decimals: int = 0, *, digits: int | None = None) -> Any:
+        return xp.round(x, _few_digits(decimals if digits is None else digits))
+
     return {
         **{f"np.{name}": getattr(xp, name) for name in NUMPY},
         **{name: getattr(xp, name) for name in _AS_IN_R},
         **{name: TYPES[name] for name in ("int", "float", "bool")},
         **_CONTRASTS,
         "I": lambda x: x,
-        "c": lambda *values: [x for v in values for x in (v if isinstance(v, list) else [v])],
+        "c": _vector,
         "seq": _sequence,
         "log": log,
+        **dict.fromkeys(("round", "np.round"), rounded),
         "exp10": lambda x: xp.power(10.0, x),
         "ceiling": xp.ceil,
-        "pmin": lambda *columns: reduce(xp.minimum, columns),
-        "pmax": lambda *columns: reduce(xp.maximum, columns),
+        "pmin": lambda *x, na_rm=False: reduce(xp.fmin if na_rm else xp.minimum, x),
+        "pmax": lambda *x, na_rm=False: reduce(xp.fmax if na_rm else xp.maximum, x),
         "ifelse": xp.where,
     }
 
 
-def _sequence(first: float, last: float, by: float | None = None) -> list[float]:
+def _few_digits(digits: int) -> int:
+    """Beyond these a double has no digits, and rounding would only take long."""
+    return max(min(digits, _MOST_DIGITS), -_MOST_DIGITS)
+
+
+def _vector(*values: Any) -> Any:
+    """R's `c`. Numbers make an array, so that arithmetic is by element."""
+    items = [item for x in values for item in (x if np.ndim(x) else [x])]
+    return np.array(items) if all(isinstance(x, Real) for x in items) else items
+
+
+def _sequence(first: float, last: float, by: float | None = None) -> np.ndarray:
     step = (1 if last >= first else -1) if by is None else by
     count = math.floor((last - first) / step + 1e-10) + 1
     if not 0 < count <= _LONGEST_SEQUENCE:
         raise ValueError(f"a sequence has from 1 to {_LONGEST_SEQUENCE:,} values")
-    return [first + k * step for k in range(count)]
+    return first + step * np.arange(count)
 
 
 def _method(name: str, column: Any, /, *arguments: Any, **options: Any) -> Any:
@@ -135,6 +154,7 @@ STATEFUL: Functions = {
     "ordered": partial(categorical.factor, ordered=True),
     "addNA": partial(categorical.factor, exclude=None),
     "relevel": categorical.relevel,
+    "cut": categorical.cut,
 }
 FUNCTIONS: Functions = {
     **elementary(np),
@@ -142,9 +162,12 @@ FUNCTIONS: Functions = {
     **{f".{name}": partial(_method, name) for name in _METHODS},
     ".isnull": partial(_method, "isna"),
     ".notnull": partial(_method, "notna"),
+    ".round": lambda x, decimals=0: x.round(
+        _few_digits(decimals) if isinstance(decimals, int) else decimals
+    ),
     ".fillna": _fillna,
-    "C": TRANSFORMS["C"],
-    "cut": categorical.cut,
+    "C": categorical.coded,
+    "as.character": categorical.as_character,
     "strata": categorical.strata,
     "ifelse": _ifelse,
     "is.na": pd.isna,

@@ -14,7 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcure.data.expressions.blanks import Blanks, decides_on_blanks, is_bit_test
 from jaxcure.data.expressions.functions import CONSTANTS, FUNCTIONS, STATEFUL, TYPES, Functions
+from jaxcure.data.expressions.learnt import Learnt
 from jaxcure.data.expressions.names import function_name, inputs
 from jaxcure.data.expressions.syntax import dotted_name
 
@@ -41,7 +43,7 @@ _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
 # Up to here a double holds every whole number.
 _LARGEST_WHOLE = 2**53
 # Their arguments are lists of levels, knots or contrasts. All others work element by element.
-_TAKE_LISTS = {*STATEFUL, *CONSTANTS, "C", "c", "cut", ".isin", "np.isin", "np.digitize"}
+_TAKE_LISTS = {*STATEFUL, *CONSTANTS, "C", "c", ".isin", "np.isin", "np.digitize"}
 _NUMERIC = {"np.power", "np.square", "exp10"}
 
 
@@ -54,8 +56,6 @@ class Library(NamedTuple):
 
 ON_TABLES = Library(np, FUNCTIONS)
 
-StateOf = Callable[[str], dict[str, Any]]
-
 
 class Interpreter:
     """The values of one expression's nodes.
@@ -63,13 +63,14 @@ class Interpreter:
     Args:
         columns: The values of the nodes that are columns.
         library: The functions.
-        state_of: Gives what a call such as `scale(age)` has learnt, by the call's text.
+        learnt: What calls such as `scale(age)` have learnt.
     """
 
-    def __init__(self, columns: Mapping[ast.AST, Any], library: Library, state_of: StateOf) -> None:
+    def __init__(self, columns: Mapping[ast.AST, Any], library: Library, learnt: Learnt) -> None:
         self.columns = columns
         self.xp, self._functions = library
-        self._state_of = state_of
+        self._learnt = learnt
+        self.blanks = Blanks(self)
 
     def value(self, node: ast.expr) -> Any:
         found = self._evaluate(node)
@@ -95,12 +96,19 @@ class Interpreter:
                 return dict(zip(keys, map(self.value, node.values), strict=True))
             case ast.UnaryOp():
                 return self._unary(node.op, self.value(node.operand))
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+                return self._logic(node)
             case ast.BinOp():
                 return self._binary(node.op, self.value(node.left), self.value(node.right))
             case ast.BoolOp():
                 join = operator.and_ if isinstance(node.op, ast.And) else operator.or_
                 return reduce(join, (self.truth(self.value(x)) for x in node.values))
-            case ast.Compare() if not any(isinstance(x, ast.Is | ast.IsNot) for x in node.ops):
+            case ast.Compare(ops=[ast.In() | ast.NotIn() as sign], comparators=[members]):
+                left = self.blanks.revealed(node.left)  # as in R, a blank is in no set
+                right = self._like(left, self.value(members))
+                found = self._functions[".isin"](left, right if np.ndim(right) else [right])
+                return found if isinstance(sign, ast.In) else ~found
+            case ast.Compare() if all(type(sign) in _COMPARISONS for sign in node.ops):
                 sides = [self.value(side) for side in (node.left, *node.comparators)]
                 return reduce(operator.and_, map(self._compare, node.ops, sides, sides[1:]))
             case ast.Call() if function_name(node) in self._functions:
@@ -131,19 +139,32 @@ class Interpreter:
         kind = getattr(getattr(values, "dtype", None), "kind", None)
         return kind in ("i", "u") or type(values) is int
 
+    def _counted(self, values: Any) -> Any:
+        """True and false as 1 and 0. To NumPy their sum would be their `or`."""
+        logical = getattr(getattr(values, "dtype", None), "kind", None) == "b"
+        return values * 1 if logical and self._learnt.as_in_r else values
+
     def _unary(self, sign: ast.unaryop, values: Any) -> Any:
         if isinstance(sign, ast.USub | ast.UAdd):
-            return -values if isinstance(sign, ast.USub) else +values
+            return -self._counted(values) if isinstance(sign, ast.USub) else +values
         if isinstance(sign, ast.Invert) and self._is_whole(values):
             return ~values
         return self.xp.logical_not(self.truth(values))
 
-    def _binary(self, sign: ast.operator, left: Any, right: Any) -> Any:
+    def _logic(self, node: ast.BinOp) -> Any:
+        left, right = self.value(node.left), self.value(node.right)
+        self._check([left, right])
+        join = operator.and_ if isinstance(node.op, ast.BitAnd) else operator.or_
         whole = self._is_whole(left) and self._is_whole(right)
-        if isinstance(sign, ast.BitAnd | ast.BitOr):
-            self._check([left, right])
-            join = operator.and_ if isinstance(sign, ast.BitAnd) else operator.or_
-            return join(left, right) if whole else join(self.truth(left), self.truth(right))
+        if whole and (is_bit_test(node) or not self._learnt.as_in_r):
+            return join(left, right)
+        found = join(self.truth(left), self.truth(right))
+        return found * 1 if whole else found
+
+    def _binary(self, sign: ast.operator, left: Any, right: Any) -> Any:
+        if not isinstance(sign, ast.Mult):
+            left, right = self._counted(left), self._counted(right)
+        whole = self._is_whole(left) and self._is_whole(right)
         apply = _ARITHMETIC[type(sign)]
         if isinstance(sign, ast.MatMult):
             self._check([left, np.transpose(right)])
@@ -157,27 +178,37 @@ class Interpreter:
         return apply(left, right)
 
     def _compare(self, sign: ast.cmpop, left: Any, right: Any) -> Any:
-        if isinstance(sign, ast.In | ast.NotIn):
-            found = self._functions[".isin"](left, right if np.ndim(right) else [right])
-            return found if isinstance(sign, ast.In) else ~found
         self._check([left, right])
-        return _COMPARISONS[type(sign)](left, right)
+        return _COMPARISONS[type(sign)](self._like(right, left), self._like(left, right))
+
+    def _like(self, column: Any, constant: Any) -> Any:
+        """Beside a column of numbers "2" is 2, as in R. Otherwise it would equal nothing."""
+        if isinstance(constant, list):
+            return [self._like(column, item) for item in constant]
+        dtype = getattr(column, "dtype", None)
+        kind = getattr(getattr(dtype, "categories", dtype), "dtype", dtype)
+        if (
+            isinstance(constant, str)
+            and getattr(kind, "kind", "O") in "iuf"
+            and self._learnt.as_in_r
+        ):
+            return float(constant)
+        return constant
 
     def _call(self, call: ast.Call) -> Any:
         name = function_name(call)
-        arguments, options = self.arguments(call)
+        arguments, options = self._arguments(call)
         if name not in _TAKE_LISTS:
             self._check([*arguments, *options.values()], numeric=name in _NUMERIC)
         if name in STATEFUL:
-            options["_state"] = self._state_of(ast.unparse(call))
+            options["_state"] = self._learnt.state_of(ast.unparse(call))
         return self._functions[name](*arguments, **options)
 
-    def arguments(self, call: ast.Call) -> tuple[list[Any], dict[str, Any]]:
+    def _arguments(self, call: ast.Call) -> tuple[list[Any], dict[str, Any]]:
         """Their values. R's `Boundary.knots` becomes `boundary_knots`."""
+        read = self.blanks.revealed if decides_on_blanks(call) else self.value
         options = {}
         for word in call.keywords:
             name = str(word.arg)
-            options[name.replace(".", "_").lower() if "." in name else name] = self.value(
-                word.value
-            )
-        return list(map(self.value, inputs(call))), options
+            options[name.replace(".", "_").lower() if "." in name else name] = read(word.value)
+        return list(map(read, inputs(call))), options

@@ -9,6 +9,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from jaxcure.data.expressions.functions import CONSTANTS, FUNCTIONS, NUMPY, TYPES
+from jaxcure.data.expressions.summaries import SUMMARIES
 from jaxcure.data.expressions.syntax import Expression, dotted_name, unquoted
 from jaxcure.data.table import positions_of
 
@@ -139,7 +140,8 @@ def beyond_the_interpreter(expression: Expression, available: pd.Index | None) -
                 if not _takes_such_arguments(node):
                     yield node
                 children = [*inputs(node), *(word.value for word in node.keywords)]
-                listed |= function_name(node) == "c"
+                name = function_name(node)
+                listed = name == "c" or (listed and name not in SUMMARIES)
             case ast.Dict() if None in node.keys:
                 yield node
             case ast.Compare() if any(isinstance(x, ast.Is | ast.IsNot) for x in node.ops):

@@ -45,11 +45,11 @@ def ns(
             shares = np.linspace(0, 1, count + 2)[1:-1]
             knots = np.quantile(x[(x >= low) & (x <= high)], shares)
         _state["knots"] = [low, *np.sort(np.ravel(knots)).astype(float).tolist(), high]
+        _state["range"] = [min(low, float(np.nanmin(x))), max(high, float(np.nanmax(x)))]
     low, *inner, high = _state["knots"]
     if not low < min(inner, default=high) or not max(inner, default=low) < high:
         raise ValueError("its knots must lie inside its boundary, so give it fewer, or list them")
-    if boundary_knots is None:
-        _warn_if_outside(x, low, high)
+    _warn_if_outside(x, *_state["range"])
     splines = BSpline(np.r_[[low] * 4, inner, [high] * 4], np.eye(len(inner) + 4), 3)
     nearest = np.clip(x, low, high)
     basis = splines(nearest) + (x - nearest)[:, None] * splines(nearest, nu=1)

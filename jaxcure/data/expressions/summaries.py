@@ -13,9 +13,9 @@ def _learning(summary: Callable[..., Any]) -> Callable[..., Any]:
 
     def function(x: Any, *more: Any, na_rm: bool = True, _state: Any, **options: Any) -> Any:
         if not _state:
-            values = np.asarray(x, float).ravel()
+            values = np.asarray(x).ravel() * 1
             _state["value"] = summary(values[~np.isnan(values)], *more, **options).tolist()
-        return _state["value"]
+        return np.array(found) if np.ndim(found := _state["value"]) == 1 else found
 
     return function
 
@@ -23,6 +23,8 @@ def _learning(summary: Callable[..., Any]) -> Callable[..., Any]:
 SUMMARIES = {
     "mean": _learning(lambda x: x.mean()),
     "median": _learning(lambda x: np.median(x)),
+    "min": _learning(lambda x, *others: np.min([x.min(), *map(np.min, others)])),
+    "max": _learning(lambda x, *others: np.max([x.max(), *map(np.max, others)])),
     "sd": _learning(lambda x: x.std(ddof=1)),
     "quantile": _learning(lambda x, probs=_QUARTILES: np.quantile(x, probs)),
 }

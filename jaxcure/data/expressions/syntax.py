@@ -2,27 +2,18 @@
 
 import ast
 import copy
-import keyword
+import hashlib
 import re
 import warnings
 from typing import Self
 
+from jaxcure.data.expressions.r_syntax import QUOTED, is_plain_name, read_as_r
 from jaxcure.errors import DataError
 
-# A string, or a name in backticks. No other rule looks inside one.
-QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
-
 _LONGEST = 100_000
-_WORD = r"(?<![\w.)\]])[^\W\d][\w.]*"
-_R_OPERATORS = {"%in%": " in ", "%%": "%", "%/%": "//", "!": " not ", "&": " and ", "|": " or "}
-_PYTHON_TOKENS = re.compile(rf"{QUOTED}|\^", re.DOTALL)
-_R_TOKENS = re.compile(
-    rf"{QUOTED}|\^|%in%|%%|%/%|!(?!=)|&|\||(?<![\w.])\d+:\d+(?![\w.])|{_WORD}(\s*=(?!=))?",
-    re.DOTALL,
-)
-_KEYWORDS = frozenset(keyword.kwlist) - {"and", "or", "not", "in", "True", "False", "None"}
-_R_SWITCHES = {"T": True, "F": False}
-_SWITCHES = {"raw", "intercept", "center", "scale", "right", "ordered", "include.lowest"}
+_NOT_PYTHON = re.compile(rf"{QUOTED}|\^", re.DOTALL)
+# Options that take R's T or F, even if the table has a column of that name.
+_SWITCHES = {"raw", "intercept", "center", "scale", "right", "ordered", "include.lowest", "na.rm"}
 _UNREADABLE = (SyntaxError, ValueError, RecursionError, MemoryError)
 
 
@@ -57,6 +48,7 @@ class Expression(str):
             raise DataError(f"An expression has over {_LONGEST:,} characters: {text[:60]!r}...")
         try:
             tree, caution = _read(text.strip())
+            _set_switches(tree)
             return cls.of(tree, trusted, caution, _with_backticks(tree, text))
         except _UNREADABLE as error:
             reason = error.msg if isinstance(error, SyntaxError) else "it is too deep or too long"
@@ -87,11 +79,6 @@ def made_from(text: str, *sources: str) -> str:
     return str(text) if all(map(is_trusted, sources)) else SavedText(text)
 
 
-def is_plain_name(name: str) -> bool:
-    """Whether a column's name needs no backticks."""
-    return name.isidentifier() and not keyword.iskeyword(name)
-
-
 def unquoted(name: str) -> str:
     return name[1:-1] if name.startswith("`") else name
 
@@ -108,24 +95,21 @@ def dotted_name(node: ast.AST) -> str | None:
 def _read(text: str) -> tuple[ast.expr, str]:
     """Python's reading, where it has one that columns can take; otherwise R's. And any caution."""
     try:
-        python = _tree(text, _PYTHON_TOKENS)
-    except SyntaxError as error:
-        try:
-            return _tree(text, _R_TOKENS), ""
-        except SyntaxError:
-            raise error from None
+        python = _read_as_python(text)
+    except SyntaxError:
+        return read_as_r(text), ""
     doubtful = [node for node in ast.walk(python) if _compares_logic(node)]
     if not doubtful:
         return python, ""
     # In Python & and | bind tighter than a comparison, and in R looser.
     try:
-        r = _tree(text, _R_TOKENS)
+        r = read_as_r(text)
     except SyntaxError:
+        return python, ""
+    if ast.dump(r) == ast.dump(python):
         return python, ""
     if any(len(node.ops) > 1 for node in doubtful if isinstance(node, ast.Compare)):
         return r, ""
-    if ast.dump(r) == ast.dump(python):
-        return python, ""
     return python, (
         f"In {text!r}, & and | come before the comparison, which is Python's rule and not R's. "
         f"For R's meaning write {ast.unparse(r)}."
@@ -135,7 +119,7 @@ def _read(text: str) -> tuple[ast.expr, str]:
 def _with_backticks(tree: ast.expr, text: str) -> str:
     """The standard spelling, in which a name keeps its backticks even if it does not need them."""
     quoted = {token[1:-1]: token for token in re.findall(QUOTED, text) if token[0] == "`"}
-    return ast.unparse(_Restore(quoted, False).visit(copy.deepcopy(tree)) if quoted else tree)
+    return ast.unparse(_renamed(copy.deepcopy(tree), quoted) if quoted else tree)
 
 
 def _compares_logic(node: ast.AST) -> bool:
@@ -145,62 +129,33 @@ def _compares_logic(node: ast.AST) -> bool:
     )
 
 
-def _tree(text: str, tokens: re.Pattern[str]) -> ast.expr:
-    """Python parses the text, with stand-ins for the names that it could not read."""
-    prefix = "_name" + "_" * (1 + max(map(len, re.findall("_+", text)), default=0))
-    names: dict[str, str] = {}
-
-    def stand_in(name: str) -> str:
-        return f" {names.setdefault(name, f'{prefix}{len(names)}')} "
+def _read_as_python(text: str) -> ast.expr:
+    """With ^ for a power, and with stand-ins for the names in backticks."""
+    prefix = f"_{hashlib.sha256(ascii(text).encode()).hexdigest()[:16]}_"  # no name in the text
+    aliases: dict[str, str] = {}
 
     def translate(match: re.Match[str]) -> str:
         token = match[0]
-        if token[0] == "`":
-            return f" {token[1:-1]} " if is_plain_name(token[1:-1]) else stand_in(token)
-        if token[0] in "'\"":
-            return token
-        if token[0].isdigit():
-            return "seq({}, {})".format(*token.split(":"))
-        if token == "^":
-            return "**"
-        if token in _R_OPERATORS:
-            return _R_OPERATORS[token]
-        word = token.rstrip("=").rstrip()
-        pieces = word.split(".")
-        if word in _KEYWORDS:
-            return stand_in(f"`{word}`") + token[len(word) :]
-        if len(pieces) > 1 and (word != token or not all(map(is_plain_name, pieces))):
-            return stand_in(word) + token[len(word) :]
-        return token
+        if token[0] != "`":
+            return "**" if token == "^" else token
+        if is_plain_name(token[1:-1]):
+            return f" {token[1:-1]} "
+        return f" {aliases.setdefault(token, f'{prefix}{len(aliases)}')} "
 
     with warnings.catch_warnings(action="ignore"):  # of escapes in strings
-        tree = ast.parse(tokens.sub(translate, text).strip(), mode="eval").body
-    restored = _Restore({alias: name for name, alias in names.items()}, tokens is _R_TOKENS)
-    return restored.visit(tree)
+        tree = ast.parse(_NOT_PYTHON.sub(translate, text).strip(), mode="eval").body
+    return _renamed(tree, {alias: name for name, alias in aliases.items()})
 
 
-class _Restore(ast.NodeTransformer):
-    """Puts back the names and operators that `_tree` had to hide from Python."""
+def _renamed(tree: ast.expr, names: dict[str, str]) -> ast.expr:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = names.get(node.id, node.id)
+    return tree
 
-    def __init__(self, names: dict[str, str], logic: bool) -> None:
-        self._names = names
-        self._logic = logic
 
-    def visit_Name(self, node: ast.Name) -> ast.Name:
-        return ast.Name(self._names.get(node.id, node.id), node.ctx)
-
-    def visit_keyword(self, node: ast.keyword) -> ast.keyword:
-        name = self._names.get(node.arg, node.arg) if node.arg else None
-        value = self.visit(node.value)
-        if name in _SWITCHES and isinstance(value, ast.Name) and value.id in _R_SWITCHES:
-            value = ast.Constant(_R_SWITCHES[value.id])
-        return ast.keyword(name, value)
-
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        first, *others = map(self.visit, node.values)
-        if not self._logic:
-            return ast.BoolOp(node.op, [first, *others])
-        operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
-        for other in others:
-            first = ast.BinOp(first, operator, other)
-        return first
+def _set_switches(tree: ast.expr) -> None:
+    for node in ast.walk(tree):
+        match node:
+            case ast.keyword(value=ast.Name(id="T" | "F" as letter)) if node.arg in _SWITCHES:
+                node.value = ast.Constant(letter == "T")

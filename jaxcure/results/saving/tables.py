@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxcure.data.encoder import Encoder, absorbed_terms, specify
-from jaxcure.data.expressions.evaluate import Learnt
+from jaxcure.data.expressions.categorical import MAX_LEVELS
 from jaxcure.data.expressions.functions import STATEFUL
+from jaxcure.data.expressions.learnt import Learnt
 from jaxcure.data.expressions.names import function_name
-from jaxcure.data.expressions.syntax import QUOTED, Expression
-from jaxcure.data.factors import MAX_LEVELS
+from jaxcure.data.expressions.r_syntax import QUOTED
+from jaxcure.data.expressions.syntax import Expression
 from jaxcure.data.formula import Layout, expression_of
 from jaxcure.data.table import plain
 
@@ -28,7 +29,7 @@ def packed_encoders(encoders: Mapping[str, Encoder]) -> dict[str, Any]:
             "transforms": _states_of(encoder, map(expression_of, encoder.terms.factors)),
             "offset transforms": _states_of(encoder, encoder.terms.offsets),
             "table-bound": list(encoder.table_bound),
-            "strata absorbed": len(encoder.absorbed) > 1,
+            "as in R": encoder.learnt.as_in_r,
         }
         for part, encoder in encoders.items()
     }
@@ -51,7 +52,8 @@ def unpacked_encoders(packed: Mapping[str, Any], layout: Layout) -> dict[str, En
             raise ValueError(f"the {part} terms read other columns than those that were fitted")
         if any(len(levels) > MAX_LEVELS for levels in own["levels"].values()):
             raise ValueError(f"a factor has over {MAX_LEVELS:,} levels")
-        absorbing = own.get("strata absorbed") and part in layout.stratified
+        as_in_r = bool(own.get("as in R"))  # a file from the first release keeps its meaning
+        absorbing = as_in_r and part in layout.stratified
         absorbed = absorbed_terms(part, terms, layout.strata if absorbing else (), columns)
         states = _unpacked_states(own["transforms"], map(expression_of, terms.factors))
         states |= _unpacked_states(own["offset transforms"], terms.offsets)
@@ -61,7 +63,7 @@ def unpacked_encoders(packed: Mapping[str, Any], layout: Layout) -> dict[str, En
             absorbed=absorbed,
             spec=specify(terms, absorbed, own["levels"]),
             dtypes={name: _unpacked_type(kind) for name, kind in own["columns"].items()},
-            learnt=Learnt(states, fixed=True),
+            learnt=Learnt(states, fixed=True, as_in_r=as_in_r),
             names=tuple(own["names"]),
             table_bound=tuple(own["table-bound"]),
         )
@@ -103,7 +105,10 @@ def _packed_type(dtype: Any) -> Any:
 
 def _unpacked_type(kind: Any) -> Any:
     if isinstance(kind, str):
-        return pd.api.types.pandas_dtype(kind)
+        dtype = pd.api.types.pandas_dtype(kind)
+        if dtype == "category" or (dtype.kind in "biufc" and not isinstance(dtype, np.dtype)):
+            raise ValueError(f"no fit has a column of type {kind!r}")
+        return dtype
     return pd.CategoricalDtype(kind["levels"], kind["ordered"])
 
 
