@@ -13,7 +13,7 @@ from bench import gpu, pages
 from bench.__main__ import PAGES
 from bench.estimators import estimators
 from bench.lowered import work_of
-from bench.stress import data_set, differences, referees
+from bench.stress import data_set, differences, ending, referees
 from bench.stress.cases import CASES
 from tests.simulate import FORMULA
 
@@ -56,6 +56,12 @@ def test_the_referee_rejects_a_fit_that_stopped_short(data):
     fit._findings = dataclasses.replace(findings, estimates=findings.estimates + 2e-4)
     with pytest.raises(referees.NotASolutionError, match="Newton step"):
         referees.step_baseline(fit, data)
+
+
+@pytest.mark.slow
+def test_the_referee_can_judge_a_peak_narrower_than_its_usual_spacing():
+    """Two events nearly coincide, so the shape is 4,500."""
+    assert ending("Promotion time, log-logistic", 720) == "Confirmed"
 
 
 EXTENDED = pytest.mark.skipif(

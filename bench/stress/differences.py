@@ -17,8 +17,9 @@ Function = Callable[[np.ndarray], np.ndarray]  # of parameters along the last ax
 LONGEST_STEP = 1e-4
 
 _FLAT = 1e-7
-# A fine spacing suits a sharp likelihood. A shallow one needs a coarse spacing, or more digits.
-_ATTEMPTS = ((1e-3, float), (1e-3 / 30, float), (2e-2, float), (2e-4, np.longdouble))
+# A sharp likelihood needs a fine spacing, and a shallow one a coarse spacing or more digits. The
+# finest comes first: its rounding is bounded beforehand, and a coarse one may miss a peak whole.
+_ATTEMPTS = ((1e-3 / 30, float), (2e-4, np.longdouble), (1e-3, float), (2e-2, float))
 # A second spacing this much wider has twice the truncation error, so the change measures it.
 _WIDER = 2**0.25
 # The sum of the sizes of the weights in `_slopes`.
