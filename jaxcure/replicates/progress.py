@@ -40,5 +40,6 @@ class ProgressBar(tqdm):
     def format_dict(self) -> dict[str, Any]:
         # tqdm shows a rate of zero as unknown. For None it would divide by the whole time.
         known = self._timed_seconds >= _LEAST_SECONDS
-        rate = self._timed_work / self._timed_seconds if known else 0.0
+        untimed = None if self.n == self.total else 0.0  # a finished bar has no time left
+        rate = self._timed_work / self._timed_seconds if known else untimed
         return {**super().format_dict, "rate": rate}
