@@ -122,3 +122,9 @@ def test_a_search_along_a_level_valley_warns_and_ends_near_the_root_at_its_own_w
     assert_allclose(intercept, exact.incidence, atol=1e-8)
     root = gehan_by_simplex(np.log(time), x, event, exact.uncured)
     assert np.all(np.abs(latency - root) < 0.01 * fit.tidy()["std_error"][1:])
+
+
+@pytest.mark.parametrize("index", [24, 66, 714])
+def test_a_fit_that_runs_into_the_overflow_ceiling_has_not_converged(index):
+    """Its latency coefficients were in the hundreds, where the referee's arithmetic fails too."""
+    assert ending("Mixture, Weibull", index) == "Flagged"

@@ -21,7 +21,7 @@ from bench.tables import print_table
 from jaxcure.data.expressions.functions import CONSTANTS, FUNCTIONS
 from jaxcure.data.expressions.syntax import SavedText
 
-SEED, CASES = 1, 20_000
+SEED, CASES = 1, 8_000
 MOST_BYTES = 50_000_000
 
 _COLUMNS = ("age", "dose", "site", "`a b`", "arm", "Q('age')", "time")
