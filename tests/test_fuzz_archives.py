@@ -133,6 +133,8 @@ ZEROS = np.broadcast_to(0.0, BOMB_BYTES // 8)
         ("horizons", "model/arguments/horizon", [1.0], "its coefficients and its model"),
         ("posterior", "posterior/run/draws", 10**9, "masses has the shape"),
         ("posterior", "posterior/trace/draws/sigma", None, "random effect"),
+        ("posterior", "posterior/scales/latency/offset", 10**30, "too large a whole number"),
+        ("ranks", "curves/steps/ranks/spans", np.ones((2, 2)), "Singular"),
     ],
     ids=lambda x: x if isinstance(x, str) else "",
 )

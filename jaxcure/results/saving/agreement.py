@@ -67,6 +67,8 @@ def _check_steps(steps: Steps, fitted: Fitted, latency: int) -> None:
     _require((steps.ranks is None) == (form.latency is None), "its steps")
     if steps.ranks is not None:
         _require(len(steps.ranks.spans) == latency and steps.slots[0] == 0, "its steps")
+        if fitted.converged:  # a prediction solves with the spans, and a singular one raises
+            np.linalg.inv(steps.ranks.spans.T)
         return
     _require(np.array_equal(steps.slots, np.arange(len(steps.slots))), "its steps")
     # Each stratum opens with a slot, and each time has one in some stratum.

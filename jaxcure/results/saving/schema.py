@@ -79,8 +79,11 @@ class _Section:
         self._expected.remove(self.items[key].name)
 
     def scalar(self, key: str) -> None:
-        if isinstance(self.value(key, *_NUMBER, ArrayHeader), ArrayHeader):
+        value = self.value(key, *_NUMBER, ArrayHeader)
+        if isinstance(value, ArrayHeader):
             self.array(key)
+        elif isinstance(value, int):
+            self.require(abs(value) < 2**63, key, "is too large a whole number")
 
 
 def check(contents: Mapping[str, Any]) -> set[str]:
