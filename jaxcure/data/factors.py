@@ -16,6 +16,7 @@ from jaxcure.data.algebra import is_literal
 from jaxcure.data.expressions.categorical import MAX_LEVELS, as_series
 from jaxcure.data.expressions.evaluate import evaluate
 from jaxcure.data.expressions.learnt import Learnt
+from jaxcure.data.expressions.splines import MAX_COLUMNS
 from jaxcure.data.expressions.syntax import Expression
 from jaxcure.data.formula import Terms
 from jaxcure.data.messages import FIX_OR_DROP, quoted, refuse_rows
@@ -24,7 +25,7 @@ from jaxcure.errors import DataError
 
 NONLINEAR = ("smooth", "index")
 # Of one part's design. That many cells take 8 GB.
-MAX_COLUMNS, MAX_CELLS = 2000, 10**9
+MAX_CELLS = 10**9
 # With fewer rows, each may be a group with its frequency.
 _FEWEST_IDENTIFIERS = 20
 _STRAY_SHARE = 0.01

@@ -28,7 +28,6 @@ from jaxcure.designs.base import Design, Reader, Weights
 from jaxcure.errors import DataError
 from jaxcure.kernels.copulas import Archimedean
 from jaxcure.kernels.form import Form
-from jaxcure.kernels.penalties import Ridge
 from jaxcure.kernels.sample import Arrays
 from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.solver import METHODS, Solver
@@ -186,7 +185,7 @@ class Specification(eqx.Module):
     def _reader(self, data: Table, options: FitOptions, platform: str) -> Reader:
         sandwich, solver = self._settings(options, platform)
         form, frame = replace(self._form(sandwich), penalty=options.penalised), as_frame(data)
-        shrunk = isinstance(form.penalty, Ridge) and bool(form.penalty.strength > 0)
+        shrunk = form.penalty is not None and bool(form.penalty._curvature() > 0)
         layout = replace(self._layout(), collinear=shrunk)
         cohort = cache(lambda: self._assemble(frame, options.weights, options.grouping, layout))
         form = self._suited(form, lambda: widths_of(cohort().arrays))

@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline
 
 State = dict[str, Any]
 
-_MOST_COLUMNS = 2000
+MAX_COLUMNS = 2000  # of one part's design, and so of a basis
 _HIGHEST_DEGREE = 50
 # Beside the range, what lies this little outside it is rounding error.
 _ROUNDING = 1e-9
@@ -110,8 +110,8 @@ def poly(x: Any, degree: int = 1, raw: bool = False, *, _state: State) -> Any:
 def _checked(x: Any, state: State, df: Any = None, knots: Any = None, degree: Any = 0) -> Any:
     """The covariate as floats. The sizes may come from a file, and decide the memory taken."""
     sizes = (df or 0, np.size(knots), np.size(state.get("knots", ())) - 2 * _HIGHEST_DEGREE)
-    if max(sizes) > _MOST_COLUMNS or not 0 <= degree <= _HIGHEST_DEGREE:
-        raise ValueError(f"the limits are {_MOST_COLUMNS:,} columns and degree {_HIGHEST_DEGREE}")
+    if max(sizes) > MAX_COLUMNS or not 0 <= degree <= _HIGHEST_DEGREE:
+        raise ValueError(f"the limits are {MAX_COLUMNS:,} columns and degree {_HIGHEST_DEGREE}")
     if isinstance(x, dict) or np.ndim(x) != 1 or np.asarray(x).dtype.kind in "mM":
         raise ValueError("it takes one column of numbers")
     return np.asarray(x, float)
