@@ -48,11 +48,16 @@ if TYPE_CHECKING:
     from jaxcure.models.hazard.extrapolation import Extrapolation as Extrapolation
     from jaxcure.models.hazard.extrapolation import extrapolate as extrapolate
     from jaxcure.models.hazard.mixture import MixtureCure as MixtureCure
+    from jaxcure.models.hazard.path import PenaltyPath as PenaltyPath
     from jaxcure.models.hazard.promotion_time import PromotionTimeCure as PromotionTimeCure
     from jaxcure.models.hazard.selection import Selection as Selection
     from jaxcure.models.hazard.selection import select as select
     from jaxcure.models.hazard.transformation import Transformation as Transformation
     from jaxcure.models.incidence.model import CumulativeIncidence as CumulativeIncidence
+    from jaxcure.models.penalties import MCP as MCP
+    from jaxcure.models.penalties import SCAD as SCAD
+    from jaxcure.models.penalties import ElasticNet as ElasticNet
+    from jaxcure.models.penalties import Lasso as Lasso
     from jaxcure.results.accuracy import Accuracy as Accuracy
     from jaxcure.results.bootstrap import Bootstrap as Bootstrap
     from jaxcure.results.check import Check as Check
@@ -82,6 +87,7 @@ _HOMES = {
     "CumulativeIncidence": "models.incidence.model",
     "Cuts": "designs.cuts",
     "Draws": "results.draws",
+    "ElasticNet": "models.penalties",
     "Estimate": "kernels.estimator",
     "EstimatingEquations": "models.custom.model",
     "Extrapolation": "models.hazard.extrapolation",
@@ -91,17 +97,21 @@ _HOMES = {
     "Frank": "kernels.copulas",
     "Gumbel": "kernels.copulas",
     "Independence": "kernels.copulas",
+    "Lasso": "models.penalties",
     "LifeTable": "data.life_tables.table",
     "Link": "kernels.links",
     "Logarithmic": "kernels.transforms",
+    "MCP": "models.penalties",
     "MaximumLikelihood": "models.custom.model",
     "MixtureCure": "models.hazard.mixture",
+    "PenaltyPath": "models.hazard.path",
     "Posterior": "models.bayesian.posterior.fit",
     "Priors": "models.bayesian.priors",
     "PromotionTimeCure": "models.hazard.promotion_time",
     "RandomSample": "designs.random_sample",
     "Ridge": "kernels.penalties",
     "RoystonParmar": "models.baselines",
+    "SCAD": "models.penalties",
     "Scenario": "studies.scenario",
     "Selection": "models.hazard.selection",
     "Sensitivity": "results.sensitivity",

@@ -139,7 +139,9 @@ class _LoadedContents(SolvedContents):
         ours = self.coefficients
         theirs = again.coefficients
         binned = again.state.spec.is_binned(again.state.sample)
-        slack = (_SAME_BINNED_FIT if binned else _SAME_FIT) * np.sqrt(np.diagonal(ours.covariance))
+        slack = (_SAME_BINNED_FIT if binned else _SAME_FIT) * ours.errors
+        if ours.is_sparse:
+            slack = _SAME_FIT * (np.abs(ours.estimates) + _SAME_FIT)
         before, now = (list(map(without_point_zero, x.terms)) for x in (ours, theirs))
         same = (ours.status, before) == (theirs.status, now)
         if not same or np.any(np.abs(ours.estimates - theirs.estimates) > slack):

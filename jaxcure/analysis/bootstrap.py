@@ -49,7 +49,7 @@ def bootstrap(
     perturb = state.support.routine(PERTURBATION) if method == PERTURBATION else None
     frequencies = not state.sandwich
     job, order = replicates_of(
-        state.problem, state.solution, state.phases, method, frequencies, seed
+        *state.refitted, state.phases, method, frequencies, seed
     )
     if perturb is not None:
         if not job.warm:

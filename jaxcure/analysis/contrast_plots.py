@@ -35,8 +35,10 @@ def plot_contrast(
         times = np.linspace(events[0], events[-1], _POINTS + 2)[1:-1]
     table, _ = standardise(curves, {by: levels}, None, Query(kind, times, _LEVEL), contrast)
     figures = table[["estimate", "conf_low", "conf_high"]].to_numpy().reshape(-1, len(times), 3)
-    figures = np.where(figures[..., 2:] < np.inf, figures, np.nan)  # no line without an interval
-    caption = caption_of(curves.state, f"{measure}, with 95% intervals")
+    if not curves.fitted.is_sparse:  # then no line is drawn without an interval
+        figures = np.where(figures[..., 2:] < np.inf, figures, np.nan)
+        measure += ", with 95% intervals"
+    caption = caption_of(curves.state, measure)
     labels = [f"{name} against {levels[0]}" for name in names[1:]]
     return draw_contrasts(ax, times, figures, labels, caption, is_ratio=contrast == "ratio")
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcure.analysis.accuracy import ScoredSubjects, can_score, risks
+from jaxcure.analysis.selected_terms import with_selection_held
 from jaxcure.engine import runner
 from jaxcure.engine.checkpoint import choose_seed
 from jaxcure.engine.executor import Placement
@@ -41,7 +42,7 @@ def cross_validate(
 
     folds = whole_number("folds", folds, least=2)
     seed = choose_seed(seed, None)
-    job = FoldJob.of(state.problem, state.solution, folds, seed)
+    job = FoldJob.of(*state.refitted, folds, seed)
     [reports] = runner.run([job], folds, Placement(device))
     fold = np.empty(len(state.source_rows), int)
     fold[state.source_rows] = job.fold[: len(fold)]
@@ -63,7 +64,8 @@ def _without_fold(state: FitState, job: FoldJob, reports: Reports, fold: int) ->
     """Give the fit without one fold. Its variances are still the whole fit's, and are not read."""
     inference = state.solution.inference._replace(vector=reports["vector"][fold])
     solution = state.solution._replace(point=reports["point"][fold], inference=inference)
-    return replace(state, problem=jax.device_get(job.without(fold)), solution=solution)
+    problem = jax.device_get(job.without(fold))
+    return with_selection_held(replace(state, problem=problem, solution=solution))
 
 
 def _alert(status: np.ndarray) -> str:

@@ -41,6 +41,8 @@ def require_likelihood(state: FitState, what: str) -> None:
             f"{what} needs a likelihood, and this model solves estimating equations. Use the Wald "
             "intervals of tidy(), or the bootstrap."
         )
+    if state.sparse is not None:
+        raise ValueError(f"{what} does not hold after a penalty has selected terms.")
     sampling_weights = state.sandwich and np.any(cohort.weights != 1)
     if state.design or cohort.arrays.cluster is not None or sampling_weights:
         raise ValueError(

@@ -37,6 +37,7 @@ def start_perturbations(problem: Problem, starts: int | None) -> np.ndarray:
     size = len(problem.sample.reach)
     if starts is None:
         small = np.count_nonzero(problem.weights) * size <= _LARGEST_DESIGN
+        small &= problem.sample.candidates is None  # a sparse fit follows its path from zero
         starts = _DEFAULT_STARTS if problem.spec.several_maxima and small else 1
     further = np.random.default_rng(0).normal(size=(whole_number("starts", starts, 1) - 1, size))
     moves = np.vstack([np.zeros(size), further * _DISTANCE / np.sqrt(max(size, 1))])

@@ -52,6 +52,7 @@ def estimate_contrasts(
     coefficients: CoefficientTable, contrasts: Contrasts, part: str | None, level: float
 ) -> pd.DataFrame:
     """Estimate each contrast, with its own test and interval."""
+    coefficients.require_variances("A contrast's interval needs")
     matrix = _contrast_matrix(coefficients, contrasts, part)
     variances = np.array([_moments(coefficients, row[None])[1].item() for row in matrix])
     notes = np.where(np.isfinite(variances), "", "has a term that did not converge")

@@ -156,7 +156,8 @@ def assemble(
         first = int(terms.has_intercept and part == "incidence")
         names = encoders[part].names[first:]
         design = designs[part][:, first:]
-        check_constants(part, names, design, terms.has_intercept)
+        if not layout.selected:
+            check_constants(part, names, design, terms.has_intercept)
         if not layout.collinear:
             check_rank(part, names, design, terms.has_intercept)
         check_range(part, names, design, rows.index)

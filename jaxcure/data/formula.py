@@ -250,6 +250,8 @@ class Layout:
         landmarks: Times that the model names, such as horizons or knots. An observed time that
             differs from one only by rounding takes its value.
         collinear: Whether terms may be collinear, because a penalty determines their coefficients.
+        selected: Whether a penalty selects among the terms. There may then be any number of plain
+            columns, and constant ones.
 
     Example:
         >>> from jaxcure.extend import Layout, parse_formula
@@ -273,6 +275,7 @@ class Layout:
     stratified: tuple[str, ...] = ()
     landmarks: tuple[float, ...] = ()
     collinear: bool = False
+    selected: bool = False
 
     @property
     def life_table(self) -> LifeTable | None:

@@ -90,7 +90,12 @@ class Fit(FittedModel):
 
     @property
     def covariance(self) -> np.ndarray:
-        """The covariance matrix of the coefficients, in the order of `tidy()`."""
+        """The covariance matrix of the coefficients, in the order of `tidy()`.
+
+        It is all NaN if a penalty selected the terms.
+        """
+        if self._coefficients.is_sparse:
+            return np.broadcast_to(np.nan, (len(self._coefficients.terms),) * 2)
         return np.array(self._coefficients.covariance)
 
     def tidy(self, *, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
@@ -104,7 +109,8 @@ class Fit(FittedModel):
         Returns:
             A row for each coefficient: `part`, `term`, `estimate`, `std_error`, `statistic`,
             `p_value`, `conf_low` and `conf_high`. A fit that did not converge has one more column,
-            `note`, and an infinite standard error for each term at fault.
+            `note`, and an infinite standard error for each term at fault. If a penalty selected the
+            terms, only the estimates are given, and the rest is NaN.
 
         Raises:
             ValueError: `level` is not between 0 and 1.
@@ -135,6 +141,7 @@ class Fit(FittedModel):
             >>> fit.wald_test(part="incidence")["term"].tolist()
             ['unfavourable_central', 'stage']
         """
+        self._coefficients.require_variances("A Wald test needs")
         if contrasts is None:
             return wald.wald_by_term(self._coefficients, part)
         return wald.wald_of_contrasts(self._coefficients, contrasts, part)
@@ -439,6 +446,7 @@ class Fit(FittedModel):
         """
         count = whole_number("count", count, least=1)
         self._require_convergence("Draws need")
+        self._coefficients.require_variances("Draws need")
         with staying_on(self._contents.device):
             return Draws(self._contents.curves, self._coefficients, count, choose_seed(seed, None))
 

@@ -42,14 +42,20 @@ def arrange(
 
     share = weights[order] / weights.sum()
     ridge = None
-    if spec.penalty is not None:
+    sparse = spec.sparse_penalty
+    if spec.penalty is not None and sparse is None:
         ridge = xp.minimum(spec.ridge / weights.sum(), _MOST_RIDGE)
     bases = []
     columns = []
     offsets = []
     reach = []
-    for part in spec.parts:
-        design = arrays.design[part].take(order, axis=0)
+    candidates = []
+    for k, part in enumerate(spec.parts):
+        design = arrays.design[part]
+        if sparse is not None:
+            candidates.append(design.T.take(order, axis=1))
+            design = design[:, sparse.unpenalised[k]]
+        design = design.take(order, axis=0)
         offset = arrays.offset[part][order] if part in arrays.offset else xp.zeros(rows)
         centred = spec.centres(part) and not spec.anchored
         basis, kept = _basis(xp, design, offset, share, centred, ridge)
@@ -76,6 +82,7 @@ def arrange(
         offsets=tuple(offsets),
         bases=tuple(bases),
         reach=xp.concatenate(reach),
+        candidates=tuple(candidates) or None,
     ), order
 
 

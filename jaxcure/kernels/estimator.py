@@ -27,7 +27,7 @@ class Estimate(NamedTuple):
 
     Attributes:
         coefficients: The estimates.
-        covariance: Their covariance matrix.
+        covariance: Their covariance matrix. Under a sparse penalty it is empty, of shape (0, 0).
         loglik: The log-likelihood at the maximum, or NaN if the fit failed.
         status: The number of a `Status`.
         steps: How many steps the solver took.
@@ -130,10 +130,12 @@ def summarise_solution(
     inference = infer(objective, maximum, linear, sandwich)
     inference = inference._replace(vector=objective.vector(state.point))
 
-    slopes = objective.terms(state.point).slopes
-    known = jnp.isfinite(convergence.estimates)
-    unknown = jnp.where(jnp.eye(len(known), dtype=bool), jnp.inf, jnp.nan)
-    covariance = slopes @ inference.covariance @ slopes.T
+    _, slopes, _, penalised = objective.terms(state.point)
+    covariance = jnp.zeros((0, 0))  # none holds after selection, and it could fill the memory
+    if penalised is None:
+        known = jnp.isfinite(convergence.estimates)
+        unknown = jnp.where(jnp.eye(len(known), dtype=bool), jnp.inf, jnp.nan)
+        covariance = jnp.where(known & known[:, None], slopes @ inference.covariance @ slopes.T, unknown)
     return Solution(
         point=maximum,
         events=objective.weighting.events,
@@ -141,7 +143,7 @@ def summarise_solution(
         convergence=convergence,
         cure_unseen=unseen,
         inference=inference,
-        covariance=jnp.where(known & known[:, None], covariance, unknown),
+        covariance=covariance,
         slopes=slopes,
         flat=state.proposal.flat,
         scale=objective.scale(state.point),
@@ -153,6 +155,7 @@ def summarise_solution(
 def place_knots(problem: Problem) -> tuple[PyTree, Array | None]:
     """Return a smooth baseline's knots, and the pilot coefficients on whose time scale they lie."""
     pilot = None
+    problem = replace(problem, sample=problem.sample._replace(candidates=None))
     if (simpler := problem.spec.pilot_spec()) is not None:
         objective = with_knots(replace(problem, spec=simpler)).objective()
         start = objective.start()

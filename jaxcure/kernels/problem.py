@@ -46,8 +46,8 @@ class Problem(eqx.Module):
 
     def compiler_effort(self) -> Effort:
         """Say how much optimisation a program that solves this problem once is worth."""
-        if self.sample.extent is not None:
-            return Effort.SOME  # more only unrolls the loops over the spare columns
+        if self.sample.extent is not None or self.sample.candidates is not None:
+            return Effort.SOME  # more only unrolls the loops over the columns
         return Effort.NONE if self.step_bytes() <= _LIGHT_BYTES else Effort.FULL
 
     def objective(self) -> Objective:
@@ -59,4 +59,7 @@ class Problem(eqx.Module):
 def step_bytes(spec: ModelSpec, sample: Sample) -> int:
     """Estimate the memory that one solver step takes on this sample."""
     paths = sample.subject is not None
-    return spec.step_bytes(sample.time.shape[-1], sample.reach.shape[-1], sample.strata, paths)
+    rows = sample.time.shape[-1]
+    # A sparse fit holds a few dozen vectors over the columns, and shares the columns themselves.
+    vectors = 8 * 40 * sum(x.shape[-2] + rows for x in sample.candidates or ())
+    return spec.step_bytes(rows, sample.reach.shape[-1], sample.strata, paths) + vectors

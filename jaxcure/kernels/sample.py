@@ -15,7 +15,7 @@ Predictors = tuple[Float[Array, " n"], ...]
 _ROW_FIELDS = (
     *("time", "event", "slot", "columns", "offsets"),
     *("entry", "entry_slot", "right", "background", "stratum", "subject", "unit", "marks"),
-    *("competing", "cause", "extra"),
+    *("competing", "cause", "extra", "candidates"),
 )
 
 
@@ -91,6 +91,13 @@ class DataShape(NamedTuple):
         return cls({part: x.shape[1] for part, x in arrays.design.items()}, arrays.causes)
 
 
+class PenalisedSlopes(NamedTuple):
+    """The share of one part's predictor that a sparse penalty chose."""
+
+    unpenalised: Int[Any, " k"]  # the positions in the design of the other columns
+    slopes: Float[Any, " p"]  # for every column of the design
+
+
 class Basis(NamedTuple):
     """Coordinates in which one part's columns are orthonormal and its predictor is centred.
 
@@ -100,10 +107,21 @@ class Basis(NamedTuple):
     matrix: Float[Array, "p p"]  # coefficients = matrix @ whitened coefficients
     shift: Float[Array, " p"]
     offset_shift: Float[Array, ""]
+    penalised: PenalisedSlopes | None = None  # the basis is then that of the other columns alone
+
+    @property
+    def width(self) -> int:
+        """The number of columns in the part's design."""
+        return len(self.shift if self.penalised is None else self.penalised.slopes)
 
     def whiten(self, design: Float[Any, "n p"]) -> Float[Any, "p n"]:
         """Convert a design to these coordinates, with its rows along the last axis."""
+        design = design if self.penalised is None else design[:, self.penalised.unpenalised]
         return self.matrix.T @ design.T + self.shift[:, None]
+
+    def offset(self, design: Float[Any, "n p"]) -> Any:
+        """Compute what the predictor has besides the whitened columns and the user's offset."""
+        return self.offset_shift + (0 if self.penalised is None else design @ self.penalised.slopes)
 
     def at_origin(self, coefficients: Float[Array, " p"]) -> Float[Array, ""]:
         """Return the centred predictor where the covariates and the offset are zero."""
@@ -152,6 +170,8 @@ class Sample(NamedTuple):
     cause: Int[Array, " n"] | None = None
     extra: PyTree = None  # from `ModelSpec.row_data`
     extent: Extent | None = None
+    # Under a sparse penalty: each part's design as given. `columns` then has the unpenalised ones.
+    candidates: tuple[Float[Array, "_ n"], ...] | None = None
 
     @property
     def strata(self) -> int:

@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxcure.kernels import loop
 from jaxcure.kernels.loop import SolverState, Status
-from jaxcure.kernels.objective import Objective, weigh
+from jaxcure.kernels.objective import Objective, Weighting, weigh
 from jaxcure.kernels.sample import Sample
+from jaxcure.kernels.sparse.objective import SparseLikelihood
 from jaxcure.kernels.spec import ModelSpec
 
 DEFAULT_MAX_STEPS = {"newton": 200, "em": 10_000}
@@ -43,7 +44,13 @@ class Solver(eqx.Module):
 
     def at_weights(self, spec: ModelSpec, sample: Sample, weights: Array, slots: int) -> Objective:
         """Build a model's objective at some weights, with all that follows from them."""
-        return spec.objective(sample, weigh(sample, weights, slots), self.parallel).completed()
+        return self.objective(spec, sample, weigh(sample, weights, slots)).completed()
+
+    def objective(self, spec: ModelSpec, sample: Sample, weighting: Weighting) -> Objective:
+        """Build a model's objective, under any sparse penalty that the sample has columns for."""
+        if sample.candidates is not None:
+            return SparseLikelihood(spec, sample, weighting, self.parallel)
+        return spec.objective(sample, weighting, self.parallel)
 
     def begin(self, objective: Objective, start: Array) -> SolverState:
         """Return the solver's state before its first step."""
@@ -96,10 +103,11 @@ def assess_convergence(objective: Objective, start: Array, state: SolverState) -
     """
     size = objective.dense
     scale = objective.scale(state.point)
-    reached, slopes, spread = objective.terms(state.point)
+    reached, slopes, spread, penalised = objective.terms(state.point)
 
     flat_terms = (slopes * scale) @ state.proposal.flat
     loose = jnp.linalg.norm(flat_terms, axis=1) >= FLAT_SHARE * jnp.linalg.norm(slopes, axis=1)
+    loose = loose if penalised is None else loose & ~penalised
     travel = spread * (flat_terms @ ((state.point[:size] - start[:size]) / scale))
     on_a_ridge = objective.spec.on_a_ridge(objective.sample, objective.weighting)
     runaway = loose & (jnp.abs(travel) > _RUNAWAY) & ~on_a_ridge

@@ -14,6 +14,7 @@ from jaxcure.kernels.links import ProbabilityLink
 from jaxcure.kernels.objective import Objective, Weighting
 from jaxcure.kernels.penalties import Penalty
 from jaxcure.kernels.sample import Arrays, Sample
+from jaxcure.kernels.sparse.penalty import SparsePenalty
 
 
 class ModelSpec(eqx.Module):
@@ -115,6 +116,11 @@ class ModelSpec(eqx.Module):
     def ridge(self) -> float | Array:
         """The least information that the penalty adds about the effect of one SD."""
         return 0.0 if self.penalty is None else self.penalty._curvature()
+
+    @property
+    def sparse_penalty(self) -> SparsePenalty | None:
+        """The penalty, if it is one that sets coefficients to zero."""
+        return self.penalty if isinstance(self.penalty, SparsePenalty) else None
 
     def centres(self, part: str) -> bool:
         """Say whether a baseline absorbs any constant in a part, which is then centred.

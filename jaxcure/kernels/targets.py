@@ -58,6 +58,8 @@ class Targets(eqx.Module):
         self, objective: Objective, fit: Solution, linear: Linearisation, sandwich: bool
     ) -> Array:
         """Return the targets' standard errors, by the delta method."""
+        if objective.spec.sparse_penalty is not None:
+            return jnp.full(self.size, jnp.nan)
         pieces = [jnp.diagonal(fit.covariance)]
         if self.derived:
             jacobian = jax.jacfwd(self.derive)(fit.convergence.estimates)

@@ -16,8 +16,8 @@ from jaxcure.data.leakage import check_for_outcome
 from jaxcure.data.table import Table
 from jaxcure.kernels.sample import Arrays, DataShape
 from jaxcure.kernels.spec import ModelSpec
-from jaxcure.models.fit_options import FitOptions
-from jaxcure.models.reading import read_cohort, resolve_formulas
+from jaxcure.models.fit_options import FitOptions, PenaltyOption
+from jaxcure.models.reading import layout_under, read_cohort, resolve_formulas
 from jaxcure.models.support import Support, check_layout
 
 # The sizes of the data, which are found only for a model that asks.
@@ -125,13 +125,21 @@ class Model(eqx.Module):
         """
         return np.zeros(0)
 
-    def arrays(self, data: Table, *, id: str | None = None, cluster: str | None = None) -> Arrays:
+    def arrays(
+        self,
+        data: Table,
+        *,
+        id: str | None = None,
+        cluster: str | None = None,
+        penalty: PenaltyOption = None,
+    ) -> Arrays:
         """Make the checked arrays that `estimate` takes.
 
         Args:
             data: A table, as for `fit`.
             id: The column that names the subject of each counting-process row.
             cluster: The column that names groups of correlated rows.
+            penalty: Any that `estimate` is to use. It may allow collinear terms, or more of them.
 
         Returns:
             The table's complete rows, in their order.
@@ -144,4 +152,5 @@ class Model(eqx.Module):
             (4028, 1)
         """
         model, frame, options, _ = resolve_formulas(self, data, FitOptions(id=id, cluster=cluster))
-        return read_cohort(model, frame, None, options.grouping, model.layout()).arrays
+        layout = layout_under(model, FitOptions(penalty=penalty).penalised)
+        return read_cohort(model, frame, None, options.grouping, layout).arrays

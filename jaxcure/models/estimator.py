@@ -8,6 +8,7 @@ import jax
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from jaxcure.analysis.selected_terms import with_penalty_named, with_selection_held
 from jaxcure.analysis.starts import best_of_starts, with_knots_on_host
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.table import Table
@@ -18,18 +19,18 @@ from jaxcure.fit.contents import SolvedContents
 from jaxcure.fit.fit import Fit
 from jaxcure.kernels import estimator
 from jaxcure.kernels.estimator import Estimate
-from jaxcure.kernels.penalties import Ridge
 from jaxcure.kernels.problem import Problem
-from jaxcure.kernels.sample import Arrays, DataShape
+from jaxcure.kernels.sample import Arrays
 from jaxcure.kernels.settings import own_settings
 from jaxcure.models.base import Model
 from jaxcure.models.checks import check_spec
-from jaxcure.models.fit_options import FitOptions
+from jaxcure.models.fit_options import FitOptions, PenaltyOption
 from jaxcure.models.reading import (
     call_of,
     resolve_formulas,
     set_up,
     traced_input,
+    traced_spec,
     variance_and_solver,
 )
 from jaxcure.results.state import Description, FitState
@@ -86,7 +87,7 @@ class Estimator(Model):
         variance: str | None = None,
         solver: str = "newton",
         max_steps: int | None = None,
-        penalty: Ridge | str | None = None,
+        penalty: PenaltyOption = None,
         starts: int | None = None,
         device: str | None = None,
     ) -> Fit:
@@ -105,10 +106,11 @@ class Estimator(Model):
                 `"model"`, unless there are clusters or a design.
             solver: `"newton"` or `"em"`. Both reach the same maximum. `AFTCure` has only its EM.
             max_steps: The default is 200 for Newton and 10,000 for EM.
-            penalty: `"firth"`, `"ridge"` or `Ridge(strength)`, to keep the coefficients finite.
+            penalty: `"firth"`, `"ridge"` or `Ridge(strength)`, to keep the coefficients finite; or
+                a `Lasso`, `ElasticNet`, `SCAD` or `MCP`, to select terms.
             starts: From how many starting points to maximise, keeping the highest maximum. The
                 default is 10 for a model with a probability link or a time scale, and otherwise 1.
-                It is also 1 for large data, and for a spline on a time scale.
+                It is also 1 for large data, a penalty that selects, or a spline on a time scale.
             device: `"cpu"`, `"gpu"`, or one of several as in `"gpu:1"`. The default is JAX's.
 
         Returns:
@@ -132,7 +134,7 @@ class Estimator(Model):
             cohort, problem, source_rows, sandwich, two_phase = set_up(
                 model, frame, options, device
             )
-            if penalty is not None:
+            if penalty is not None and problem.spec.sparse_penalty is None:
                 cohort.require_unit_weights(sandwich, "The strength of a penalty")
             problem = with_knots_on_host(problem)
             state = FitState(
@@ -147,6 +149,9 @@ class Estimator(Model):
                 design=two_phase,
                 device=device,
             )
+            state = with_selection_held(state)
+            if state.sparse is not None:
+                state = with_penalty_named(state, str(penalty))
             state = state if design is None else design.finish(state)
             state = dataclasses.replace(state, warning=model.fit_warnings(state))
         if trouble := state.diagnosis().alert():
@@ -163,7 +168,7 @@ class Estimator(Model):
         variance: str | None = None,
         solver: str = "newton",
         max_steps: int | None = None,
-        penalty: Ridge | str | None = None,
+        penalty: PenaltyOption = None,
     ) -> Estimate:
         """Fit arrays as a pure function, to place under your own `jit` and `vmap`.
 
@@ -177,7 +182,8 @@ class Estimator(Model):
                 clusters.
             solver: `"newton"` or `"em"`.
             max_steps: The default is 200 for Newton and 10,000 for EM.
-            penalty: `"firth"`, `"ridge"` or `Ridge(strength)`.
+            penalty: As for `fit`. Arrays have no names, so a penalty that selects can name terms
+                only if each has one column; under a dot, each column is a group of its own.
 
         Returns:
             The coefficients, their covariance and the status, as arrays.
@@ -200,6 +206,5 @@ class Estimator(Model):
         options = FitOptions(None, subject, cluster, None, variance, solver, max_steps, penalty)
         with own_settings():
             sandwich, method = variance_and_solver(self, options, find_devices(None)[0].platform)
-            spec = dataclasses.replace(self.spec(sandwich), penalty=options.penalised)
-            spec = self.sized_spec(spec, lambda: DataShape.of(arrays))
+            spec = traced_spec(self, sandwich, options, arrays)
             return estimator.estimate(spec, method, arrays, weights, sandwich=sandwich)

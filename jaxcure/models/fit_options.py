@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 from jaxcure.data.cohort import Grouping
 from jaxcure.designs.base import Design, Weights
 from jaxcure.kernels.penalties import Firth, Penalty, Ridge
+from jaxcure.models.penalties import NAMED_PENALTIES, SelectingPenalty
+
+PenaltyOption = Ridge | SelectingPenalty | str | None
 
 
 class FitOptions(NamedTuple):
@@ -18,7 +21,7 @@ class FitOptions(NamedTuple):
     variance: str | None = None
     solver: str = "newton"
     max_steps: int | None = None
-    penalty: Ridge | str | None = None
+    penalty: PenaltyOption = None
 
     @classmethod
     def among(cls, options: Mapping[str, Any]) -> "FitOptions":
@@ -37,12 +40,15 @@ class FitOptions(NamedTuple):
         return [*named, *(self.design.columns_read() if isinstance(self.design, Design) else ())]
 
     @property
-    def penalised(self) -> Penalty | None:
+    def penalised(self) -> Penalty | SelectingPenalty | None:
         """The `penalty` option, checked and as an instance."""
-        if isinstance(self.penalty, Ridge | None):
+        if isinstance(self.penalty, Ridge | SelectingPenalty | None):
             return self.penalty
+        if isinstance(self.penalty, str) and self.penalty in NAMED_PENALTIES:
+            return NAMED_PENALTIES[self.penalty]()  # which is then refused for lack of a strength
         if not isinstance(self.penalty, str) or self.penalty not in ("firth", "ridge"):
             raise ValueError(
-                f"penalty must be 'firth', 'ridge' or Ridge(strength); got {self.penalty!r}."
+                "penalty must be 'firth', 'ridge' or Ridge(strength), or one that selects such as "
+                f"Lasso(strength); got {self.penalty!r}."
             )
         return Firth() if self.penalty == "firth" else Ridge()

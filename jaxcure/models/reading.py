@@ -22,11 +22,20 @@ from jaxcure.data.table import Table, as_frame, select
 from jaxcure.designs.base import Design, PreparedFit, Reader, Weights
 from jaxcure.engine.devices import find_devices
 from jaxcure.errors import DataError
+from jaxcure.kernels.penalties import Penalty
 from jaxcure.kernels.sample import Arrays, DataShape
 from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.solver import SOLVER_METHODS, Solver
+from jaxcure.kernels.spec import ModelSpec
 from jaxcure.models.checks import check_arrays, check_grouping
 from jaxcure.models.fit_options import FitOptions
+from jaxcure.models.penalties import SelectingPenalty
+from jaxcure.models.penalty_columns import (
+    check_unpenalised,
+    columns_of_arrays,
+    columns_of_cohort,
+    laid_out,
+)
 from jaxcure.models.support import check_fit
 from jaxcure.options import one_of, whole_number
 from jaxcure.storage.call import Call
@@ -129,15 +138,43 @@ def read_cohort(
     return replace(cohort, labels=model.labels(cohort))
 
 
+def _already_read(cohort: Cohort, *request: Any) -> Cohort:
+    return cohort
+
+
+def layout_under(model: "Model", penalty: Penalty | SelectingPenalty | None) -> Layout:
+    """Give a model's layout, with whatever terms a penalty makes it possible to fit."""
+    selects = isinstance(penalty, SelectingPenalty)
+    ridge = isinstance(penalty, Penalty) and bool(penalty._curvature() > 0)
+    return replace(model.layout(), collinear=selects or ridge, selected=selects)
+
+
+def traced_spec(model: "Model", sandwich: bool, options: FitOptions, arrays: Arrays) -> ModelSpec:
+    """Give the specification with which `estimate` fits some arrays."""
+    spec = model.spec(sandwich)
+    penalty = options.penalised
+    if isinstance(penalty, SelectingPenalty):
+        penalty = laid_out(penalty, columns_of_arrays(penalty, spec, model.layout(), arrays))
+    return model.sized_spec(replace(spec, penalty=penalty), lambda: DataShape.of(arrays))
+
+
 def reader_for(model: "Model", data: Table, options: FitOptions, platform: str) -> Reader:
     """Gather what a design needs in order to read a table for this model."""
     sandwich, solver = variance_and_solver(model, options, platform)
     frame = as_frame(data)
-    spec = replace(model.spec(sandwich), penalty=options.penalised)
-    layout = replace(model.layout(), collinear=bool(spec.ridge > 0))
-    read = partial(read_cohort, model)
+    spec = model.spec(sandwich)
+    penalty = options.penalised
+    layout = layout_under(model, penalty)
+    read: Any = partial(read_cohort, model)
     weights = options.weights
     grouping = options.grouping
+    if isinstance(penalty, SelectingPenalty):
+        cohort = read(frame, weights, grouping, layout)
+        columns = columns_of_cohort(spec, cohort)
+        penalty = laid_out(penalty, columns)
+        check_unpenalised(penalty, columns, cohort)
+        read = partial(_already_read, cohort)
+    spec = replace(spec, penalty=penalty)
     shape = cache(lambda: DataShape.of(read(frame, weights, grouping, layout).arrays))
     spec = model.sized_spec(spec, shape)
     spec = spec if options.design is None else options.design.adapt(spec)

@@ -9,6 +9,7 @@ from jaxcure.data.formula import Layout
 from jaxcure.kernels.penalties import Firth
 from jaxcure.kernels.spec import ModelSpec
 from jaxcure.models.fit_options import FitOptions
+from jaxcure.models.penalties import SelectingPenalty
 from jaxcure.options import one_of
 from jaxcure.results.diagnosis import Diagnosis
 from jaxcure.results.prediction.curves import Curves, NoCurves
@@ -27,6 +28,7 @@ FEATURES = {
     "em": "solver='em'",
     "ridge": "the ridge penalty",
     "firth": "the Firth-type penalty",
+    "sparse": "penalties that select terms",
     "bootstrap": "the bootstrap",
     "cross_validate": "cross-validation",
     "profile": "profile intervals",
@@ -45,6 +47,8 @@ _ELSEWHERE = {
     "strata(). For other models, give CaseCohort each row's probability.",
     "perturbation": "'perturbation' holds the cure weights of an AFTCure model. For other models, "
     "'exponential' perturbs the subjects' weights.",
+    "sparse": "Penalties that select terms are for MixtureCure, PromotionTimeCure and "
+    "Transformation, without a time_scale.",
     "check": "check() takes AFTCure, MixtureCure, PromotionTimeCure or Transformation, fitted "
     "without a design or a penalty.",
     "choose_scale": "choose_scale() is for AFTCure. For a transformation, use select().",
@@ -183,4 +187,9 @@ def check_fit(support: Support, spec: ModelSpec, layout: Layout, options: FitOpt
     if (penalty := options.penalised) is not None:
         if used["design"] or not spec.has_likelihood:
             raise ValueError("A penalty needs a model with a likelihood, and no two-phase design.")
-        support.require("firth" if isinstance(penalty, Firth) else "ridge")
+        if not isinstance(penalty, SelectingPenalty):
+            support.require("firth" if isinstance(penalty, Firth) else "ridge")
+            return
+        support.require("sparse")
+        if used["em"]:
+            raise ValueError("A penalty that selects terms needs solver='newton'.")

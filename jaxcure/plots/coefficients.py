@@ -19,6 +19,7 @@ def plot_forest(table: pd.DataFrame, title: str, part: str | None, ax: "Axes | N
     Intercepts and baselines are on other scales, and are left out.
     """
     table = table[(table["term"] != "Intercept") & (table["part"] != "baseline")]
+    table = table[table["std_error"].notna() | (table["estimate"] != 0)]  # not selected
     parts = list(dict.fromkeys(table["part"]))
     if not parts:
         raise ValueError("The model has no slopes to draw.")
@@ -31,17 +32,18 @@ def plot_forest(table: pd.DataFrame, title: str, part: str | None, ax: "Axes | N
     terms = list(dict.fromkeys(table["term"]))
     ax = axes_or_new(ax, height=1.6 + len(terms) * (0.22 + 0.1 * len(parts)))
     for k, name in enumerate(parts):
-        rows = table[(table["part"] == name) & np.isfinite(table["std_error"])]
+        rows = table[(table["part"] == name) & ~np.isinf(table["std_error"])]
         shift = (k - (len(parts) - 1) / 2) * 0.5 / len(parts)
         places = rows["term"].map(terms.index).astype(float) + shift
         ax.hlines(places, rows["conf_low"], rows["conf_high"], color=f"C{k}", linewidth=1.3)
         label = name.replace("_", " ").capitalize()
         ax.plot(rows["estimate"], places, "os^D"[k], color=f"C{k}", markersize=5, label=label)
-    lost = set(table["term"][~np.isfinite(table["std_error"])])
+    lost = set(table["term"][np.isinf(table["std_error"])])
     labels = [escape_mathtext(term) + " (no estimate)" * (term in lost) for term in terms]
     ax.set_yticks(range(len(terms)), labels)
     ax.axvline(0, **GUIDE)
-    ax.set(ylim=(len(terms) - 0.5, -0.5), xlabel="Coefficient, with 95% interval", title=title)
+    xlabel = "Coefficient" + ", with 95% interval" * bool(table["std_error"].notna().any())
+    ax.set(ylim=(len(terms) - 0.5, -0.5), xlabel=xlabel, title=title)
     ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), handletextpad=0.2)
     ax.spines["left"].set_visible(False)
     ax.tick_params(axis="y", length=0)

@@ -119,7 +119,8 @@ class Bootstrap(Summarised):
         Returns:
             The table of `Fit.tidy`. Two more columns count the replicates in which a term was
             infinite (`boundary`) or had no estimate (`failed`). The standard error leaves out both;
-            percentile and BCa intervals rank the infinite ones with the rest.
+            percentile and BCa intervals rank the infinite ones with the rest. If a penalty selects
+            terms, there are no tests, and `selected` is the share of replicates that kept each.
 
         Raises:
             ValueError: The interval is unknown, or is `"bca"` after a perturbation.
@@ -131,6 +132,9 @@ class Bootstrap(Summarised):
         one_of("interval", interval, INTERVALS)
         if interval == "bca" and self.method == PERTURBATION:
             raise ValueError("BCa needs refits: use method='multinomial', or another interval.")
+        sparse = self._state.sparse is not None
+        if interval == "bca" and sparse:
+            raise ValueError("BCa needs smooth estimates, and a penalty that selects gives none.")
         finite = np.isfinite(self.estimates)
         notes = self._state.diagnosis().term_notes()
         notes[(finite.sum(axis=0) < 2) & (notes == "")] = "too few finite replicates"
@@ -164,6 +168,10 @@ class Bootstrap(Summarised):
         position = table.columns.get_loc("conf_high") + 1
         table.insert(position, "boundary", np.isinf(self.estimates).sum(axis=0))
         table.insert(position + 1, "failed", np.isnan(self.estimates).sum(axis=0))
+        if sparse:
+            table[["statistic", "p_value"]] = np.nan
+            selected = np.sum(finite & (self.estimates != 0), axis=0)
+            table.insert(position, "selected", selected / np.maximum(finite.sum(axis=0), 1))
         return exponentiated(table, exponentiate)
 
     @cached_property
@@ -208,7 +216,10 @@ class Bootstrap(Summarised):
     def _summary(self, interval: str = "percentile", level: float = 0.95) -> Summary:
         description = self._state.description
         table = self.tidy(interval=interval, level=level)
-        if interval != "normal":
+        sparse = self._state.sparse is not None
+        if sparse:
+            table = table[table["estimate"] != 0].drop(columns=["statistic", "p_value"])
+        elif interval != "normal":
             least = [intervals.least_p_value(len(self.status) - k) for k in table["failed"]]
             table["p_value"] = list(map(p_value_text, table["p_value"], least))
             del table["statistic"]  # Wald's, which these p-values do not use
@@ -230,7 +241,12 @@ class Bootstrap(Summarised):
                 "The cure weights are held fixed, so these intervals are too short where censoring "
                 "is heavy, above all for the incidence."
             )
-        if interval != "normal":
+        if sparse:
+            notes.append(
+                "These limits show how the shrunken estimates vary. They are no confidence "
+                "intervals for the true coefficients. Terms that the fit set to zero are not shown."
+            )
+        elif interval != "normal":
             notes.append("Each p-value is found by inverting the interval beside it.")
         if interval != "normal" and len(self.status) * (1 - level) / 2 < _FEWEST_IN_A_TAIL:
             notes.append("Too few replicates lie beyond the limits to place them well: run more.")

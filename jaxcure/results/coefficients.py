@@ -74,6 +74,23 @@ class CoefficientTable:
         return self.status == "converged"
 
     @property
+    def is_sparse(self) -> bool:
+        """Whether a penalty selected the terms. They then have no covariance matrix."""
+        return len(self.covariance) < len(self.estimates)
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The standard errors, which are NaN after selection."""
+        if self.is_sparse:
+            return np.full(len(self.estimates), np.nan)
+        return np.sqrt(np.diagonal(self.covariance))
+
+    def require_variances(self, what: str) -> None:
+        """Refuse `what` if a penalty selected the terms."""
+        if self.is_sparse:
+            raise ValueError(f"{what} variances, and none hold after a penalty has selected terms.")
+
+    @property
     def labels(self) -> pd.DataFrame:
         """The columns `part` and `term`, and any further labels."""
         labels = pd.DataFrame(zip(self.parts, self.terms, strict=True), columns=["part", "term"])
@@ -81,9 +98,8 @@ class CoefficientTable:
 
     def table(self, level: float) -> pd.DataFrame:
         """Make the table of `Fit.tidy`."""
-        errors = np.sqrt(np.diagonal(self.covariance))
         notes = np.array(self.notes, object)
-        return coefficient_table(self.labels, self.estimates, errors, notes, level)
+        return coefficient_table(self.labels, self.estimates, self.errors, notes, level)
 
 
 def _formula_terms(state: FitState) -> list[str]:
@@ -115,7 +131,9 @@ class SummaryText:
             **row_facts(state.resampled, state.sandwich),
             **(state.design.facts if state.design else {}),
         }
-        if penalty is not None:
+        if state.sparse is not None:
+            facts["Selected"] = _count_selected(state)
+        elif penalty is not None:
             facts["Penalty"] = str(penalty)
         if state.spec.has_likelihood and math.isnan(state.loglik):
             facts["Log-likelihood"] = "none, since no maximum was found"
@@ -147,8 +165,21 @@ class SummaryText:
                 ipw=estimates, ipw_std_error=errors, efficiency=(errors / table["std_error"]) ** 2
             )
             notes.append("Efficiency is the variance of the ipw estimate over that of the update.")
+        if coefficients.is_sparse:
+            variance = "none holds after selection, so there are no intervals"
+            shown = [x for x in table if x in ("part", "term", "estimate", "note")]
+            table = table.loc[table["estimate"] != 0, shown]
         facts = {**self.facts, "Variance": variance}
         return Summary(coefficients.title, self.alert, facts, table, notes)
+
+
+def _count_selected(state: FitState) -> str:
+    """Say how many of each part's penalised columns are not zero."""
+    eligible = np.isfinite(state.spec.penalty.strengths)
+    kept = np.asarray(state.solution.convergence.reached)[: len(eligible)][eligible] != 0
+    parts = state.cohort.labels["part"].to_numpy()[: len(eligible)][eligible]
+    counts = (f"{kept[parts == x].sum():,} of {np.sum(parts == x):,} {x}" for x in pd.unique(parts))
+    return f"{' and '.join(counts)} columns; the others are zero, and not shown"
 
 
 def row_facts(cohort: Cohort, sampling_weights: bool) -> dict[str, str]:

@@ -114,6 +114,8 @@ class Diagnosis:
         if state.design is not None or "ridge" not in state.support:
             return remedy
         firth = "firth" in state.support
+        if state.sparse is not None:
+            return f"{remedy}, or penalise it"
         if state.spec.penalty is None:
             return f"{remedy}, or fit with penalty=" + "'firth' or " * firth + "'ridge'"
         if isinstance(state.spec.penalty, Ridge):
@@ -131,7 +133,7 @@ class Diagnosis:
         else:
             remedy = "look for an extreme covariate, offset, weight or transformation parameter"
             ending = f"The fit did not converge: after {steps:,} steps none raises the likelihood"
-        if cause := self.likely_cause():
+        if cause := self.likely_cause() or self._unbounded_selection():
             return f"{ending}. {cause} Otherwise {remedy}."
         drift = np.asarray(state.solution.convergence.drift)
         names = self._names()
@@ -142,6 +144,13 @@ class Diagnosis:
             f"{ending}. Still moving, and perhaps infinite through separation: {listing(moving)}. "
             f"{self.against_separation()}; otherwise {remedy}."
         )
+
+    def _unbounded_selection(self) -> str:
+        """Name the usual reason why a sparse fit has no minimum, or give an empty string."""
+        if (penalty := self.state.spec.sparse_penalty) is None:
+            return ""
+        concave = " SCAD and MCP do not hold back a large coefficient." * bool(penalty.concavity)
+        return f"The selected terms may separate the outcomes.{concave} Raise the strength."
 
     def likely_cause(self) -> str:
         """Give the model's own reason why a fit may not finish, or an empty string."""
@@ -159,13 +168,15 @@ class Diagnosis:
         """List what a reader of the estimates should know, even if the fit converged."""
         state = self.state
         notes = [*self.data_cautions()]
-        if state.spec.penalty is not None:
+        if state.spec.penalty is not None and state.sparse is None:
             notes.append(
                 "Where only the penalty keeps a coefficient finite, its Wald interval is rough, "
                 "and those of the sandwich and the bootstrap are too short. Use profile()."
             )
         notes += self.model_cautions()
         cluster = state.cohort.arrays.cluster
+        if state.sparse is not None:  # the other notes are about standard errors
+            return [note for note in notes if note]
         if cluster is not None and cluster.max() + 1 < _FEW_CLUSTERS:
             notes.append(
                 f"With {cluster.max() + 1} clusters, the standard errors tend to be too small."

@@ -8,7 +8,7 @@ import pandas as pd
 
 _HEADINGS = {"sd": "SD", "mean_se": "Mean SE", "rmse": "RMSE"}
 _HEADINGS |= {x: x.capitalize() for x in ("model", "part", "term", "truth", "failed")}
-_HEADINGS |= {x: x.capitalize() for x in ("bias", "coverage", "power", "efficiency")}
+_HEADINGS |= {x: x.capitalize() for x in ("bias", "coverage", "power", "efficiency", "selected")}
 _WORDS = ("Model", "Part", "Term")
 _FORMULA = re.compile(r"[\t\r]|\s*[-+=@]")
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
@@ -31,7 +31,7 @@ def with_errors(table: pd.DataFrame) -> pd.DataFrame:
         heading = _HEADINGS.get(name, name)
         if f"{name}_mcse" in table:
             # A row's scale is its SD, so that terms in small units keep their digits.
-            free = name in ("coverage", "power", "efficiency")
+            free = name in ("coverage", "power", "efficiency", "selected")
             scales = [1.0] * len(table) if free else table["sd"]
             cells[heading] = list(map(_figure, table[name], table[f"{name}_mcse"], scales))
         else:

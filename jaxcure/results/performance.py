@@ -27,6 +27,7 @@ class Cell(NamedTuple):
     targets: pd.DataFrame  # part, term and truth of each column of the reports
     reports: Reports
     foreign: bool = False  # of another kind than the model to which the true values belong
+    sparse: bool = False  # a penalty selects the terms, so they have no standard errors
 
     @property
     def is_bayesian(self) -> bool:
@@ -38,7 +39,7 @@ def usable(cell: Cell, target: int, interval: str) -> np.ndarray:
     """Mark the replicates that converged, with an estimate and a standard error for a target."""
     reports = cell.reports
     errors = reports[_ERRORS[interval]][:, target]
-    finite = np.isfinite(reports["estimate"][:, target]) & np.isfinite(errors)
+    finite = np.isfinite(reports["estimate"][:, target]) & (np.isfinite(errors) | cell.sparse)
     return finite & (reports["status"] == Status.CONVERGED)
 
 
@@ -73,11 +74,14 @@ def measure(
         "power": _UNKNOWN if part.endswith("baseline") else _mean((low > 0) | (high < 0)),
         "efficiency": _UNKNOWN,
     }
+    if cell.sparse:
+        figures["coverage"] = figures["power"] = _UNKNOWN
     shared = (reference.targets["part"] == part) & (reference.targets["term"] == term)
     for theirs in np.flatnonzero(shared).tolist():
         both = used & usable(reference, theirs, interval)
         pair = reference.reports["estimate"][both, theirs], cell.reports["estimate"][both, target]
         figures["efficiency"] = _variance_ratio(*pair)
+    selected = _mean(estimates != 0) if part in ("incidence", "latency") else _UNKNOWN
     return {
         "model": cell.model,
         **cell.setting,
@@ -89,6 +93,7 @@ def measure(
         **{name: figures[name][0] for name in MEASURES[5:]},
         "censored": float(cell.reports["censored"].mean()),
         **{f"{name}_mcse": figures[name][1] for name in MEASURES},
+        **(dict(zip(("selected", "selected_mcse"), selected, strict=True)) if cell.sparse else {}),
     }
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -58,6 +58,13 @@ class TwoPhase:
     likelihood: bool = True  # whether `loglik` ranks models
 
 
+class SparseSolution(NamedTuple):
+    """A fit under a penalty that selects terms, before those are held at their estimates."""
+
+    problem: Problem
+    solution: Solution
+
+
 @dataclass(frozen=True)
 class FitState:
     """One fit: its model, its data and its solution.
@@ -76,6 +83,12 @@ class FitState:
     warning: str = ""  # the model's own, which it may give even if the fit converged
     design: TwoPhase | None = None
     device: str | None = None  # as the user chose it
+    sparse: SparseSolution | None = None  # with it, `problem` has the selected terms as offsets
+
+    @property
+    def refitted(self) -> tuple[Problem, Solution]:
+        """The problem to solve again at other weights, and its solution at these."""
+        return self.sparse or (self.problem, self.solution)
 
     @property
     def phases(self) -> Phases | None:

@@ -94,7 +94,8 @@ class Study(Summarised):
             A row for each model, setting and term: `model`, `n`, the grid's parameters, `part`,
             `term`, `truth`, `bias`, `sd`, `mean_se`, `coverage`, `rmse`, `failed`, `power`,
             `efficiency` and `censored`; then the Monte Carlo standard errors, as `bias_mcse` and so
-            on.
+            on. If a model's penalty selects terms, `selected` is the share of its fits that kept
+            each, and it has no coverage or power.
 
         Raises:
             ValueError: The study has no such interval.

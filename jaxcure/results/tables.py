@@ -177,8 +177,8 @@ def summary_of(result: Summarised, **options: Any) -> Summary:
     return result._summary(**options)
 
 
-def warn_if_fits_failed(result: Result) -> Result:
+def warn_if_fits_failed(result: Result, stacklevel: int = 3) -> Result:
     """Warn the caller of a public function that some of a result's fits failed."""
     if alert := result._alert():
-        warnings.warn(alert, ConvergenceWarning, stacklevel=3)
+        warnings.warn(alert, ConvergenceWarning, stacklevel=stacklevel)
     return result

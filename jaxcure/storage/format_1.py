@@ -105,8 +105,8 @@ def check(contents: Mapping[str, Any]) -> set[str]:
         top.require("curves" not in contents, "curves", "has no place beside draws")
         terms = _check_posterior(top.section("posterior"), widths)
     else:
-        terms = _check_coefficients(top.section("findings"))
-        _check_curves(top.section("curves"))
+        sparse = _check_curves(top.section("curves"), widths)
+        terms = _check_coefficients(top.section("findings"), sparse)
     _check_summary(top.section("account"), terms)
     if top.has("data"):
         _check_data(top.section("data"))
@@ -137,7 +137,7 @@ def _check_column_type(section: _Section, key: str) -> None:
     section.require(plain, key, "is no column's type")
 
 
-def _check_coefficients(coefficients: _Section) -> int:
+def _check_coefficients(coefficients: _Section, sparse: bool) -> int:
     """Check the coefficient table, and return the number of its terms."""
     for key in ("title", "time_label", "diagnosis"):
         coefficients.value(key, str)
@@ -157,7 +157,7 @@ def _check_coefficients(coefficients: _Section) -> int:
         for key in labels.items:
             labels.listed(key, str, *_NUMBER, length=terms)
     coefficients.array("estimates", terms)
-    coefficients.array("covariance", terms, terms)
+    coefficients.array("covariance", *[0 if sparse else terms] * 2)
     return terms
 
 
@@ -171,7 +171,8 @@ def _check_summary(summary_text: _Section, terms: int) -> None:
         summary_text.array("weighted", 2, terms)
 
 
-def _check_curves(curves: _Section) -> None:
+def _check_curves(curves: _Section, widths: Mapping[str, int]) -> bool:
+    """Check what predictions read, and return whether a penalty selected the terms."""
     (size,) = curves.array("vector", None)
     curves.array("covariance", size, size)
     curves.array("flat", size, size)
@@ -182,10 +183,15 @@ def _check_curves(curves: _Section) -> None:
     curves.value("follow_up", float)
     strata = curves.listed("strata", tuple)
     curves.array("last_events", strata)
-    for basis in curves.section("bases").sections():
+    bases = curves.section("bases").sections()
+    sparse = any("slopes" in basis.items for basis in bases)
+    for basis in bases:
         (width,) = basis.array("shift", None)
         basis.array("matrix", width, width)
         basis.scalar("offset_shift")
+        if sparse:
+            basis.array("unpenalised", width, kinds="i")
+            basis.require(basis.array("slopes", None)[0] in widths.values(), "slopes", "fit no part")
     causes = curves.listed("causes", str, *_NUMBER) if "causes" in curves.items else 1
     # A baseline of the user's own may keep anything under this key.
     if curves.has("mesh") and isinstance(mesh := curves.items["mesh"], dict) and "powers" in mesh:
@@ -195,6 +201,7 @@ def _check_curves(curves: _Section) -> None:
     # A rank fit may have more, since its steps are at residuals, which can tie.
     if events > times:
         curves.unexpected("event_times")
+    return sparse
 
 
 def _check_knots(mesh: _Section, *strata: int) -> int:

@@ -15,6 +15,7 @@ from jaxcure.kernels.copulas import Clayton, Frank, Gumbel, Independence
 from jaxcure.kernels.own_parts import is_own, trial_values
 from jaxcure.kernels.penalties import Firth, Penalty, Ridge
 from jaxcure.kernels.solver import DEFAULT_MAX_STEPS, Solver
+from jaxcure.kernels.sparse.penalty import SparsePenalty
 from jaxcure.kernels.transforms import BoxCox, Logarithmic, ProportionalHazards, ProportionalOdds
 
 Class = TypeVar("Class", bound=type)
@@ -141,6 +142,8 @@ def design_identity(value: Any) -> str:
 
 
 def _identity(option: Any) -> Any:
+    if isinstance(option, SparsePenalty):
+        return ["a penalty that selects", option.digest()]
     if is_own(option):
         return [type(option).__name__, *trial_values(option)]
     if type(option) in _STORED_CLASSES:

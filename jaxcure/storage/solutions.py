@@ -10,7 +10,7 @@ from jaxcure.data.formula import Layout
 from jaxcure.data.groups import Strata
 from jaxcure.kernels.baselines.base import Baseline, Events
 from jaxcure.kernels.baselines.spline import Mesh, MonotoneSpline
-from jaxcure.kernels.sample import Basis
+from jaxcure.kernels.sample import Basis, PenalisedSlopes
 from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.spec import ModelSpec
 from jaxcure.results.coefficients import CoefficientTable, SummaryText
@@ -28,6 +28,7 @@ _CURVES = (
     *("converged", "last_events", "follow_up", "event_times"),
 )
 _BASIS = ("matrix", "shift", "offset_shift")
+_PENALISED = ("unpenalised", "slopes")
 SUMMARY_KEYS = ("alert", "facts", "remarks", "weighted")
 MESH_KEYS = ("edges", "widths", "powers", "spans")
 
@@ -45,7 +46,7 @@ def packed_solution(
         **packed(fitted, _CURVES),
         "settled": fitted.settled,
         "strata": list(fitted.strata.levels),
-        "bases": [packed(basis, _BASIS) for basis in fitted.bases],
+        "bases": list(map(_packed_basis, fitted.bases)),
         "mesh": packed(fitted.mesh, MESH_KEYS) if isinstance(fitted.mesh, Mesh) else fitted.mesh,
         "steps": None,
     }
@@ -59,6 +60,21 @@ def packed_solution(
         "encoders": packed_encoders(fitted.encoders),
         "curves": predictor | curves.saved_state(),
     }
+
+
+def _packed_basis(basis: Basis) -> dict[str, Any]:
+    penalised = {} if basis.penalised is None else packed(basis.penalised, _PENALISED)
+    return packed(basis, _BASIS) | penalised
+
+
+def _unpacked_basis(saved: Mapping[str, Any]) -> Basis:
+    basis = Basis(**unpacked(saved, _BASIS))
+    if "slopes" not in saved:
+        return basis
+    penalised = PenalisedSlopes(**unpacked(saved, _PENALISED))
+    known = np.isin(penalised.unpenalised, np.arange(len(penalised.slopes)))
+    require_agreement(known.all(), "its unpenalised terms")
+    return basis._replace(penalised=penalised)
 
 
 def unpacked_coefficients(contents: Mapping[str, Any]) -> CoefficientTable:
@@ -84,12 +100,12 @@ def unpacked_predictor(contents: Mapping[str, Any], spec: ModelSpec, layout: Lay
         spec=spec,
         encoders=unpacked_encoders(contents["encoders"], layout),
         strata=Strata(layout.strata, tuple(saved["strata"])),
-        bases=tuple(Basis(**unpacked(basis, _BASIS)) for basis in saved["bases"]),
+        bases=tuple(map(_unpacked_basis, saved["bases"])),
         mesh=Mesh(**unpacked(mesh, MESH_KEYS)) if isinstance(mesh, Mapping) else mesh,
         causes=tuple(saved.get("causes", ())),
         life_table=layout.life_table,
     )
-    widths = [len(basis.shift) for basis in fitted.bases]
+    widths = [basis.width for basis in fitted.bases]
     require_agreement(widths == [len(fitted.encoders[x].names) for x in spec.parts], "its terms")
     levels = fitted.strata.levels
     require_agreement({len(level) for level in levels} == {len(layout.strata)}, "its strata")

@@ -47,6 +47,7 @@ class PreparedCell(NamedTuple):
     specification: dict[str, Any]
     probe: np.ndarray  # the derived quantities at arbitrary coefficients, to tell them apart
     functions: np.ndarray  # the same of a user's own model
+    sparse: bool  # whether a penalty selects the terms
 
 
 def pilot_table(source: Source) -> pd.DataFrame:
@@ -123,7 +124,8 @@ def prepare_cell(
     probe = _applicable(setting.derived, labels, 0.5 + np.cos(np.arange(len(labels))) / 4)
     table = pd.DataFrame(rows, columns=["part", "term", "truth"])
     own = model.trial_values(lambda: DataShape.of(cohort.arrays))
-    return PreparedCell(job, table, specification, np.array(list(probe.values())), own)
+    sparse = reader.spec.sparse_penalty is not None
+    return PreparedCell(job, table, specification, np.array(list(probe.values())), own, sparse)
 
 
 def _derived_value(

@@ -172,7 +172,7 @@ def plan_study(
                     raise DataError(f"In trial data for {name!r} at {place}: {error}") from error
                 jobs.append(cell.job)
                 foreign = str(type(entry.model)) not in kinds
-                cells.append(Cell(name, {"n": n, **point}, cell.targets, {}, foreign))
+                cells.append(Cell(name, {"n": n, **point}, cell.targets, {}, foreign, cell.sparse))
                 where = f"of {name!r} at {place}"
                 settings |= {f"{k} {where}": v for k, v in cell.specification.items()}
                 fingerprints[f"the derived quantities {where}"] = fingerprint(cell.probe)

@@ -46,11 +46,11 @@ class BootstrapJob(eqx.Module):
     @property
     def suits_lanes(self) -> bool:
         """Whether a CPU fits the replicates faster many at a time."""
-        return self.spec.suits_lanes(self.sample)
+        return self.sample.candidates is None and self.spec.suits_lanes(self.sample)
 
     def objective(self, lane: Lane) -> Objective:
         """Rebuild a replicate's objective."""
-        return self.spec.objective(self.sample, lane.context[0], self.solver.parallel)
+        return self.solver.objective(self.spec, self.sample, lane.context[0])
 
     def thinned(self, lane: Lane) -> Objective:
         """Rebuild a replicate's objective without the rows not drawn, if that is faster."""
@@ -196,9 +196,17 @@ def canonical_order(spec: ModelSpec, sample: Sample, weights: np.ndarray) -> np.
     """
     if sample.unit is not None:  # units are drawn, and they are in the order of their labels
         return np.arange(len(weights))
-    content = np.vstack([*sample.columns, *sample.offsets, *spec.tie_breakers(sample)])
+    standardised = [_standardised(x[:, weights > 0], x) for x in sample.candidates or ()]
+    content = np.vstack([*sample.columns, *sample.offsets, *spec.tie_breakers(sample), *standardised])
     # Single precision hides the rounding by which equal rows may differ.
     signature = (np.cos(np.arange(1, len(content) + 1)) @ content).astype(np.float32)
     ties = (weights, signature, sample.background, sample.entry, sample.right, sample.cause)
     keys = (*ties, sample.competing, ~any_cause(sample), sample.time, sample.stratum, weights == 0)
     return np.lexsort([key for key in keys if key is not None])
+
+
+def _standardised(real: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Condense some columns to one value for each row, whatever their origins and units."""
+    spread = np.ptp(real, axis=1)
+    mix = np.cos(np.arange(1, len(columns) + 1)) / np.where(spread > 0, spread, np.inf)
+    return mix @ (columns - real.min(axis=1, keepdims=True))

@@ -33,7 +33,7 @@ class FoldJob(eqx.Module):
     @classmethod
     def of(cls, problem: Problem, solution: Solution, folds: int, seed: int) -> "FoldJob":
         """Assign the folds of a finished fit."""
-        return cls(problem, _assign_folds(problem, folds, seed), solution.point, solution.events)
+        return cls(problem, assign_folds(problem, folds, seed), solution.point, solution.events)
 
     def without(self, index: Any) -> Problem:
         """Return the problem with no weight on fold `index`."""
@@ -61,7 +61,10 @@ class FoldJob(eqx.Module):
         loglik = jnp.asarray(jnp.nan, float)
         if isinstance(whole, Likelihood) and not whole.spec.step_baselines:
             left_out = self.problem.weights * (self.fold == index)
-            loglik = left_out @ jnp.where(left_out > 0, whole.row_loglik(vector), 0.0)
+            # What follows from the fold's weights, such as a standardisation, stays the fold's.
+            weighting = whole.weighting._replace(derived=objective.weighting.derived)
+            rows = replace(whole, weighting=weighting).row_loglik(vector)
+            loglik = left_out @ jnp.where(left_out > 0, rows, 0.0)
         loglik = jnp.where(status <= Status.UNIDENTIFIED, loglik, jnp.nan)
         return {"status": status, "point": point, "vector": vector, "loglik": loglik}
 
@@ -70,16 +73,21 @@ class FoldJob(eqx.Module):
         return self.problem.step_bytes()
 
 
-def _assign_folds(problem: Problem, folds: int, seed: int) -> np.ndarray:
+def units_of(problem: Problem) -> np.ndarray:
+    """Number each row's cluster or subject, in a way that ignores the order of the table."""
+    if problem.sample.unit is not None:
+        return np.asarray(problem.sample.unit)
+    return np.argsort(canonical_order(problem.spec, problem.sample, np.asarray(problem.weights)))
+
+
+def assign_folds(problem: Problem, folds: int, seed: int) -> np.ndarray:
     """Give each row a fold, by shuffling the units and dealing them out in order of their events.
 
     The result does not depend on the order of the rows. Padding has the fold -1.
     """
     sample = problem.sample
     weights = np.asarray(problem.weights)
-    unit: Any = sample.unit
-    if unit is None:
-        unit = np.argsort(canonical_order(problem.spec, sample, weights))
+    unit = units_of(problem)
     real = weights > 0
     events = np.bincount(unit[real], (weights * sample.event)[real])
     if folds > len(events):

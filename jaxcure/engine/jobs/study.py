@@ -83,7 +83,7 @@ class StudyJob(eqx.Module):
     perturb: Callable[[BootstrapJob], BootstrapJob] | None = eqx.field(default=None, static=True)
 
     def _objective(self, data: _DataSet) -> Objective:
-        return self.spec.objective(data.sample, data.weighting, self.solver.parallel)
+        return self.solver.objective(self.spec, data.sample, data.weighting)
 
     def begin(self, index: Int[Array, ""]) -> Lane:
         """Generate data set `index`, and set the solver at its start."""

@@ -155,7 +155,8 @@ class SmoothDiagnosis(HazardDiagnosis):
         state = self.state
         spec = state.spec
         if spec.has_cure:
-            reported = np.asarray(state.solution.convergence.reached)[len(state.sample.reach) :]
+            own = (state.cohort.labels["part"] == "baseline").to_numpy()
+            reported = np.asarray(state.solution.convergence.reached)[own]
             shape = state.sample.strata, len(spec.baseline.names)
             yield cure_caution(spec.baseline, reported.reshape(shape))
         if spec.accelerate and spec.baseline.linear:

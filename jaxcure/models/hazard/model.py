@@ -6,6 +6,7 @@ from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxcure.analysis.contrast_plots import CONTRAST_PLOTS
 from jaxcure.analysis.residuals import SURVIVAL_PLOTS
@@ -14,6 +15,7 @@ from jaxcure.data.dot import has_dot
 from jaxcure.data.formula import Layout, Terms, parse_formula
 from jaxcure.data.life_tables.background import describe_table
 from jaxcure.data.life_tables.table import LifeTable
+from jaxcure.data.table import Table
 from jaxcure.errors import DataError
 from jaxcure.kernels.baselines.royston_parmar import LogSpline
 from jaxcure.kernels.baselines.spline import MonotoneSpline
@@ -22,6 +24,7 @@ from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.transforms import Transform
 from jaxcure.models.baselines import Choice, describe_baseline, landmarks_of, smooth_baseline
 from jaxcure.models.estimator import Estimator
+from jaxcure.models.fit_options import FitOptions
 from jaxcure.models.hazard.check.paths import ResidualCheck
 from jaxcure.models.hazard.check.smooth import SmoothCheck
 from jaxcure.models.hazard.checks import check_smooth, check_steps
@@ -37,6 +40,7 @@ from jaxcure.models.hazard.effects import (
     with_effects,
 )
 from jaxcure.models.hazard.nesting import nested_null
+from jaxcure.models.hazard.path import PenaltyPath, penalty_path
 from jaxcure.models.hazard.profile import profile_transform
 from jaxcure.models.hazard.smooth.excess import absent_excess
 from jaxcure.models.hazard.smooth.monotone import negative_hazard
@@ -46,9 +50,11 @@ from jaxcure.models.hazard.spec import HazardSpec
 from jaxcure.models.hazard.step.curves import StepCurves
 from jaxcure.models.hazard.step.spec import StepSpec
 from jaxcure.models.hazard.structures import Structure
+from jaxcure.models.penalties import SelectingPenalty
 from jaxcure.models.support import EM_NEEDS_STEPS, ID_NEEDS_ENTRY, RESAMPLING, Support
 from jaxcure.options import one_of
 from jaxcure.results.state import Description, FitState
+from jaxcure.results.tables import warn_if_fits_failed
 
 
 def resolve_acceleration(time_scale: str | None, accelerate: str | None) -> str | None:
@@ -106,6 +112,7 @@ class HazardModel(Estimator):
     def supports(self) -> Support:
         spec = self.spec()
         features = _FEATURES | ({"cure"} if spec.has_cure else set())
+        features |= set() if getattr(self, "accelerate", None) else {"sparse"}
         routines: dict[str, Any] = {"nesting": nested_null, "profile_transform": profile_transform}
         if not isinstance(spec, SmoothSpec):
             features |= set() if spec.has_cure else {"fads"}
@@ -121,6 +128,63 @@ class HazardModel(Estimator):
         if parse_formula(self.formula)[0].entry is not None:
             refusals["id"] = "Counting-process rows need the step baseline, baseline='npmle'."
         return Support(features, SmoothCurves, SmoothDiagnosis, _PLOTS, routines, refusals)
+
+    def path(
+        self,
+        data: Table,
+        *,
+        penalty: SelectingPenalty | str = "lasso",
+        folds: int | None = 10,
+        seed: int | None = None,
+        strengths: int | ArrayLike = 50,
+        weakest: float | None = None,
+        weights: str | ArrayLike | None = None,
+        id: str | None = None,
+        cluster: str | None = None,
+        max_steps: int | None = None,
+        progress: bool | None = None,
+        device: str | None = None,
+    ) -> PenaltyPath:
+        """Fit at falling strengths of a penalty that selects terms, and cross-validate each.
+
+        Every fit starts from the one before. The folds run as one batch.
+
+        Args:
+            data: A table, as for `fit`.
+            penalty: `"lasso"`, `"elastic-net"`, `"scad"` or `"mcp"`; or one with options, such as
+                `Lasso(unpenalised=["arm"])`.
+            folds: How many, or 0 for the path alone. They share the events evenly, and keep a
+                cluster or subject together.
+            seed: The seed of the folds. By default it is drawn at random.
+            strengths: The strengths; or how many, to be spaced evenly in their logarithms from the
+                least that selects nothing.
+            weakest: The last of those as a share of the first. The default is 0.001, or 0.05 if
+                there are as many penalised columns as events.
+            weights: As for `fit`.
+            id: As for `fit`.
+            cluster: As for `fit`.
+            max_steps: As for `fit`, at each strength.
+            progress: Whether to show a progress bar. By default a terminal or notebook gets one.
+            device: As for `Fit.bootstrap`.
+
+        Returns:
+            The fits and their scores, with the best and the one-standard-error choice.
+
+        Raises:
+            DataError: The data cannot be used.
+            ValueError: An option is invalid, or the model takes no such penalty.
+
+        Warns:
+            ConvergenceWarning: Fits failed where the choice depends on them.
+
+        Example:
+            >>> model = jc.Transformation("Surv(time, event) ~ age + mismatch")
+            >>> len(model.path(heart, folds=5, seed=1).tidy())
+            50
+        """
+        options = FitOptions(weights, id, cluster, max_steps=max_steps, penalty=penalty)
+        path = penalty_path(self, data, options, strengths, weakest, folds, seed, progress, device)
+        return warn_if_fits_failed(path, stacklevel=4)  # past equinox's method wrapper
 
     def _check_options(self) -> None:
         layout = self.layout()

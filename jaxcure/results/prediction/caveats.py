@@ -18,6 +18,12 @@ class Predicted(NamedTuple):
     caveat: str = ""
 
 
+def without_uncertainty(table: pd.DataFrame) -> pd.DataFrame:
+    """Blank a table's limits, standard errors and tests."""
+    names = ("std_error", "statistic", "p_value", "conf_low", "conf_high")
+    return table.assign(**{name: np.nan for name in names if name in table})
+
+
 def caveat(undetermined: np.ndarray, name: Callable[[int], str]) -> str:
     """Say in words which predictions have no interval, or give an empty string.
 

@@ -277,12 +277,13 @@ class Curves(abc.ABC):
         """
         sample = self.fitted.frame
         rows = Rows([], [], stratum)
-        pieces = zip(self.spec.parts, sample.bases, sample.split(self.vector), strict=True)
+        pieces = zip(self.spec.parts, self.fitted.bases, sample.split(self.vector), strict=True)
         for part, basis, piece in pieces:
-            blank = Encoded(np.zeros((len(stratum), len(piece))), np.zeros(len(stratum)))
+            zeros = np.zeros(len(stratum))
+            blank = Encoded(np.broadcast_to(0.0, (len(zeros), basis.width)), zeros)
             design, offset = encoded.get(part, blank)
             columns = np.asarray(basis.whiten(design)) * (part in encoded)
-            rows.predictors.append(np.asarray(piece @ columns + offset + basis.offset_shift))
+            rows.predictors.append(np.asarray(piece @ columns + offset + basis.offset(design)))
             rows.loadings.append(columns.T)
         return rows
 

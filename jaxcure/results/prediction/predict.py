@@ -14,7 +14,7 @@ from jaxcure.errors import DataError
 from jaxcure.results.prediction.averages import Averages, add_cells
 from jaxcure.results.prediction.bands import band_grid, central_times, simultaneous_value
 from jaxcure.results.prediction.blocks import BLOCK, blocks
-from jaxcure.results.prediction.caveats import Predicted, caveat
+from jaxcure.results.prediction.caveats import Predicted, caveat, without_uncertainty
 from jaxcure.results.prediction.curves import Curves
 from jaxcure.results.prediction.estimands import (
     MEAN_TIMES,
@@ -87,7 +87,8 @@ def predict(
     values[2] = np.where(undetermined, most, values[2])
     remark = caveat(undetermined.reshape(len(index), len(grid)), lambda k: f"row {index[k]}")
     remark = with_improper(remark, [estimand], np.array([np.inf]) if "quantile" in kind else grid)
-    return Predicted(tabulate(index, kind, grid, values, timeless), remark)
+    table = tabulate(index, kind, grid, values, timeless)
+    return Predicted(without_uncertainty(table) if curves.fitted.is_sparse else table, remark)
 
 
 def with_improper(remark: str, estimands: list[Estimand], times: np.ndarray) -> str:

@@ -66,12 +66,18 @@ class Predictor:
         )
 
     @property
+    def is_sparse(self) -> bool:
+        """Whether a penalty selected the terms, so that no variance holds."""
+        return any(basis.penalised is not None for basis in self.bases)
+
+    @property
     def frame(self) -> Sample:
         """A sample without rows, for the kernels that read only its coordinates."""
         none: Any = np.zeros(0)
         columns = tuple(np.zeros((len(basis.matrix), 0)) for basis in self.bases)
+        bases = tuple(basis._replace(penalised=None) for basis in self.bases)
         return Sample(
-            *(none, none, none, columns, (none,) * len(columns), self.bases),  # type: ignore[arg-type]
+            *(none, none, none, columns, (none,) * len(columns), bases),  # type: ignore[arg-type]
             reach=np.ones(sum(map(len, columns))),  # type: ignore[arg-type]
             openings=np.zeros(len(self.strata.levels)),  # type: ignore[arg-type]
             stratum=none if len(self.strata.levels) > 1 else None,

@@ -17,7 +17,7 @@ from jaxcure.data.ties import snap
 from jaxcure.errors import DataError
 from jaxcure.results.prediction.averages import Averages
 from jaxcure.results.prediction.bands import band_grid, simultaneous_value
-from jaxcure.results.prediction.caveats import Predicted, caveat
+from jaxcure.results.prediction.caveats import Predicted, caveat, without_uncertainty
 from jaxcure.results.prediction.curves import Curves
 from jaxcure.results.prediction.estimands import Estimand, Estimates, confidence_limits
 from jaxcure.results.prediction.expected import LIFE_TABLE_KINDS
@@ -72,10 +72,12 @@ def standardise(
     estimates = Estimates(*(x.ravel() for x in (values, errors, undetermined, most)))
     z = z.repeat(len(grid))
     if contrast:
-        return Predicted(_contrast_table(labels, estimates, contrast, z), remark)
-    low, high = confidence_limits(estimates, kind, z)
-    figures = {"estimate": estimates.values, "std_error": estimates.errors}
-    return Predicted(labels.assign(**figures, conf_low=low, conf_high=high), remark)
+        table = _contrast_table(labels, estimates, contrast, z)
+    else:
+        low, high = confidence_limits(estimates, kind, z)
+        figures = {"estimate": estimates.values, "std_error": estimates.errors}
+        table = labels.assign(**figures, conf_low=low, conf_high=high)
+    return Predicted(without_uncertainty(table) if curves.fitted.is_sparse else table, remark)
 
 
 def setting_estimands(

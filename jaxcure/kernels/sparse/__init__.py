@@ -1,0 +1,1 @@
+"""Fits under a penalty that sets coefficients to zero, with no matrix over the coefficients."""

@@ -1,0 +1,308 @@
+"""Any likelihood under a sparse penalty, maximised by a proximal Newton method.
+
+The penalised columns enter the model's own likelihood as offsets. That likelihood takes Newton
+steps in the unpenalised coefficients and the baseline, and is profiled for the step in the others
+(Lee, Sun and Saunders 2014). A point is that likelihood's, followed by a standardised coefficient
+for every column.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, Self, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxcure.kernels import newton
+from jaxcure.kernels.loop import Proposal
+from jaxcure.kernels.numerics import largest
+from jaxcure.kernels.objective import Likelihood, Linearisation, ReportedTerms
+from jaxcure.kernels.sample import PenalisedSlopes, Predictors
+from jaxcure.kernels.sparse.columns import Scales, StandardisedColumns
+from jaxcure.kernels.sparse.penalty import Shrinkage, SparsePenalty
+from jaxcure.kernels.sparse.profile import Profile, weighted_loglik, with_offsets
+from jaxcure.kernels.sparse.subproblem import Subproblem, descend
+
+# From zero, each step lowers the strength by this factor until it is the one asked for. Few
+# columns are then in play at once, and a concave penalty follows its path.
+_RELAXATION = 0.75
+# The penalised coefficients wait at their start until the others' step is this short.
+_NEARLY_STILL = 0.05
+# A long step that gains so little for each subject is heading for infinity. So is a concave
+# penalty's predictor whose standard deviation is this large.
+_LONG_STEP = 0.1
+_NO_GAIN = 1e-10
+_SATURATED = 20.0
+
+
+class Derived(NamedTuple):
+    """What a sparse fit works out from the weights alone."""
+
+    own: PyTree  # the model's
+    scales: Scales
+    shares: Float[Array, " n"]  # of the subjects, which a subject's rows divide among them
+    subjects: Float[Array, ""]
+
+
+class Progress(NamedTuple):
+    """What one step of a sparse fit tells the next."""
+
+    own: PyTree  # the model's memory
+    level: Float[Array, ""]  # the multiple of the strength in force; infinite before the first
+    value: Float[Array, ""]
+    diverges: Bool[Array, ""]
+
+
+class SparseLikelihood(Likelihood):
+    """A model's likelihood, less the number of subjects times a sparse penalty."""
+
+    @property
+    def sparse(self) -> SparsePenalty:
+        """The penalty."""
+        return self.spec.penalty
+
+    @property
+    def derived(self) -> Derived:
+        """What follows from the weights."""
+        return self.weighting.derived
+
+    @property
+    def plain(self) -> Likelihood:
+        """The model's own likelihood, without the penalised columns."""
+        weighting = self.weighting._replace(derived=self.derived and self.derived.own)
+        sample = self.sample._replace(candidates=None)
+        return replace(self.spec.objective(sample, weighting, self.parallel), in_lanes=self.in_lanes)
+
+    @property
+    def candidates(self) -> tuple[Array, ...]:
+        """Each part's columns, as they were given."""
+        return cast(tuple[Array, ...], self.sample.candidates)
+
+    @property
+    def columns(self) -> StandardisedColumns:
+        """The standardised columns."""
+        return StandardisedColumns(
+            self.candidates, self.derived.scales, self.sparse.groups, self.parallel
+        )
+
+    def _by_column(self, values: list[Array]) -> Array:
+        """Repeat each part's value for each of its columns."""
+        pairs = zip(self.candidates, values, strict=True)
+        return jnp.concatenate([jnp.full(len(columns), value) for columns, value in pairs])
+
+    def completed(self) -> Self:
+        weights = self.weighting.weights
+        if (subject := self.sample.subject) is not None:
+            weights /= jax.ops.segment_sum(jnp.ones_like(weights), subject, len(subject))[subject]
+        subjects = jnp.sum(weights)
+        shares = weights / subjects
+        ends = np.cumsum([len(x) for x in self.candidates])[:-1]
+        parts = zip(self.spec.parts, jnp.split(self.sparse.intercept, ends), strict=True)
+        centred = self._by_column([self.spec.centres(x) | jnp.any(flags) for x, flags in parts])
+        scales = Scales.of(self.candidates, shares, centred, self.sparse.groups)
+        derived = Derived(self.plain.completed().weighting.derived, scales, shares, subjects)
+        return replace(self, weighting=self.weighting._replace(derived=derived))
+
+    def split(self, point: Array) -> tuple[Array, Float[Array, " p"]]:
+        """Cut a point or a vector into the model's own, and the standardised coefficients."""
+        own, coefficients = jnp.split(point, [len(point) - len(self.sparse.strengths)])
+        return own, coefficients
+
+    def held(self, coefficients: Array, predictors: Predictors | None = None) -> Likelihood:
+        """Give the model's own likelihood, with the penalised columns held as offsets."""
+        columns = self.columns
+        predictors = predictors or columns.predictors(coefficients)
+        slopes = columns.on_user_scale(coefficients)
+        bases = []
+        for basis, unpenalised, own, centres, intercept in zip(
+            self.sample.bases,
+            self.sparse.unpenalised,
+            *map(columns.split, (slopes, columns.scales.centres, self.sparse.intercept)),
+            strict=True,
+        ):
+            # The centring is made up for by the intercept, or failing that by the baseline.
+            constant = -centres @ own
+            shift = basis.offset_shift + constant * ~jnp.any(intercept)
+            held = PenalisedSlopes(unpenalised, own + constant * intercept)
+            bases.append(basis._replace(offset_shift=shift, penalised=held))
+        offsets = tuple(map(jnp.add, self.sample.offsets, predictors))
+        plain = self.plain
+        return replace(plain, sample=plain.sample._replace(offsets=offsets, bases=tuple(bases)))
+
+    def _at(self, point: Array, method: Callable[[Likelihood], Callable], *more: PyTree) -> PyTree:
+        """Call a method of the model's own likelihood, with the penalised coefficients held."""
+        own, coefficients = self.split(point)
+        return method(self.held(coefficients))(own, *more)
+
+    # What the model's own likelihood answers.
+
+    @property
+    def dense(self) -> int:
+        return self.plain.dense
+
+    def opening_status(self) -> Int[Array, ""]:
+        return self.plain.opening_status()
+
+    def scale(self, point: Array) -> Array:
+        return self.plain.scale(self.split(point)[0])
+
+    def vector(self, point: Array) -> Array:
+        own, coefficients = self.split(point)
+        return jnp.concatenate([self.plain.vector(own), coefficients])
+
+    def restart(self, point: Array, events: Array) -> Array:
+        own, coefficients = self.split(point)
+        return jnp.concatenate([self.plain.restart(own, events), coefficients])
+
+    def row_loglik(self, vector: Array) -> Array:
+        return self._at(vector, lambda x: x.row_loglik)
+
+    def baseline_at(self, vector: Array, times: Array, part: str) -> Array:
+        return self._at(vector, lambda x: x.baseline_at, times, part)
+
+    def diagnostics(self, point: Array) -> PyTree:
+        return self._at(point, lambda x: x.diagnostics)
+
+    def linearise(self, point: Array) -> Linearisation:
+        linear = self._at(point, lambda x: x.linearise)
+        return linear._replace(loglik=linear.loglik + self.penalty(point))
+
+    def influence(self, point: Array, directions: Array) -> Array:
+        return self._at(point, lambda x: x.influence, directions)
+
+    def variance_tables(
+        self, point: Array, linear: Linearisation, covariance: Array, effects: Array | None
+    ) -> PyTree:
+        return self._at(point, lambda x: x.variance_tables, linear, covariance, effects)
+
+    def terms(self, point: Array) -> ReportedTerms:
+        own, coefficients = self.split(point)
+        held = self.held(coefficients)
+        plain = held.terms(own)
+        width = len(coefficients)
+        further = len(plain.values) - self.coefficients
+        firsts = np.cumsum([0, *map(len, self.candidates)])
+        places = [first + x for first, x in zip(firsts, self.sparse.unpenalised, strict=False)]
+        places = jnp.concatenate([*places, width + jnp.arange(further)])
+
+        def spread_out(values: Array) -> Array:
+            blank = jnp.zeros((width + further, *values.shape[1:]), values.dtype)
+            return blank.at[places].set(values)
+
+        slopes = [cast(PenalisedSlopes, basis.penalised).slopes for basis in held.sample.bases]
+        return ReportedTerms(
+            values=spread_out(plain.values) + jnp.concatenate([*slopes, jnp.zeros(further)]),
+            slopes=spread_out(plain.slopes),
+            spread=spread_out(plain.spread),
+            penalised=~spread_out(jnp.ones(len(places), bool)),
+        )
+
+    # The penalised coefficients.
+
+    def penalty(self, point: Array) -> Array:
+        coefficients = self.split(point)[1]
+        return -self.derived.subjects * jnp.sum(self.sparse.shrinkage().values(coefficients))
+
+    def start(self) -> Array:
+        slopes = jnp.where(jnp.isfinite(self.sparse.strengths), self.sparse.start, 0.0)
+        return jnp.concatenate([self.plain.start(), self.columns.standardised(slopes)])
+
+    def perturbed_start(self, point: Array, perturbation: Array) -> Array:
+        own, coefficients = self.split(point)
+        return jnp.concatenate([self.plain.perturbed_start(own, perturbation), coefficients])
+
+    def first_memory(self) -> Progress:
+        infinity = jnp.asarray(jnp.inf, float)
+        return Progress(self.plain.first_memory(), infinity, -infinity, jnp.bool(False))
+
+    def score(self, by_row: Predictors) -> Float[Array, " p"]:
+        """Convert a score in the predictors to one per subject in the standardised coefficients."""
+        return self.columns.products(by_row) / self.derived.subjects
+
+    def propose(self, point: Array, method: str, held: Array | None) -> Proposal:
+        before: Progress = self.memory
+        own, coefficients = self.split(point)
+        columns = self.columns
+        asked = self.sparse.shrinkage()
+        selected = asked.norms(coefficients) > 0
+        predictors = columns.predictors(coefficients, columns.chosen(selected))
+        likelihood = replace(self.held(coefficients, predictors), memory=before.own)
+        proposal = likelihood.propose(own, method, None)
+        profile = Profile.of(likelihood, own)
+        score = self.score(profile.score)
+
+        own_distance = largest(proposal.step.at[: self.dense].divide(likelihood.scale(own)))
+        waits = jnp.isinf(before.level) & (own_distance > _NEARLY_STILL)
+        entering = jnp.max(asked.pull(score), where=asked.thresholds > 0, initial=1.0)
+        first = jnp.where(jnp.any(selected), 1.0, entering)
+        level = jnp.maximum(_RELAXATION * jnp.where(jnp.isinf(before.level), first, before.level), 1)
+        shrinkage = self.sparse.shrinkage(level)
+        value = proposal.value - self.derived.subjects * jnp.sum(shrinkage.values(coefficients))
+        value = jnp.where(before.diverges, -jnp.inf, value)
+
+        problem = self._subproblem(coefficients, score, profile, shrinkage)
+        radius = newton.trust_radius(jnp.ones(()), self._on_real_rows(predictors))
+        # The loop refuses a point that is clearly lower, whatever step is proposed from it.
+        descent = descend(problem, radius, ~waits & (value > before.value - 1e-9 * abs(value)))
+
+        def point_after(step: Array, change: Array) -> Array:
+            moved = likelihood.moved(own + proposal.step, profile.response(tuple(change)))
+            return jnp.concatenate([moved, coefficients + step])
+
+        step = descent.coefficients - coefficients
+        change = descent.predictors
+        # Past a concave stretch the subproblem's minimum may be no better, and not lie uphill.
+        uphill = score @ step >= shrinkage.slope_along(coefficients, step) - 1e-15
+
+        def checked() -> tuple[Array, Array]:
+            reached = point_after(step, change)
+            offsets = tuple(map(jnp.add, likelihood.sample.offsets, change))
+            vector = likelihood.vector(self.split(reached)[0])
+            loglik = weighted_loglik(with_offsets(likelihood, offsets), vector)
+            penalty = self.derived.subjects * jnp.sum(shrinkage.values(descent.coefficients))
+            cautious = problem.cautious_step()
+            higher = loglik - penalty > value
+            moved = self._on_real_rows(columns.predictors(cautious))
+            return jnp.where(higher, step, cautious), jnp.where(higher, change, moved)
+
+        step, change = jax.lax.cond(uphill, lambda: (step, change), checked)
+        distance = largest(change)
+        whole = jnp.concatenate([self.split(point_after(step, change))[0] - own, step])
+        whole = jnp.where(uphill, newton.shortened(whole, distance, 2 * radius), whole)
+
+        arrived = (level == 1) & ~waits
+        spread = jnp.sqrt(jnp.max(self._on_real_rows(predictors) ** 2 @ self.derived.shares))
+        diverges = (distance > _LONG_STEP) & (descent.values[0] > -_NO_GAIN) & descent.solved
+        diverges |= (self.sparse.concavity > 0) & (spread > _SATURATED)
+        small = jnp.maximum(distance, largest(step)) < self.sparse.tolerance
+        return Proposal(
+            value=value,
+            step=jnp.where(diverges, 0.0, whole),
+            settled=proposal.settled & arrived & descent.solved & small & ~diverges,
+            flat=proposal.flat,
+            memory=Progress(proposal.memory, jnp.where(waits, jnp.inf, level), value, diverges),
+        )
+
+    def _on_real_rows(self, predictors: Predictors) -> Float[Array, "parts n"]:
+        return jnp.where(self.weighting.weights > 0, jnp.stack(predictors), 0.0)
+
+    def _subproblem(
+        self, coefficients: Array, score: Array, profile: Profile, shrinkage: Shrinkage
+    ) -> Subproblem:
+        """Set up the step in the groups that are not zero, or whose score takes them off zero."""
+        columns = self.columns
+        subjects = self.derived.subjects
+        working = columns.chosen((shrinkage.norms(coefficients) > 0) | (shrinkage.pull(score) > 1))
+
+        def times(step: Array) -> tuple[Array, Array]:
+            change = self._on_real_rows(columns.predictors(step, working))
+            fall = columns.products(profile.information_times(tuple(change)), working)
+            return fall / subjects, change
+
+        # The variance of a score is its information.
+        weights = jnp.where(self.weighting.weights > 0, self.weighting.weights, 1.0)
+        curvatures = [jnp.maximum(jnp.sum(x**2 / weights) / subjects, 1e-6) for x in profile.score]
+        curvatures = self._by_column(curvatures) + shrinkage.ridge
+        return Subproblem(coefficients, score * working.flags, times, curvatures, shrinkage)
