@@ -18,8 +18,8 @@ from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.resampling import seed_key
 from jaxcure.results.diagnosis import STATUS_NAMES
 
-# The last step is far more exact than it is long, so this leaves about five digits.
-_PATH_TOLERANCE = 2e-3
+# The last step leaves an error near its square, so the coefficients have about four digits.
+_PATH_TOLERANCE = 0.02
 _OVERWHELMING = 1e9  # a strength that selects nothing
 # The weakest strength as a share of the strongest, with fewer columns than events and with more.
 _WEAKEST = (1e-3, 0.05)
@@ -101,7 +101,7 @@ def _strongest(problem: Problem, fold: np.ndarray, count: int, placement: Placem
             "The path has no start: without the penalised terms the model cannot be fitted, or "
             "none of them adds to it. Fit the unpenalised terms alone to see why."
         )
-    return strongest * (1 + 1e-5)  # so that rounding selects nothing there
+    return strongest * (1 + 1e-3)  # so that rounding selects nothing there
 
 
 def stability_table(

@@ -15,6 +15,8 @@ from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.sparse.objective import SparseLikelihood
 from jaxcure.results.state import FitState, SparseSolution
 
+_MOST_TERMS = 12  # in a line of the summary
+
 
 def with_selection_held(state: FitState) -> FitState:
     """Hold a sparse fit's penalised coefficients at their estimates. Any other fit is returned."""
@@ -38,7 +40,14 @@ def with_selection_held(state: FitState) -> FitState:
 def with_penalty_named(state: FitState, penalty: str) -> FitState:
     """Add a sparse penalty to a fit's description, as the user stated it."""
     facts = {**state.description.facts, "Penalty": penalty}
+    facts = {name: _abridged(fact) for name, fact in facts.items()}
     return replace(state, description=replace(state.description, facts=facts))
+
+
+def _abridged(fact: str) -> str:
+    """Leave out the middle of a long sum of terms."""
+    terms = fact.split(" + ")
+    return fact if len(terms) <= _MOST_TERMS else " + ".join([*terms[:5], "...", terms[-1]])
 
 
 def _held(problem: Problem, point: jax.Array) -> tuple[Any, Any]:

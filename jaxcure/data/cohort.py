@@ -1,5 +1,6 @@
 """Turn a table and parsed formulas into the checked rows and arrays of one fit."""
 
+import ast
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -9,10 +10,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcure.data.causes import Label
-from jaxcure.data.conditioning import check_constants, check_range, check_rank
+from jaxcure.data.conditioning import check_constants, check_range, check_rank, check_width
 from jaxcure.data.encoder import Encoder
 from jaxcure.data.expressions.evaluate import blank_rows
-from jaxcure.data.expressions.syntax import Expression
+from jaxcure.data.expressions.syntax import Expression, unquoted
 from jaxcure.data.formula import Layout
 from jaxcure.data.groups import Strata, group_codes
 from jaxcure.data.life_tables.background import table_background
@@ -21,6 +22,7 @@ from jaxcure.data.messages import quoted, refuse_rows
 from jaxcure.data.neighbours import Variables, locate
 from jaxcure.data.outcomes import read_background, read_causes, read_outcomes, unknown_outcomes
 from jaxcure.data.table import Table, as_frame, numbers, select
+from jaxcure.data.wide import learn_encoder, numeric_types
 from jaxcure.errors import DataError
 from jaxcure.kernels.sample import Arrays, any_cause
 
@@ -151,8 +153,10 @@ def assemble(
     coded: dict[Any, Any] = {}
     for part, terms in layout.parts.items():
         absorbing = layout.strata if part in layout.stratified else ()
-        encoders[part], encoded = Encoder.learn(part, terms, rows, absorbing, coded)
+        encoders[part], encoded = learn_encoder(part, terms, rows, absorbing, coded)
         designs[part], offsets[part] = encoded
+        if not layout.selected:
+            check_width(part, *designs[part].shape)
         first = int(terms.has_intercept and part == "incidence")
         names = encoders[part].names[first:]
         design = designs[part][:, first:]
@@ -209,7 +213,14 @@ def missing_values(
     They are added to any `earlier` ones.
     """
     missing = dict(earlier or {})
+    expressions = list(expressions)
+    # Most columns of a wide table are complete, and can be seen to be so all at once.
+    numeric = numeric_types(frame, (unquoted(x) for x in expressions if isinstance(x.tree, ast.Name)))
+    blank = select(frame, numeric).isna().any() if numeric else {}
+    complete = {name for name, some in blank.items() if not some}
     for expression in expressions:
+        if isinstance(expression.tree, ast.Name) and unquoted(expression) in complete:
+            continue
         for name, rows in blank_rows(expression, frame).items():
             missing[name] = missing.get(name, False) | rows
     return missing

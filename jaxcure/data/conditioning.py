@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from jaxcure.data.expressions.splines import MAX_COLUMNS
 from jaxcure.data.messages import quoted, refuse_rows
 from jaxcure.errors import DataError
 
@@ -18,6 +19,15 @@ _OUTLYING = 1e6
 _GAP = 1e3
 # Variances hold the square of a term's unit.
 _LARGEST_UNIT = 1e100
+
+
+def check_width(part: str, rows: int, columns: int) -> None:
+    """Refuse more columns than a fit can take that forms their information matrix."""
+    if columns > MAX_COLUMNS:
+        raise DataError(
+            f"The {part} part has {columns:,} columns of {rows:,} rows, and the limit is "
+            f"{MAX_COLUMNS:,} columns. To select among more, use model.path or a Lasso penalty."
+        )
 
 
 def check_constants(part: str, names: Sequence[str], design: np.ndarray, intercept: bool) -> None:
@@ -61,9 +71,11 @@ def check_rank(part: str, names: Sequence[str], design: np.ndarray, intercept: b
 def check_range(part: str, names: Sequence[str], design: np.ndarray, index: pd.Index) -> None:
     """Refuse a column that has an extreme unit, or isolated values very far from its median."""
     stride = max(len(design) // 5000, 1)  # a few thousand rows give a good enough median
-    for name, column in zip(names, design.T, strict=True):
-        subject = f"The {part} term {name!r}"
-        size = max(column.max(), -column.min())
+    sizes = np.maximum(design.max(axis=0), -design.min(axis=0))
+    for k in _suspects(design, sizes, stride):
+        column = design[:, k]
+        size = sizes[k]
+        subject = f"The {part} term {names[k]!r}"
         if not 1 / _LARGEST_UNIT < size < _LARGEST_UNIT:
             raise DataError(f"{subject} is of size {size:.0e}. Give it a less extreme unit.")
         deviations = np.abs(column - np.median(column[::stride]))
@@ -75,3 +87,20 @@ def check_range(part: str, names: Sequence[str], design: np.ndarray, index: pd.I
             problem = f"{subject} is over a million typical deviations from its median"
             remedy = "Blank the value if it is a code for missing, or take logarithms."
             refuse_rows(far, index, problem, remedy, column)
+
+
+def _suspects(design: np.ndarray, sizes: np.ndarray, stride: int) -> list[int]:
+    """List the columns that `check_range` might refuse, which in a wide table are few.
+
+    A column's typical deviation is at least half its least gap between values. It is also at least
+    the distance from the median to the nearer end of the central quarter.
+    """
+    some = np.sort(design[::stride], axis=0)
+    gaps = np.diff(some, axis=0)
+    least = np.min(gaps, axis=0, where=gaps > 0, initial=np.inf) / 2
+    last = len(some) - 1
+    below = some[last // 2] - some[last * 3 // 8]
+    middle = np.minimum(below, some[-1 - last * 3 // 8] - some[-1 - last // 2])
+    near = 2 * sizes < _OUTLYING * np.maximum(least, middle)
+    ordinary = (sizes == 0) | (sizes > 1 / _LARGEST_UNIT) & (sizes < _LARGEST_UNIT) & near
+    return np.flatnonzero(~ordinary).tolist()

@@ -1,13 +1,15 @@
-"""The dot of `Surv(time, event) ~ .`, which stands for a table's other columns."""
+"""The dot of `Surv(time, event) ~ .`, which stands for a table's other columns, and matrices."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from functools import lru_cache
+from itertools import count, takewhile
 
 import pandas as pd
 
 from jaxcure.data.algebra import outermost_tilde, tokens
 from jaxcure.data.expressions.r_syntax import is_plain_name
 from jaxcure.data.expressions.syntax import made_from
-from jaxcure.data.table import positions_of
+from jaxcure.data.table import matrix_column, positions_of
 from jaxcure.errors import DataError
 
 
@@ -33,10 +35,29 @@ def expand_dot(text: str, columns: Sequence[str]) -> str:
     return made_from(spelt, text, *columns)
 
 
+def expand_matrices(text: str, columns: Collection[str]) -> str:
+    """Replace each term that names a matrix with the sum of its columns, which the table has."""
+    start = _start_of_terms(text)
+    spelt = text
+    for token in reversed(list(tokens(text[start:]))):
+        name = "" if token.factor is None else token.factor.expr
+        if name not in columns and matrix_column(name, 0) in columns:
+            own = takewhile(columns.__contains__, (matrix_column(name, k) for k in count()))
+            before = spelt[: start + token.start]
+            after = spelt[len(before) + len(token.text) :]
+            spelt = f"{before}({' + '.join(map(_term_for, own))}){after}"
+    return made_from(spelt, text)
+
+
+def _start_of_terms(text: str) -> int:
+    tilde = outermost_tilde(text)
+    return 0 if tilde is None else tilde + 1
+
+
+@lru_cache(maxsize=64)  # a model asks many times, and its formula may be very long
 def _dots(text: str) -> list[int]:
     """Return the positions in `text` of the dots that are terms."""
-    tilde = outermost_tilde(text)
-    start = 0 if tilde is None else tilde + 1
+    start = _start_of_terms(text)
     return [start + token.start for token in tokens(text[start:]) if token.text == "."]
 
 

@@ -4,7 +4,7 @@ import ast
 import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import pandas as pd
 from formulaic.parser.types import Factor, Term
@@ -121,7 +121,11 @@ class Terms:
     @property
     def expressions(self) -> list[Expression]:
         """The expressions of the factors, followed by those of the offsets."""
-        return [*map(expression_of, self.factors), *self.offsets]
+        return list(self._expressions)
+
+    @cached_property  # there may be tens of thousands
+    def _expressions(self) -> tuple[Expression, ...]:
+        return (*map(expression_of, self.factors), *self.offsets)
 
     def columns(self, available: pd.Index) -> list[str]:
         """List the columns that the factors and offsets read.

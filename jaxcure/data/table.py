@@ -27,7 +27,7 @@ def as_frame(data: Table) -> pd.DataFrame:
     """Convert a table to a pandas DataFrame. One that already is one is not copied.
 
     A table may also be a polars frame, a mapping of columns, or one row as a Series or a mapping of
-    scalars.
+    scalars. A matrix `X` in a mapping becomes the columns `X[0]`, `X[1]` and so on.
     """
     if isinstance(data, pd.DataFrame):
         return data
@@ -42,11 +42,35 @@ def as_frame(data: Table) -> pd.DataFrame:
             f"{type(data).__name__}.{hint}"
         )
     data = {name: _from_polars(x) if _is_polars(x) else x for name, x in data.items()}
+    matrices = {k: x for k, x in data.items() if getattr(x, "ndim", 0) == 2}
+    if matrices:
+        return _with_matrices(data, matrices)
     one_row = all(np.ndim(column) == 0 for column in data.values())
     try:
         return pd.DataFrame(dict(data), index=[0] if one_row else None)
     except ValueError as error:
         raise DataError(f"The columns do not form a table: {error}.") from error
+
+
+def matrix_column(name: str, position: int) -> str:
+    """Name one column of a matrix that was given under `name`."""
+    return f"{name}[{position}]"
+
+
+def _with_matrices(data: Mapping[str, Any], matrices: Mapping[str, Any]) -> pd.DataFrame:
+    """Make a table in which each matrix's columns stand beside the others."""
+    others = {name: x for name, x in data.items() if name not in matrices}
+    pieces = [as_frame(others)] if others else []
+    for name, matrix in matrices.items():
+        values = matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix)
+        index = pieces[0].index if pieces else pd.RangeIndex(len(values))
+        if len(values) != len(index):
+            raise DataError(f"The matrix {name!r} has {len(values):,} rows, and not {len(index):,}.")
+        if isinstance(matrix, pd.DataFrame):
+            raise DataError(f"{name!r} is a table. Give its values as an array, or join it.")
+        names = [matrix_column(name, k) for k in range(values.shape[1])]
+        pieces.append(pd.DataFrame(values, index, names, copy=False))
+    return pd.concat(pieces, axis=1)
 
 
 def _is_polars(data: Any) -> bool:
@@ -78,8 +102,11 @@ def positions_of(name: str, columns: pd.Index) -> list[int]:
 
 def select(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     """Select columns, spelt as in `names`, refusing any that is absent or repeated."""
-    places = {name: _position_of(name, frame.columns) for name in names}
-    return frame.iloc[:, list(places.values())].set_axis(list(places), axis=1)
+    names = list(dict.fromkeys(names))
+    columns = frame.columns
+    exact = {name: k for k, name in enumerate(columns.tolist())} if columns.is_unique else {}
+    places = [exact[name] if name in exact else _position_of(name, columns) for name in names]
+    return frame.iloc[:, places].set_axis(names, axis=1)
 
 
 def column_of(frame: pd.DataFrame, name: str) -> pd.Series:

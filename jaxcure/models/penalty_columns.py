@@ -15,13 +15,11 @@ from jaxcure.data.formula import Layout
 from jaxcure.data.levels import fitted_term_name
 from jaxcure.data.messages import quoted
 from jaxcure.errors import DataError
+from jaxcure.kernels import newton
 from jaxcure.kernels.sample import Arrays
 from jaxcure.kernels.sparse.penalty import SparsePenalty
 from jaxcure.kernels.spec import ModelSpec
 from jaxcure.models.penalties import PENALISED_PARTS, SelectingPenalty
-
-# The last step is far more exact than it is long, so this leaves about nine digits.
-_TOLERANCE = 1e-6
 
 
 class PartColumns(NamedTuple):
@@ -125,7 +123,7 @@ def laid_out(penalty: SelectingPenalty, parts: list[PartColumns]) -> SparsePenal
         unpenalised=tuple(np.flatnonzero(x == 0) for x in factors),
         intercept=np.concatenate(intercepts),
         start=np.concatenate([starts.get(x.part, np.zeros(len(x.names))) for x in parts]),
-        tolerance=_TOLERANCE,
+        tolerance=newton.TOLERANCE,
     )
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from jaxcure.data.cohort import Cohort, Grouping, assemble, read_weights
-from jaxcure.data.dot import expand_dot, has_dot, other_columns
+from jaxcure.data.dot import expand_dot, expand_matrices, has_dot, other_columns
 from jaxcure.data.formula import Layout
 from jaxcure.data.levels import with_whole_levels
 from jaxcure.data.messages import quoted
@@ -67,9 +67,20 @@ def with_dots_expanded(model: AnyModel, dot: Sequence[str]) -> AnyModel:
     return replace(model, **spelt) if spelt else model
 
 
+def _with_matrices_expanded(model: AnyModel, frame: pd.DataFrame) -> AnyModel:
+    """Put a matrix's columns in the place of its name, in the model's formulas."""
+    columns = set(map(str, frame.columns.tolist()))
+    if not any(name.endswith("[0]") for name in columns):
+        return model
+    texts = {name: getattr(model, name, None) for name in model.term_options}
+    spelt = {k: expand_matrices(x, columns) for k, x in texts.items() if isinstance(x, str)}
+    return replace(model, **spelt)
+
+
 def resolve_formulas(model: AnyModel, data: Table, options: FitOptions) -> Resolved[AnyModel]:
-    """Settle what the formulas leave to the table or the options: a dot, and `cluster()`."""
+    """Settle what the formulas leave to the table or the options: a dot, a matrix, `cluster()`."""
     frame = as_frame(data)
+    model = _with_matrices_expanded(model, frame)
     layout = model.layout()
     clusters = [name for terms in layout.sums for name in terms.clusters]
     if clusters:

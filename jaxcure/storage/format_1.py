@@ -119,8 +119,9 @@ def _check_encoders(encoders: _Section) -> dict[str, int]:
         for key in ("levels", "transforms", "offset transforms"):
             encoder.value(key, dict)
         columns = encoder.section("columns")
-        for name in columns.items:
-            _check_column_type(columns, name)
+        for name, kind in columns.items.items():
+            if kind != "float64":  # of which there may be tens of thousands
+                _check_column_type(columns, name)
     return {part: encoders.section(part).listed("names", str) for part in encoders.items}
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.parser.types import Factor
 
 from jaxcure.data.encoder import Encoder, absorbed_terms, specify
 from jaxcure.data.expressions.categorical import MAX_LEVELS
@@ -15,8 +16,9 @@ from jaxcure.data.expressions.learnt import Learnt
 from jaxcure.data.expressions.names import function_name
 from jaxcure.data.expressions.r_syntax import QUOTED
 from jaxcure.data.expressions.syntax import Expression
-from jaxcure.data.formula import Layout, expression_of
+from jaxcure.data.formula import Layout, Terms, expression_of
 from jaxcure.data.table import plain
+from jaxcure.data.wide import WideEncoder, block_terms, without_block
 
 
 def packed_encoders(encoders: Mapping[str, Encoder]) -> dict[str, Any]:
@@ -26,7 +28,7 @@ def packed_encoders(encoders: Mapping[str, Encoder]) -> dict[str, Any]:
             "names": list(encoder.names),
             "columns": {name: _packed_type(dtype) for name, dtype in encoder.dtypes.items()},
             "levels": encoder.levels,
-            "transforms": _states_of(encoder, map(expression_of, encoder.terms.factors)),
+            "transforms": _states_of(encoder, map(expression_of, _computed(encoder.terms))),
             "offset transforms": _states_of(encoder, encoder.terms.offsets),
             "table-bound": list(encoder.depends_on_other_rows),
             "as in R": encoder.learnt.as_in_r,
@@ -53,19 +55,32 @@ def unpacked_encoders(packed: Mapping[str, Any], layout: Layout) -> dict[str, En
         as_in_r = bool(own.get("as in R"))  # a file from the first release keeps its meaning
         absorbing = as_in_r and part in layout.stratified
         absorbed = absorbed_terms(part, terms, layout.strata if absorbing else (), columns)
-        states = _unpacked_states(own["transforms"], map(expression_of, terms.factors))
+        states = _unpacked_states(own["transforms"], map(expression_of, _computed(terms)))
         states |= _unpacked_states(own["offset transforms"], terms.offsets)
+        dtypes = {name: _unpacked_type(kind) for name, kind in own["columns"].items()}
+        block = block_terms(terms.terms, dtypes)
+        others = without_block(terms, block)
+        read = set(others.columns(columns))
+        in_block = set(block.values())
         encoders[part] = Encoder(
             part=part,
-            terms=terms,
+            terms=others,
             absorbed=absorbed,
-            spec=specify(terms, absorbed, own["levels"]),
-            dtypes={name: _unpacked_type(kind) for name, kind in own["columns"].items()},
+            spec=specify(others, absorbed, own["levels"]),
+            dtypes={name: kind for name, kind in dtypes.items() if name in read},
             learnt=Learnt(states, fixed=True, as_in_r=as_in_r),
-            names=tuple(own["names"]),
+            names=tuple(name for name in own["names"] if name not in in_block),
             depends_on_other_rows=tuple(own["table-bound"]),
         )
+        if block:
+            names = tuple(own["names"])
+            encoders[part] = WideEncoder.of(terms, block, encoders[part], dtypes, names)
     return encoders
+
+
+def _computed(terms: Terms) -> list[Factor]:
+    """List the factors that are more than a column."""
+    return [factor for factor in terms.factors if isinstance(factor.expr, Expression)]
 
 
 def _stateful_calls(expressions: Iterable[Expression]) -> list[str]:
@@ -106,6 +121,8 @@ def _packed_type(dtype: Any) -> Any:
 
 
 def _unpacked_type(kind: Any) -> Any:
+    if kind == "float64":  # of which there may be tens of thousands
+        return np.dtype(np.float64)
     if isinstance(kind, str):
         dtype = pd.api.types.pandas_dtype(kind)
         if dtype == "category" or (dtype.kind in "biufc" and not isinstance(dtype, np.dtype)):

@@ -61,7 +61,8 @@ class Expression(str):
     @classmethod
     def column(cls, name: str) -> Self:
         """Make the expression for a column, whatever characters its name has."""
-        return cls.of(ast.Name(name if is_plain_name(name) else f"`{name}`", ast.Load()))
+        text = str(name) if is_plain_name(name) else f"`{name}`"
+        return cls.of(ast.Name(text, ast.Load()), text=text)
 
     def part(self, tree: ast.expr) -> Self:
         """Make an expression from a piece of this one, with the same trust and caution."""

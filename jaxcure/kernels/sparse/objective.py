@@ -23,7 +23,7 @@ from jaxcure.kernels.sample import PenalisedSlopes, Predictors
 from jaxcure.kernels.sparse.columns import Scales, StandardisedColumns
 from jaxcure.kernels.sparse.penalty import Shrinkage, SparsePenalty
 from jaxcure.kernels.sparse.profile import Profile, weighted_loglik, with_offsets
-from jaxcure.kernels.sparse.subproblem import Subproblem, descend
+from jaxcure.kernels.sparse.subproblem import Descent, Subproblem, trusted_step
 
 # From zero, each step lowers the strength by this factor until it is the one asked for. Few
 # columns are then in play at once, and a concave penalty follows its path.
@@ -52,6 +52,7 @@ class Progress(NamedTuple):
     own: PyTree  # the model's memory
     level: Float[Array, ""]  # the multiple of the strength in force; infinite before the first
     value: Float[Array, ""]
+    radius: Float[Array, ""]  # within which the quadratic model is trusted
     diverges: Bool[Array, ""]
 
 
@@ -215,7 +216,7 @@ class SparseLikelihood(Likelihood):
 
     def first_memory(self) -> Progress:
         infinity = jnp.asarray(jnp.inf, float)
-        return Progress(self.plain.first_memory(), infinity, -infinity, jnp.bool(False))
+        return Progress(self.plain.first_memory(), infinity, -infinity, infinity, jnp.bool(False))
 
     def score(self, by_row: Predictors) -> Float[Array, " p"]:
         """Convert a score in the predictors to one per subject in the standardised coefficients."""
@@ -223,11 +224,10 @@ class SparseLikelihood(Likelihood):
 
     def propose(self, point: Array, method: str, held: Array | None) -> Proposal:
         before: Progress = self.memory
+        tolerance = self.sparse.tolerance
         own, coefficients = self.split(point)
-        columns = self.columns
-        asked = self.sparse.shrinkage()
-        selected = asked.norms(coefficients) > 0
-        predictors = columns.predictors(coefficients, columns.chosen(selected))
+        selected = self.columns.chosen(self.sparse.shrinkage().norms(coefficients) > 0)
+        predictors = self.columns.predictors(coefficients, selected)
         likelihood = replace(self.held(coefficients, predictors), memory=before.own)
         proposal = likelihood.propose(own, method, None)
         profile = Profile.of(likelihood, own)
@@ -235,55 +235,52 @@ class SparseLikelihood(Likelihood):
 
         own_distance = largest(proposal.step.at[: self.dense].divide(likelihood.scale(own)))
         waits = jnp.isinf(before.level) & (own_distance > _NEARLY_STILL)
-        entering = jnp.max(asked.pull(score), where=asked.thresholds > 0, initial=1.0)
-        first = jnp.where(jnp.any(selected), 1.0, entering)
-        level = jnp.maximum(_RELAXATION * jnp.where(jnp.isinf(before.level), first, before.level), 1)
-        shrinkage = self.sparse.shrinkage(level)
-        value = proposal.value - self.derived.subjects * jnp.sum(shrinkage.values(coefficients))
-        value = jnp.where(before.diverges, -jnp.inf, value)
+        level = self._next_level(score, jnp.any(selected.flags))
+        problem = self._subproblem(coefficients, score, profile, self.sparse.shrinkage(level))
 
-        problem = self._subproblem(coefficients, score, profile, shrinkage)
-        radius = newton.trust_radius(jnp.ones(()), self._on_real_rows(predictors))
+        def penalty(coefficients: Array) -> Array:
+            return self.derived.subjects * jnp.sum(problem.shrinkage.values(coefficients))
+
+        def follow(descent: Descent) -> tuple[Array, Array]:
+            """Give the model's own point after a step, and the objective there."""
+            change = tuple(descent.predictors)
+            moved = likelihood.moved(own + proposal.step, profile.response(change))
+            shifted = with_offsets(likelihood, tuple(map(jnp.add, likelihood.sample.offsets, change)))
+            loglik = weighted_loglik(shifted, likelihood.vector(moved))
+            return moved, loglik - penalty(descent.coefficients)
+
+        value = jnp.where(before.diverges, -jnp.inf, proposal.value - penalty(coefficients))
         # The loop refuses a point that is clearly lower, whatever step is proposed from it.
-        descent = descend(problem, radius, ~waits & (value > before.value - 1e-9 * abs(value)))
-
-        def point_after(step: Array, change: Array) -> Array:
-            moved = likelihood.moved(own + proposal.step, profile.response(tuple(change)))
-            return jnp.concatenate([moved, coefficients + step])
-
+        wanted = ~waits & (value > before.value - 1e-9 * jnp.abs(value))
+        real = self._on_real_rows(predictors)
+        radius = jnp.minimum(before.radius, newton.trust_radius(jnp.ones(()), real))
+        trial = trusted_step(problem, follow, own, value, radius, tolerance, wanted)
+        descent = trial.descent
         step = descent.coefficients - coefficients
-        change = descent.predictors
-        # Past a concave stretch the subproblem's minimum may be no better, and not lie uphill.
-        uphill = score @ step >= shrinkage.slope_along(coefficients, step) - 1e-15
+        distance = jnp.maximum(largest(descent.predictors), largest(step))
 
-        def checked() -> tuple[Array, Array]:
-            reached = point_after(step, change)
-            offsets = tuple(map(jnp.add, likelihood.sample.offsets, change))
-            vector = likelihood.vector(self.split(reached)[0])
-            loglik = weighted_loglik(with_offsets(likelihood, offsets), vector)
-            penalty = self.derived.subjects * jnp.sum(shrinkage.values(descent.coefficients))
-            cautious = problem.cautious_step()
-            higher = loglik - penalty > value
-            moved = self._on_real_rows(columns.predictors(cautious))
-            return jnp.where(higher, step, cautious), jnp.where(higher, change, moved)
-
-        step, change = jax.lax.cond(uphill, lambda: (step, change), checked)
-        distance = largest(change)
-        whole = jnp.concatenate([self.split(point_after(step, change))[0] - own, step])
-        whole = jnp.where(uphill, newton.shortened(whole, distance, 2 * radius), whole)
-
-        arrived = (level == 1) & ~waits
-        spread = jnp.sqrt(jnp.max(self._on_real_rows(predictors) ** 2 @ self.derived.shares))
-        diverges = (distance > _LONG_STEP) & (descent.values[0] > -_NO_GAIN) & descent.solved
+        spread = jnp.sqrt(jnp.max(real**2 @ self.derived.shares))
+        diverges = descent.solved & (distance > _LONG_STEP) & (descent.values[0] > -_NO_GAIN)
         diverges |= (self.sparse.concavity > 0) & (spread > _SATURATED)
-        small = jnp.maximum(distance, largest(step)) < self.sparse.tolerance
+        # A path asks for fewer digits than the model's own test of convergence does.
+        still = proposal.settled | (own_distance < tolerance - newton.TOLERANCE)
+        arrived = (level == 1) & ~waits & ~diverges
+        level = jnp.where(waits, jnp.inf, level)
         return Proposal(
             value=value,
-            step=jnp.where(diverges, 0.0, whole),
-            settled=proposal.settled & arrived & descent.solved & small & ~diverges,
+            step=jnp.where(diverges, 0.0, jnp.concatenate([trial.own - own, step])),
+            settled=still & arrived & descent.exact & (distance < tolerance),
             flat=proposal.flat,
-            memory=Progress(proposal.memory, jnp.where(waits, jnp.inf, level), value, diverges),
+            memory=Progress(proposal.memory, level, value, trial.radius, diverges),
         )
+
+    def _next_level(self, score: Array, any_selected: Array) -> Float[Array, ""]:
+        """Choose the multiple of the strength for this step. A warm start needs none."""
+        asked = self.sparse.shrinkage()
+        entering = jnp.max(asked.pull(score), where=asked.thresholds > 0, initial=1.0)
+        first = jnp.where(any_selected, 1.0, entering)
+        last = jnp.where(jnp.isinf(self.memory.level), first, self.memory.level)
+        return jnp.maximum(_RELAXATION * last, 1.0)
 
     def _on_real_rows(self, predictors: Predictors) -> Float[Array, "parts n"]:
         return jnp.where(self.weighting.weights > 0, jnp.stack(predictors), 0.0)
@@ -305,4 +302,5 @@ class SparseLikelihood(Likelihood):
         weights = jnp.where(self.weighting.weights > 0, self.weighting.weights, 1.0)
         curvatures = [jnp.maximum(jnp.sum(x**2 / weights) / subjects, 1e-6) for x in profile.score]
         curvatures = self._by_column(curvatures) + shrinkage.ridge
-        return Subproblem(coefficients, score * working.flags, times, curvatures, shrinkage)
+        shape = len(self.candidates), len(weights)
+        return Subproblem(coefficients, score * working.flags, times, curvatures, shrinkage, shape)

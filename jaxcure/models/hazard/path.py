@@ -172,7 +172,7 @@ class PenaltyPath(Summarised):
         """List the estimates at every strength, leaving out those that are zero.
 
         Returns:
-            `strength`, `part`, `term` and `estimate`, which is good to about five digits.
+            `strength`, `part`, `term` and `estimate`, which is good to about four digits.
 
         Example:
             >>> path = jc.Transformation("Surv(time, event) ~ age + mismatch").path(heart, folds=0)
