@@ -48,9 +48,7 @@ def bootstrap(
     one_of("method", method, METHODS)
     perturb = state.support.routine(PERTURBATION) if method == PERTURBATION else None
     frequencies = not state.sandwich
-    job, order = replicates_of(
-        *state.refitted, state.phases, method, frequencies, seed
-    )
+    job, order = replicates_of(*state.refitted, state.phases, method, frequencies, seed)
     if perturb is not None:
         if not job.warm:
             alert = state.diagnosis().alert()

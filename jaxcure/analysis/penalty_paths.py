@@ -70,7 +70,7 @@ def fit_path(
     [reports] = runner.run([job], folds + 1, placement, progress=progress)
     usable = _usable(reports)
     subject: Any = problem.sample.subject
-    own = weights if subject is None else weights / np.bincount(subject)[subject]
+    own = weights if subject is None else weights / np.bincount(subject, weights > 0)[subject]
     sizes = np.bincount(fold, own)[1 : folds + 1]
     return FittedPath(
         problem=problem,

@@ -119,7 +119,10 @@ _SECTIONS = (
             help="Observed information, or the robust sandwich. By default model, unless there "
             "is a --cluster or --design.",
         ),
-        option("--penalty", help="Against separation: firth, ridge or 'Ridge(strength)'."),
+        option(
+            "--penalty",
+            help="firth, ridge or 'Ridge(2)'; to select terms, 'Lasso(0.05)' and the like.",
+        ),
         option("--solver", type=Choice(["newton", "em"]), help="By default newton."),
         option(
             "--max-steps", metavar="N", type=IntRange(1), help="By default 200, or 10,000 for EM."

@@ -35,7 +35,11 @@ _CALLS = {
     "background": ("a life table", "\"LifeTable('rates.csv', time_unit='days')\"", "LifeTable"),
     "copula": ("a copula", "'Clayton(tau=0.3)'", "Clayton", "Frank", "Gumbel", "Independence"),
     "priors": ("priors", "'Priors(incidence_variance=4)'", "Priors"),
-    "penalty": ("a penalty", "firth, ridge, 'Ridge(2)' or \"Lasso(0.05, unpenalised=['arm'])\"", *("Ridge", "Lasso", "ElasticNet", "SCAD", "MCP")),
+    "penalty": (
+        "a penalty",
+        "firth, ridge, 'Ridge(2)' or \"Lasso(0.05, unpenalised=['arm'])\"",
+        *("Ridge", "Lasso", "ElasticNet", "SCAD", "MCP"),
+    ),
     "design": (
         "a design",
         "\"CaseCohort('in_subcohort', {'expensive': 'cheap'})\", FADS(...) or RandomSample(...)",

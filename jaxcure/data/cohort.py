@@ -215,7 +215,9 @@ def missing_values(
     missing = dict(earlier or {})
     expressions = list(expressions)
     # Most columns of a wide table are complete, and can be seen to be so all at once.
-    numeric = numeric_types(frame, (unquoted(x) for x in expressions if isinstance(x.tree, ast.Name)))
+    numeric = numeric_types(
+        frame, (unquoted(x) for x in expressions if isinstance(x.tree, ast.Name))
+    )
     blank = select(frame, numeric).isna().any() if numeric else {}
     complete = {name for name, some in blank.items() if not some}
     for expression in expressions:

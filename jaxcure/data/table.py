@@ -65,7 +65,9 @@ def _with_matrices(data: Mapping[str, Any], matrices: Mapping[str, Any]) -> pd.D
         values = matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix)
         index = pieces[0].index if pieces else pd.RangeIndex(len(values))
         if len(values) != len(index):
-            raise DataError(f"The matrix {name!r} has {len(values):,} rows, and not {len(index):,}.")
+            raise DataError(
+                f"The matrix {name!r} has {len(values):,} rows, and not {len(index):,}."
+            )
         if isinstance(matrix, pd.DataFrame):
             raise DataError(f"{name!r} is a table. Give its values as an array, or join it.")
         names = [matrix_column(name, k) for k in range(values.shape[1])]

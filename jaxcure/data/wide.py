@@ -38,8 +38,8 @@ class WideEncoder(Encoder):
         names: tuple[str, ...],
     ) -> "WideEncoder":
         """Join a block of columns to the encoder of the other terms."""
-        shared = {x.name: getattr(others, x.name) for x in fields(Encoder)}
-        whole = {"terms": terms, "dtypes": dtypes, "names": names}
+        shared: dict[str, Any] = {x.name: getattr(others, x.name) for x in fields(Encoder)}
+        whole: dict[str, Any] = {"terms": terms, "dtypes": dtypes, "names": names}
         return cls(**shared | whole, block=block, others=others)
 
     @property

@@ -130,12 +130,14 @@ def summarise_solution(
     inference = infer(objective, maximum, linear, sandwich)
     inference = inference._replace(vector=objective.vector(state.point))
 
-    _, slopes, _, penalised = objective.terms(state.point)
+    slopes = objective.terms(state.point).slopes
     covariance = jnp.zeros((0, 0))  # none holds after selection, and it could fill the memory
-    if penalised is None:
+    if objective.sample.candidates is None:
         known = jnp.isfinite(convergence.estimates)
         unknown = jnp.where(jnp.eye(len(known), dtype=bool), jnp.inf, jnp.nan)
-        covariance = jnp.where(known & known[:, None], slopes @ inference.covariance @ slopes.T, unknown)
+        covariance = jnp.where(
+            known & known[:, None], slopes @ inference.covariance @ slopes.T, unknown
+        )
     return Solution(
         point=maximum,
         events=objective.weighting.events,

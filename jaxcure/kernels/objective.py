@@ -67,7 +67,6 @@ class ReportedTerms(NamedTuple):
     values: Float[Array, " terms"]
     slopes: Float[Array, "terms dense"]  # in the point
     spread: Float[Array, " terms"]  # how far a unit of each moves a predictor
-    penalised: Bool[Array, " terms"] | None = None  # by a sparse penalty, and so without slopes
 
 
 def weigh(sample: Sample, weights: Float[Array, " n"], slots: int) -> Weighting:

@@ -103,11 +103,12 @@ def assess_convergence(objective: Objective, start: Array, state: SolverState) -
     """
     size = objective.dense
     scale = objective.scale(state.point)
-    reached, slopes, spread, penalised = objective.terms(state.point)
+    reached, slopes, spread = objective.terms(state.point)
 
     flat_terms = (slopes * scale) @ state.proposal.flat
     loose = jnp.linalg.norm(flat_terms, axis=1) >= FLAT_SHARE * jnp.linalg.norm(slopes, axis=1)
-    loose = loose if penalised is None else loose & ~penalised
+    if objective.sample.candidates is not None:
+        loose &= jnp.any(slopes != 0, axis=1)  # a penalised term has none
     travel = spread * (flat_terms @ ((state.point[:size] - start[:size]) / scale))
     on_a_ridge = objective.spec.on_a_ridge(objective.sample, objective.weighting)
     runaway = loose & (jnp.abs(travel) > _RUNAWAY) & ~on_a_ridge

@@ -164,14 +164,13 @@ def _by_column(
         pairs = zip(columns.names, columns.terms, strict=True)
         found[columns.part] = np.array([values.get(x, values.get(y, default)) for x, y in pairs])
         if by_part and (absent := [term for term in own if spelt[term] not in known]):
-            raise DataError(
-                f"{name} names {quoted(absent)}, and the {columns.part} has {quoted(columns.terms)}."
-            )
+            terms = quoted(dict.fromkeys(columns.terms))
+            raise DataError(f"{name} names {quoted(absent)}, and the {columns.part} has {terms}.")
         for term in [columns.part] if by_part else (x for x in own if spelt[x] in known):
             unknown.pop(term, None)
     if unknown:
-        known = dict.fromkeys(x for c in parts for x in ([c.part] if by_part else c.terms))
-        raise DataError(f"{name} names {quoted(unknown)}, and the model has {quoted(known)}.")
+        every = dict.fromkeys(x for c in parts for x in ([c.part] if by_part else c.terms))
+        raise DataError(f"{name} names {quoted(unknown)}, and the model has {quoted(every)}.")
     return found
 
 

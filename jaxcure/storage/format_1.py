@@ -192,7 +192,9 @@ def _check_curves(curves: _Section, widths: Mapping[str, int]) -> bool:
         basis.scalar("offset_shift")
         if sparse:
             basis.array("unpenalised", width, kinds="i")
-            basis.require(basis.array("slopes", None)[0] in widths.values(), "slopes", "fit no part")
+            basis.require(
+                basis.array("slopes", None)[0] in widths.values(), "slopes", "fit no part"
+            )
     causes = curves.listed("causes", str, *_NUMBER) if "causes" in curves.items else 1
     # A baseline of the user's own may keep anything under this key.
     if curves.has("mesh") and isinstance(mesh := curves.items["mesh"], dict) and "powers" in mesh:

@@ -197,7 +197,9 @@ def canonical_order(spec: ModelSpec, sample: Sample, weights: np.ndarray) -> np.
     if sample.unit is not None:  # units are drawn, and they are in the order of their labels
         return np.arange(len(weights))
     standardised = [_standardised(x[:, weights > 0], x) for x in sample.candidates or ()]
-    content = np.vstack([*sample.columns, *sample.offsets, *spec.tie_breakers(sample), *standardised])
+    content = np.vstack(
+        [*sample.columns, *sample.offsets, *spec.tie_breakers(sample), *standardised]
+    )
     # Single precision hides the rounding by which equal rows may differ.
     signature = (np.cos(np.arange(1, len(content) + 1)) @ content).astype(np.float32)
     ties = (weights, signature, sample.background, sample.entry, sample.right, sample.cause)
@@ -205,7 +207,7 @@ def canonical_order(spec: ModelSpec, sample: Sample, weights: np.ndarray) -> np.
     return np.lexsort([key for key in keys if key is not None])
 
 
-def _standardised(real: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _standardised(real: Any, columns: Any) -> np.ndarray:
     """Condense some columns to one value for each row, whatever their origins and units."""
     spread = np.ptp(real, axis=1)
     mix = np.cos(np.arange(1, len(columns) + 1)) / np.where(spread > 0, spread, np.inf)

@@ -137,13 +137,17 @@ class FoldPaths(PathJob):
         sample = problem.sample
         bare = sample._replace(
             columns=tuple(x[:0] for x in sample.columns),
-            bases=tuple(x._replace(matrix=x.matrix[:0, :0], shift=x.shift[:0]) for x in sample.bases),
+            bases=tuple(
+                x._replace(matrix=x.matrix[:0, :0], shift=x.shift[:0]) for x in sample.bases
+            ),
             reach=sample.reach[:0],
             offsets=predictors,
             candidates=None,
         )
         objective = cast(Likelihood, replace(problem, sample=bare).objective())
-        state = problem.solver.maximise(objective, problem.solver.begin(objective, objective.start()))
+        state = problem.solver.maximise(
+            objective, problem.solver.begin(objective, objective.start())
+        )
         loglik = objective.penalised_loglik(state.point) - _jump_constant(objective)
         return jnp.where(state.status == Status.CONVERGED, loglik, jnp.nan)
 

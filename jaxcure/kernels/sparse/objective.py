@@ -13,7 +13,7 @@ from typing import NamedTuple, Self, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxcure.kernels import newton
 from jaxcure.kernels.loop import Proposal
@@ -30,10 +30,13 @@ from jaxcure.kernels.sparse.subproblem import Descent, Subproblem, trusted_step
 _RELAXATION = 0.75
 # The penalised coefficients wait at their start until the others' step is this short.
 _NEARLY_STILL = 0.05
-# A long step that gains so little for each subject is heading for infinity. So is a concave
-# penalty's predictor whose standard deviation is this large.
+# Where the penalty is level, a fit is heading for infinity if it twice takes a long step for next
+# to no gain, or if a predictor's standard deviation grows huge. The gain is in the log-likelihood,
+# but the subproblem cannot resolve one below a certain size for each subject.
 _LONG_STEP = 0.1
-_NO_GAIN = 1e-10
+_NO_GAIN = 1e-3
+_LEAST_RESOLVED = 1e-8
+_MOST_IDLE_STEPS = 2
 _SATURATED = 20.0
 
 
@@ -53,7 +56,7 @@ class Progress(NamedTuple):
     level: Float[Array, ""]  # the multiple of the strength in force; infinite before the first
     value: Float[Array, ""]
     radius: Float[Array, ""]  # within which the quadratic model is trusted
-    diverges: Bool[Array, ""]
+    idle_steps: Int[Array, ""]  # which were long, and gained nothing
 
 
 class SparseLikelihood(Likelihood):
@@ -74,7 +77,9 @@ class SparseLikelihood(Likelihood):
         """The model's own likelihood, without the penalised columns."""
         weighting = self.weighting._replace(derived=self.derived and self.derived.own)
         sample = self.sample._replace(candidates=None)
-        return replace(self.spec.objective(sample, weighting, self.parallel), in_lanes=self.in_lanes)
+        return replace(
+            self.spec.objective(sample, weighting, self.parallel), in_lanes=self.in_lanes
+        )
 
     @property
     def candidates(self) -> tuple[Array, ...]:
@@ -96,7 +101,8 @@ class SparseLikelihood(Likelihood):
     def completed(self) -> Self:
         weights = self.weighting.weights
         if (subject := self.sample.subject) is not None:
-            weights /= jax.ops.segment_sum(jnp.ones_like(weights), subject, len(subject))[subject]
+            rows = jax.ops.segment_sum(1.0 * (weights > 0), subject, len(subject))
+            weights /= jnp.maximum(rows[subject], 1.0)
         subjects = jnp.sum(weights)
         shares = weights / subjects
         ends = np.cumsum([len(x) for x in self.candidates])[:-1]
@@ -185,8 +191,8 @@ class SparseLikelihood(Likelihood):
         width = len(coefficients)
         further = len(plain.values) - self.coefficients
         firsts = np.cumsum([0, *map(len, self.candidates)])
-        places = [first + x for first, x in zip(firsts, self.sparse.unpenalised, strict=False)]
-        places = jnp.concatenate([*places, width + jnp.arange(further)])
+        fitted = [first + x for first, x in zip(firsts, self.sparse.unpenalised, strict=False)]
+        places = jnp.concatenate([*fitted, width + jnp.arange(further)])
 
         def spread_out(values: Array) -> Array:
             blank = jnp.zeros((width + further, *values.shape[1:]), values.dtype)
@@ -197,7 +203,6 @@ class SparseLikelihood(Likelihood):
             values=spread_out(plain.values) + jnp.concatenate([*slopes, jnp.zeros(further)]),
             slopes=spread_out(plain.slopes),
             spread=spread_out(plain.spread),
-            penalised=~spread_out(jnp.ones(len(places), bool)),
         )
 
     # The penalised coefficients.
@@ -216,7 +221,7 @@ class SparseLikelihood(Likelihood):
 
     def first_memory(self) -> Progress:
         infinity = jnp.asarray(jnp.inf, float)
-        return Progress(self.plain.first_memory(), infinity, -infinity, infinity, jnp.bool(False))
+        return Progress(self.plain.first_memory(), infinity, -infinity, infinity, jnp.int32(0))
 
     def score(self, by_row: Predictors) -> Float[Array, " p"]:
         """Convert a score in the predictors to one per subject in the standardised coefficients."""
@@ -245,11 +250,14 @@ class SparseLikelihood(Likelihood):
             """Give the model's own point after a step, and the objective there."""
             change = tuple(descent.predictors)
             moved = likelihood.moved(own + proposal.step, profile.response(change))
-            shifted = with_offsets(likelihood, tuple(map(jnp.add, likelihood.sample.offsets, change)))
+            shifted = with_offsets(
+                likelihood, tuple(map(jnp.add, likelihood.sample.offsets, change))
+            )
             loglik = weighted_loglik(shifted, likelihood.vector(moved))
             return moved, loglik - penalty(descent.coefficients)
 
-        value = jnp.where(before.diverges, -jnp.inf, proposal.value - penalty(coefficients))
+        value = proposal.value - penalty(coefficients)
+        value = jnp.where(before.idle_steps < _MOST_IDLE_STEPS, value, -jnp.inf)  # so it stalls
         # The loop refuses a point that is clearly lower, whatever step is proposed from it.
         wanted = ~waits & (value > before.value - 1e-9 * jnp.abs(value))
         real = self._on_real_rows(predictors)
@@ -259,9 +267,8 @@ class SparseLikelihood(Likelihood):
         step = descent.coefficients - coefficients
         distance = jnp.maximum(largest(descent.predictors), largest(step))
 
-        spread = jnp.sqrt(jnp.max(real**2 @ self.derived.shares))
-        diverges = descent.solved & (distance > _LONG_STEP) & (descent.values[0] > -_NO_GAIN)
-        diverges |= (self.sparse.concavity > 0) & (spread > _SATURATED)
+        idle_steps = before.idle_steps + self._idleness(descent, real)
+        diverges = idle_steps >= _MOST_IDLE_STEPS
         # A path asks for fewer digits than the model's own test of convergence does.
         still = proposal.settled | (own_distance < tolerance - newton.TOLERANCE)
         arrived = (level == 1) & ~waits & ~diverges
@@ -271,7 +278,7 @@ class SparseLikelihood(Likelihood):
             step=jnp.where(diverges, 0.0, jnp.concatenate([trial.own - own, step])),
             settled=still & arrived & descent.exact & (distance < tolerance),
             flat=proposal.flat,
-            memory=Progress(proposal.memory, level, value, trial.radius, diverges),
+            memory=Progress(proposal.memory, level, value, trial.radius, idle_steps),
         )
 
     def _next_level(self, score: Array, any_selected: Array) -> Float[Array, ""]:
@@ -281,6 +288,14 @@ class SparseLikelihood(Likelihood):
         first = jnp.where(any_selected, 1.0, entering)
         last = jnp.where(jnp.isinf(self.memory.level), first, self.memory.level)
         return jnp.maximum(_RELAXATION * last, 1.0)
+
+    def _idleness(self, descent: Descent, predictors: Float[Array, "parts n"]) -> Int[Array, ""]:
+        """Count a step's signs that some coefficient is heading for infinity."""
+        least = jnp.maximum(_NO_GAIN / self.derived.subjects, _LEAST_RESOLVED)
+        idle = (largest(descent.predictors) > _LONG_STEP) & (descent.values[0] > -least)
+        saturated = jnp.max(predictors**2 @ self.derived.shares) > _SATURATED**2
+        can_diverge = (self.sparse.concavity > 0) | jnp.any(self.sparse.strengths == 0)
+        return jnp.int32(can_diverge * jnp.where(saturated, _MOST_IDLE_STEPS, idle))
 
     def _on_real_rows(self, predictors: Predictors) -> Float[Array, "parts n"]:
         return jnp.where(self.weighting.weights > 0, jnp.stack(predictors), 0.0)
@@ -300,7 +315,7 @@ class SparseLikelihood(Likelihood):
 
         # The variance of a score is its information.
         weights = jnp.where(self.weighting.weights > 0, self.weighting.weights, 1.0)
-        curvatures = [jnp.maximum(jnp.sum(x**2 / weights) / subjects, 1e-6) for x in profile.score]
-        curvatures = self._by_column(curvatures) + shrinkage.ridge
+        by_part = [jnp.maximum(jnp.sum(x**2 / weights) / subjects, 1e-6) for x in profile.score]
+        curvatures = self._by_column(by_part) + shrinkage.ridge
         shape = len(self.candidates), len(weights)
         return Subproblem(coefficients, score * working.flags, times, curvatures, shrinkage, shape)

@@ -339,7 +339,9 @@ def penalty_path(
     facts = {
         "Penalty": str(shown),
         **row_facts(cohort, sandwich),
-        "Strengths": f"{len(path.strengths)}, from {path.strengths[0]:.4g} to {path.strengths[-1]:.4g}",
+        "Strengths": "{}, from {:.4g} to {:.4g}".format(
+            len(path.strengths), *path.strengths[[0, -1]]
+        ),
     }
     if folds:
         unit = cohort.grouping.cluster or cohort.grouping.id
