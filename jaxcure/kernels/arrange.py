@@ -164,6 +164,8 @@ def _basis(
         scaled = xp.concatenate([scaled, xp.diag(xp.sqrt(ridge * variances))])
     elif rows < width:
         scaled = xp.pad(scaled, ((0, width - rows), (0, 0)))
+    if xp is jnp:  # no estimate depends on the whitening, though some do on the centre
+        scaled, size = lax.stop_gradient((scaled, size))
     triangle = xp.linalg.qr(scaled, mode="r")
     pivots = xp.diagonal(triangle)
     kept = xp.abs(pivots) > _DEPENDENT * size

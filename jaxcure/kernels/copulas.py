@@ -140,7 +140,11 @@ def _joint_hazard_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tu
         if not isinstance(tangent, SymbolicZero):
             change += jnp.exp(copula._log_generator_slope(margin) - at_joint) * tangent
     if not isinstance(tangents[0].theta, SymbolicZero):
-        raise NotImplementedError("A copula has no derivative in tau. Map over values of it.")
+
+        def at(theta: Array) -> Array:
+            return eqx.tree_at(lambda x: x.theta, copula, theta)._hazard(*margins)
+
+        change += jax.jvp(at, (copula.theta,), (tangents[0].theta,))[1]
     return hazard, change
 
 
@@ -266,8 +270,8 @@ class Frank(Archimedean):
         v = jnp.exp(-b)
         rest = -jnp.expm1(-b)
         # `(1 - e^(-theta x)) / theta` is `x` times this, times `e^(lift x)`.
-        lift = jnp.maximum(-theta, 0.0)
-        size = jnp.abs(theta)
+        lift = jnp.where(theta < 0, -theta, 0.0)
+        size = theta + 2 * lift  # and not `abs`, so that at zero both have the same side's slope
         at_u, at_v, at_rest, at_one = (scaled_expm1(1.0, -size * x) for x in (u, v, rest, 1.0))
         scale = at_u * at_v / at_one
         power = lift * (u + v - 1) - a - b
@@ -278,5 +282,6 @@ class Frank(Archimedean):
         second = lift * rest - theta * v
         top = jnp.maximum(first, second)
         both = v * at_v * jnp.exp(first - top) + rest * at_rest * jnp.exp(second - top)
-        far = (lift - top - jnp.log(both / at_one)) / theta
-        return -jnp.log(jnp.where(near, scale * scaled_log1p(1.0, small), far)) - near * power
+        far = (lift - top - jnp.log(both / at_one)) / jnp.where(near, 1.0, theta)
+        close = scale * scaled_log1p(1.0, jnp.where(near, small, 0.0))
+        return -jnp.log(jnp.where(near, close, far)) - near * power

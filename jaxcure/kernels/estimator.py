@@ -6,15 +6,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxcure.kernels.compiling import compiled
+from jaxcure.kernels.implicit import FitInputs, SolvedPoints, estimate_tangents, with_mesh
 from jaxcure.kernels.loop import SolverState, Status
 from jaxcure.kernels.objective import Linearisation, Objective
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.sample import Arrays
+from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.solver import ConvergenceReport, Solver, assess_convergence
 from jaxcure.kernels.spec import ModelSpec
+from jaxcure.kernels.tangents import without_second_derivatives
 from jaxcure.kernels.validity import prepare
 from jaxcure.kernels.variance import Inference, infer
 
@@ -24,6 +28,10 @@ class Estimate(NamedTuple):
 
     A coefficient is infinite if it runs to a boundary, and NaN if it is not identified or the fit
     failed. Its variance is then infinite and its covariances are NaN.
+
+    `coefficients` and `loglik` have first derivatives in the weights, covariates and offsets, and
+    in the parameter of a penalty, transformation or copula. Any other derivative is NaN, and so
+    are all those of a fit that did not converge.
 
     Attributes:
         coefficients: The estimates.
@@ -149,16 +157,20 @@ def summarise_solution(
     )
 
 
+def _pilot_fit(problem: Problem) -> tuple[Array, Array] | None:
+    """Give the point and the estimates of the simpler model, if the knots need one."""
+    if (simpler := problem.spec.pilot_spec()) is None:
+        return None
+    objective = with_knots(replace(problem, spec=simpler)).objective()
+    start = objective.start()
+    state = problem.solver.maximise(objective, problem.solver.begin(objective, start))
+    return state.point, assess_convergence(objective, start, state).estimates
+
+
 @partial(compiled, effort=Problem.compiler_effort)
 def place_knots(problem: Problem) -> tuple[PyTree, Array | None]:
     """Return a smooth baseline's knots, and the pilot coefficients on whose time scale they lie."""
-    pilot = None
-    if (simpler := problem.spec.pilot_spec()) is not None:
-        objective = with_knots(replace(problem, spec=simpler)).objective()
-        start = objective.start()
-        state = problem.solver.maximise(objective, problem.solver.begin(objective, start))
-        pilot = state.point, assess_convergence(objective, start, state).estimates
-    return problem.objective().place_knots(pilot)
+    return problem.objective().place_knots(_pilot_fit(problem))
 
 
 def with_knots(problem: Problem) -> Problem:
@@ -174,14 +186,42 @@ def estimate(
     spec: ModelSpec, solver: Solver, arrays: Arrays, weights: Float[Array, " n"], *, sandwich: bool
 ) -> Estimate:
     """Check, sort, whiten and fit. No shape depends on the values, such as the number of events."""
+    return _estimate(sandwich, FitInputs(spec, solver, arrays, weights))
+
+
+@partial(jax.jit, static_argnames="sandwich")  # traced once for the value and the derivative
+def _fit(inputs: FitInputs, sandwich: bool) -> tuple[Estimate, SolvedPoints]:
+    spec, solver, arrays, weights = inputs
     sample, weights, valid, _ = prepare(spec, arrays, weights)
-    problem = with_knots(Problem.of(spec, solver, sample, weights))
+    problem = Problem.of(spec, solver, sample, weights)
+    pilot = None
+    if spec.has_mesh:
+        pilot = _pilot_fit(problem)
+        problem = with_mesh(problem, pilot)
     solution = solve(problem, jnp.zeros(len(sample.reach) + 1), sandwich=sandwich)
     status = jnp.where(valid, solution.convergence.status, jnp.int32(Status.INVALID_DATA))
-    return Estimate(
+    found = Estimate(
         coefficients=solution.convergence.estimates,
         covariance=solution.covariance,
         loglik=jnp.where(status <= Status.UNIDENTIFIED, solution.inference.loglik, jnp.nan),
         status=status,
         steps=solution.steps,
     )
+    return found, SolvedPoints(solution.point, pilot)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _estimate(sandwich: bool, inputs: FitInputs) -> Estimate:
+    return _fit(inputs, sandwich)[0]
+
+
+@partial(_estimate.defjvp, symbolic_zeros=True)
+def _estimate_jvp(
+    sandwich: bool, primals: tuple[FitInputs], tangents: tuple[FitInputs]
+) -> tuple[Estimate, Estimate]:
+    with own_settings():  # under a caller's `jit`, JAX comes here after `estimate` has returned
+        inputs = without_second_derivatives(primals[0])
+        found, points = _fit(inputs, sandwich)
+        changes = estimate_tangents(inputs, tangents[0], points, found.status == Status.CONVERGED)
+    whole: Any = np.zeros((), jax.dtypes.float0)
+    return found, Estimate(*changes, status=whole, steps=whole)

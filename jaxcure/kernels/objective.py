@@ -157,6 +157,37 @@ class Objective(eqx.Module):
             The derivatives, with a row for each row of the sample and a column for each function.
         """
 
+    def score(self, point: Array) -> Float[Array, " size"]:
+        """Evaluate the equations that the estimate solves, as `linearise` inverts them.
+
+        Args:
+            point: The solver's parameters.
+
+        Returns:
+            Their sums over the rows. For a likelihood, that is its gradient in the vector.
+
+        Raises:
+            ValueError: By default, since the equations need not be smooth.
+        """
+        raise ValueError("This estimator has no derivatives, because its equations are not smooth.")
+
+    def solution_tangent(
+        self, point: Array, change_in: Callable[[Callable[["Objective"], PyTree]], PyTree]
+    ) -> Float[Array, " dense"]:
+        """Find how the solution moves as the objective does, by the implicit function theorem.
+
+        Args:
+            point: The solution.
+            change_in: `change_in(f)` is the tangent of `f(objective)`, as the weights, the
+                covariates and the model's own parameters move.
+
+        Returns:
+            The tangent of the first `dense` entries of the point. It must be linear in what
+            `change_in` gives, by operations that JAX can transpose: no `while_loop`.
+        """
+        change = change_in(lambda moved: moved.score(point))
+        return change @ self.linearise(point).leading
+
     def completed(self) -> Self:
         """Add whatever else follows from the weights alone, as `weighting.derived`.
 
@@ -248,6 +279,20 @@ class Objective(eqx.Module):
             return information
         spare = jnp.pad(~self.sample.extent.columns, (0, len(information) - self.coefficients))
         return information + jnp.diag(self.total_events * spare)
+
+    def penalised_loglik(self, point: Array) -> Float[Array, ""]:
+        """Evaluate what the solver maximises, if the specification `has_likelihood`.
+
+        Args:
+            point: The solver's parameters.
+
+        Returns:
+            The weighted log-likelihood, with any penalty.
+
+        Raises:
+            NotImplementedError: The objective has no likelihood.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no likelihood.")
 
     def diagnostics(self, point: Array) -> PyTree:
         """Work out whatever the model's warnings need of a finished fit.
@@ -499,17 +544,15 @@ class Likelihood(Objective):
         raise NotImplementedError(f"The model has no {part}.")
 
     def penalised_loglik(self, point: Array) -> Float[Array, ""]:
-        """Evaluate what the solver maximises.
+        return self._at_vector(self.vector(point))
 
-        Args:
-            point: The solver's parameters.
-
-        Returns:
-            The weighted log-likelihood, with any penalty.
-        """
+    def _at_vector(self, vector: Array) -> Float[Array, ""]:
         weights = self.weighting.weights
-        rows = jnp.where(weights > 0, self.row_loglik(self.vector(point)), 0.0)
-        return weights @ rows + self.penalty(point)
+        rows = jnp.where(weights > 0, self.row_loglik(vector), 0.0)
+        return weights @ rows + self.penalty(vector)
+
+    def score(self, point: Array) -> Array:
+        return jax.grad(self._at_vector)(self.vector(point))
 
     def thinned(self, capacity: int) -> Self:
         weights = self.weighting.weights

@@ -25,7 +25,8 @@ def is_own(part: Any) -> bool:
 
 def checked_part(part: Any) -> Any:
     """Return the part, after refusing a user's own if it breaks the rules of its kind."""
-    if is_own(part):
+    # A traced field has no value to try.
+    if is_own(part) and not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(part)):
         trial_values(part)
     return part
 

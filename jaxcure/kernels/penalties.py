@@ -109,14 +109,26 @@ class Firth(Penalty):
 
         # A direction in which the rows do not differ must stay flat, and not give log(0).
         events = part.total_events
-        values, vectors = jnp.linalg.eigh(information(jnp.zeros_like(part.weights)) / events)
+        at_zero = information(jnp.zeros_like(part.weights)) / events
+        values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(at_zero))
         unseen = (vectors * (values < _NONE)) @ vectors.T
         predictor = jnp.where(part.weights != 0, coefficients @ part.columns + part.offsets, 0.0)
         root = jnp.linalg.cholesky(information(predictor) / events + unseen)
-        return jnp.sum(jnp.log(jnp.diagonal(root)))
+        return jnp.sum(jnp.log(jnp.diagonal(root))) - _whitening_drift(part)
 
     def __str__(self) -> str:
         return "Firth-type"
+
+
+def _whitening_drift(part: PenalisedPart) -> Float[Array, ""]:
+    """Return zero, with the derivative of half the log-determinant of the columns' moments.
+
+    The Firth-type penalty is measured in whitened columns. Derivatives hold the whitening fixed,
+    and this makes up for it.
+    """
+    squares = part.columns**2 @ part.weights / jnp.sum(part.weights)
+    here = jax.lax.stop_gradient(squares)
+    return jnp.sum((squares - here) / jnp.where(here > 0, here, 1.0)) / 2
 
 
 def _binomial(columns: Array, weights: Array, predictor: Array, link: ProbabilityLink) -> Array:

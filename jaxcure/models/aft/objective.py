@@ -37,6 +37,12 @@ class RankObjective(Objective):
     def completed(self) -> Self:
         return replace(self, weighting=self.weighting._replace(derived=DataScale.of(self)))
 
+    def score(self, point: Array) -> Array:
+        raise ValueError(
+            "AFTCure has no derivatives, because its rank equations are step functions. Use "
+            "MixtureCure with a smooth baseline and accelerate='time'."
+        )
+
     def pieces(self, point: Array) -> list[Array]:
         """Split a point into its incidence, its latency and the rest."""
         return [*self.sample.split(point), point[self.coefficients :]]

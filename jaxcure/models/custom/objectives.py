@@ -98,17 +98,21 @@ class UserEquations(UserObjective):
         """Whiten the equations at the start, so that their units and order do not matter."""
         rows = self.rows(self.start())
         weights = self.weighting.weights
-        moments = (rows.T * weights) @ rows / jnp.sum(weights)
+        # The root does not depend on the whitening.
+        moments = jax.lax.stop_gradient((rows.T * weights) @ rows / jnp.sum(weights))
         size = jnp.sqrt(jnp.where(jnp.diagonal(moments) > 0, jnp.diagonal(moments), 1.0))
         values, vectors = jnp.linalg.eigh(moments / size / size[:, None])
         whitening = vectors / size[:, None] / jnp.sqrt(jnp.where(values > _DEPENDENT, values, 1.0))
         return replace(self, weighting=self.weighting._replace(derived=whitening))
 
+    def score(self, point: Array) -> Array:
+        return self.weighting.weights @ self.rows(point) @ self.weighting.derived
+
     def _system(self, point: Array) -> tuple[Array, Array, Curvature]:
         """Give the sums, their Jacobian's left singular vectors, and the rest of its SVD."""
 
         def total(point: Array) -> tuple[Array, Array]:
-            return (self.weighting.weights @ self.rows(point) @ self.weighting.derived,) * 2
+            return (self.score(point),) * 2
 
         slope, sums = jax.jacfwd(total, has_aux=True)(point)
         # LAPACK's decomposition may never return from a matrix that is not finite.

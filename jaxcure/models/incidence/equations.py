@@ -20,6 +20,7 @@ from jaxcure.kernels.newton import Curvature
 from jaxcure.kernels.numerics import largest, row_derivatives
 from jaxcure.kernels.objective import Linearisation, Objective, ReportedTerms
 from jaxcure.kernels.problem import Problem
+from jaxcure.kernels.tangents import by_reverse_mode
 from jaxcure.models.incidence.outcomes import FollowUp, Masses, masses_at
 
 if TYPE_CHECKING:
@@ -53,7 +54,9 @@ class BinomialEquations(Objective):
         return masses_at(self.spec, self.follow_up(horizon, weights), self.longest.lost)
 
     def completed(self) -> Self:
-        masses = jax.vmap(self._masses)(jnp.asarray(self.spec.horizons))
+        # A kernel on a grid has no forward derivative, so `score` finds the masses for itself.
+        held = jax.lax.stop_gradient(self)
+        masses = jax.vmap(held._masses)(jnp.asarray(held.spec.horizons))
         return replace(self, weighting=self.weighting._replace(derived=masses))
 
     def opening_status(self) -> Int[Array, ""]:
@@ -116,6 +119,9 @@ class BinomialEquations(Objective):
         )
         return Proposal(jnp.sum(value), step.ravel(), jnp.all(settled), block_diag(*flat))
 
+    def score(self, point: Array) -> Array:
+        return by_reverse_mode(_equations, (self, point))
+
     def influence(self, point: Array, directions: Array) -> Array:
         """Differentiate the equations in the weights, through every curve that they use."""
 
@@ -143,6 +149,21 @@ class BinomialEquations(Objective):
     def terms(self, point: Array) -> ReportedTerms:
         values, slopes, spread = jax.vmap(super().terms)(self._by_horizon(point))
         return ReportedTerms(values.ravel(), block_diag(*slopes), spread.ravel())
+
+
+def _equations(arguments: tuple[BinomialEquations, Array]) -> Float[Array, " dense"]:
+    """Evaluate an objective's equations at a point, from its rows and weights alone."""
+    objective, point = arguments
+    weights = objective.weighting.weights
+
+    def of_horizon(horizon: Array, coefficients: Array) -> Float[Array, " p"]:
+        rows = objective.follow_up(horizon)._replace(holds_divisor=False)
+        masses = masses_at(objective.spec, rows, objective.longest.lost)
+        slope = jax.grad(lambda x: weights @ objective._rows(masses, objective._predictor(x)))
+        return slope(coefficients)
+
+    horizons = jnp.asarray(objective.spec.horizons)
+    return jax.vmap(of_horizon)(horizons, objective._by_horizon(point)).ravel()
 
 
 class FollowUpChecks(NamedTuple):

@@ -81,6 +81,7 @@ class FollowUp(NamedTuple):
     weights: Float[Array, " n"]
     horizon: Float[Array, ""]
     parallel: bool
+    holds_divisor: bool = True  # whether derivatives leave out the paper's `M`, as variances do
 
     @property
     def censored(self) -> Bool[Array, " n"]:
@@ -190,15 +191,16 @@ def masses_at(model: "IncidenceSpec", rows: FollowUp, ever_lost: Bool[Array, " n
 
 
 def _spread_of_weights(rows: FollowUp) -> Array | float:
-    """Return the divisor `M` of each row's inverse weight, with no derivative in the weights.
+    """Return the divisor `M` of each row's inverse weight, by default with no derivative.
 
     It sets how strata are traded off, and so its own error does not reach the estimate's.
     """
     near = rows.near("censoring")
     if near.neighbours.cell is None and len(near.neighbours.place) == 0:
         return 1.0  # it is the same in every row
-    held = near._replace(weights=lax.stop_gradient(rows.weights))
-    return jnp.where(rows.weights > 0, held.curves(_median_weight, rows.censored * 1.0), 1.0)
+    if rows.holds_divisor:
+        near = near._replace(weights=lax.stop_gradient(rows.weights))
+    return jnp.where(rows.weights > 0, near.curves(_median_weight, rows.censored * 1.0), 1.0)
 
 
 def _outcome_probabilities(
