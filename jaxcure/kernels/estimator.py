@@ -18,9 +18,11 @@ from jaxcure.kernels.sample import Arrays
 from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.solver import ConvergenceReport, Solver, assess_convergence
 from jaxcure.kernels.spec import ModelSpec
-from jaxcure.kernels.tangents import without_second_derivatives
+from jaxcure.kernels.tangents import refusing_derivatives
 from jaxcure.kernels.validity import prepare
 from jaxcure.kernels.variance import Inference, infer
+
+_FIRST_ONLY = "estimate has only first derivatives. For a second, take finite differences of them."
 
 
 class Estimate(NamedTuple):
@@ -220,7 +222,7 @@ def _estimate_jvp(
     sandwich: bool, primals: tuple[FitInputs], tangents: tuple[FitInputs]
 ) -> tuple[Estimate, Estimate]:
     with own_settings():  # under a caller's `jit`, JAX comes here after `estimate` has returned
-        inputs = without_second_derivatives(primals[0])
+        inputs = refusing_derivatives(_FIRST_ONLY, primals[0])
         found, points = _fit(inputs, sandwich)
         changes = estimate_tangents(inputs, tangents[0], points, found.status == Status.CONVERGED)
     whole: Any = np.zeros((), jax.dtypes.float0)

@@ -58,17 +58,15 @@ def _by_reverse_mode_jvp(
     return found, sum(terms, jnp.zeros_like(found))
 
 
-@jax.custom_jvp
-def without_second_derivatives(primals: PyTree) -> PyTree:
-    """Pass on the arguments of a derivative rule, and refuse to differentiate the rule in them."""
-    return primals
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def refusing_derivatives(reason: str, values: PyTree) -> PyTree:
+    """Pass on some values. Differentiating them raises a `ValueError` that gives the `reason`."""
+    return values
 
 
-@without_second_derivatives.defjvp
-def _refuse_second_derivatives(primals: PyTree, tangents: PyTree) -> NoReturn:
-    raise ValueError(
-        "estimate has first derivatives only. For a second, take finite differences of the first."
-    )
+@refusing_derivatives.defjvp
+def _refuse(reason: str, primals: PyTree, tangents: PyTree) -> NoReturn:
+    raise ValueError(reason)
 
 
 def nan_between(
@@ -91,7 +89,9 @@ def nan_between(
 
 
 def _zero_or_nan(x: Array) -> Array:
-    return lax.select(lax.eq(x, lax.full_like(x, 0)), lax.full_like(x, 0), lax.full_like(x, jnp.nan))
+    return lax.select(
+        lax.eq(x, lax.full_like(x, 0)), lax.full_like(x, 0), lax.full_like(x, jnp.nan)
+    )
 
 
 # A primitive, because JAX transposes only what it knows to be linear.

@@ -73,7 +73,9 @@ def test_the_firth_penalty_with_strata_and_late_entry():
 
 
 def test_promotion_time_in_forward_mode():
-    check(lambda x: jc.PromotionTimeCure(FORMULA, transform=jc.BoxCox(x)), cohort(0), mode=jax.jacfwd)
+    check(
+        lambda x: jc.PromotionTimeCure(FORMULA, transform=jc.BoxCox(x)), cohort(0), mode=jax.jacfwd
+    )
 
 
 def test_counting_process_rows_under_your_own_transformation():
@@ -82,6 +84,7 @@ def test_counting_process_rows_under_your_own_transformation():
     check(lambda x: jc.Transformation(formula, transform=own.Frailty(x)), rows, id="id")
 
 
+@pytest.mark.filterwarnings("ignore:Under a time scale")
 def test_a_spline_whose_knots_follow_a_pilot_fit():
     options = {"baseline": jc.Spline(knots=2), "time_scale": "age"}
     model = jc.Transformation("Surv(time, event) ~ dose", **options)
@@ -119,7 +122,9 @@ def test_a_copulas_slope_in_tau(family, tau):
 
 
 def test_a_competing_mixture():
-    model = jc.CompetingMixture("Surv(time, cause) ~ age", "arm", baseline=jc.Spline(1, degree=0))
+    model = jc.CompetingMixture(
+        "Surv(time, cause) ~ age", "arm", baseline=jc.Spline(knots=1, degree=0)
+    )
     check(lambda _: model, causes(0, 300).query("cause < 3"))
 
 
@@ -185,7 +190,7 @@ def test_what_has_no_derivative_is_nan():
 
 
 def test_second_derivatives_are_refused():
-    with pytest.raises(ValueError, match="first derivatives only"):
+    with pytest.raises(ValueError, match="only first derivatives"):
         jax.eval_shape(jax.hessian(rate_ratio), np.ones(len(ROWS)))
 
 

@@ -1,14 +1,13 @@
 """`MaximumLikelihood` and `EstimatingEquations`, which fit a user's own function of one subject."""
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from numbers import Real
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxcure.analysis.residuals import SURVIVAL_PLOTS
 from jaxcure.data.algebra import ONE
@@ -27,6 +26,14 @@ from jaxcure.kernels.spec import ModelSpec
 from jaxcure.models.base import LazyShape
 from jaxcure.models.custom.curves import NO_SURVIVAL, UserCurves
 from jaxcure.models.custom.objectives import finite_at_start
+from jaxcure.models.custom.optimiser import OwnOptimiser, checked_optimiser
+from jaxcure.models.custom.parameters import (
+    Parameters,
+    checked_parameters,
+    labels,
+    shapes_of,
+    starts_and_units,
+)
 from jaxcure.models.custom.spec import OUTCOMES, Function, UserSpec, column_part
 from jaxcure.models.estimator import Estimator
 from jaxcure.models.support import RESAMPLING, Support
@@ -42,7 +49,7 @@ class UserModel(Estimator):
     function: Function = eqx.field(static=True)
     formula: str = eqx.field(static=True)
     incidence: str | None = eqx.field(static=True)
-    parameters: tuple[tuple[str, float], ...] = eqx.field(static=True)
+    parameters: Parameters = eqx.field(static=True)
     columns: tuple[str, ...] = eqx.field(static=True)
     survival: Function | None = eqx.field(static=True)
 
@@ -54,7 +61,7 @@ class UserModel(Estimator):
         formula: str,
         incidence: str | None = None,
         *,
-        parameters: Mapping[str, float] | None = None,
+        parameters: PyTree = None,
         columns: Iterable[str] = (),
         survival: Function | None = None,
     ) -> None:
@@ -64,7 +71,7 @@ class UserModel(Estimator):
         self.function = function
         self.formula = formula
         self.incidence = incidence
-        self.parameters = _checked_parameters(parameters)
+        self.parameters = checked_parameters(parameters, _PARTS)
         self.columns = _checked_columns(columns)
         self.survival = survival
 
@@ -78,10 +85,18 @@ class UserModel(Estimator):
         return parts
 
     def spec(self, sandwich: bool = False) -> UserSpec:
-        names = tuple(dict(self.parameters))
-        start = np.array([x for _, x in self.parameters])
-        functions = self.function, self.survival, self._equations
-        return UserSpec(*functions, tuple(self._terms()), names, self.columns, start)
+        start, units = starts_and_units(self.parameters)
+        return UserSpec(
+            function=self.function,
+            survival=self.survival,
+            equations=self._equations,
+            part_names=tuple(self._terms()),
+            names=labels(self.parameters),
+            columns=self.columns,
+            shapes=shapes_of(self.parameters),
+            start=start,
+            units=units,
+        )
 
     def layout(self) -> Layout:
         further = {column_part(x): Terms((ONE,), (Expression.column(x),)) for x in self.columns}
@@ -108,21 +123,25 @@ class UserModel(Estimator):
         covariates = [x for part in self._terms() for x in cohort.encoders[part].terms.expressions]
         check_for_outcome(self.layout().response, covariates, cohort, refuse=False)
 
-    def _trial_arguments(self, shape: LazyShape) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Make up parameters near the start, and an arbitrary subject."""
+    def _trial_arguments(self, shape: LazyShape) -> tuple[dict[str, Any], Any, dict[str, Any]]:
+        """Make up coefficients and flat parameters near the start, and an arbitrary subject."""
         parts = self._terms()
         response = self.layout().response
         theta: dict[str, Any] = {x: 0.1 * np.cos(np.arange(shape().widths[x])) for x in parts}
         subject: dict[str, Any] = {x: np.sin(1 + np.arange(len(theta[x]))) for x in parts}
-        theta |= {name: 1.05 * start or 0.05 for name, start in self.parameters}
+        start, _ = starts_and_units(self.parameters)
+        near = np.where(start == 0, 0.05, 1.05 * start)
         seen = {"time": 0.7, "event": True, "entry": 0.2, "right": 1.3}
         subject |= {k: x for k, x in seen.items() if k == "event" or getattr(response, k)}
-        return theta, subject | dict.fromkeys(self.columns, 0.6)
+        return theta, near, subject | dict.fromkeys(self.columns, 0.6)
 
-    def _trial(self, theta: Mapping[str, Any], subject: Mapping[str, Any]) -> list[Any]:
+    def _trial(
+        self, coefficients: dict[str, Any], flat: Any, subject: Mapping[str, Any]
+    ) -> list[Any]:
         """Call the user's functions with and without an event, and check their results' shapes."""
         user_spec = self.spec()
-        size = sum(map(np.size, theta.values()))
+        theta = coefficients | user_spec.entries(flat)
+        size = sum(map(np.size, coefficients.values())) + len(flat)
         if size == 0:
             raise DataError("The model has no terms and no parameters.")
         events = (subject["event"], ~subject["event"])
@@ -140,10 +159,11 @@ class UserModel(Estimator):
         return found
 
     def sized_spec(self, spec: ModelSpec, shape: LazyShape) -> ModelSpec:
-        theta, subject = self._trial_arguments(shape)
+        coefficients, flat, subject = self._trial_arguments(shape)
         try:
-            program = digest(self._trial, theta, subject)
+            program = digest(self._trial, coefficients, flat, subject)
         except KeyError as error:
+            theta = coefficients | dict(self.parameters)
             raise ValueError(
                 f"The function asks for {error}. theta has {list(theta)}, and subject has "
                 f"{list(subject)}; but survival sees no outcome besides 'time'."
@@ -173,8 +193,8 @@ class UserModel(Estimator):
             (slopes, "Its derivatives are", "Guard the argument of each branch of a jnp.where"),
         ):
             if not finite.all():
-                labels = state.resampled.rows.index[np.sort(rows[np.flatnonzero(~finite)])]
-                return f"{problem} not finite at the start, in rows {listing(labels)}. {remedy}."
+                names = state.resampled.rows.index[np.sort(rows[np.flatnonzero(~finite)])]
+                return f"{problem} not finite at the start, in rows {listing(names)}. {remedy}."
         return ""
 
     def describe(self, cohort: Cohort, problem: Problem) -> Description:
@@ -194,7 +214,9 @@ class UserModel(Estimator):
         )
 
 
-@stored("MaximumLikelihood", "function formula incidence parameters columns survival")
+@stored(
+    "MaximumLikelihood", "function formula incidence parameters columns survival", later="optimiser"
+)
 class MaximumLikelihood(UserModel):
     """A model fitted by maximising the sum over the subjects of your own log-likelihood.
 
@@ -205,9 +227,13 @@ class MaximumLikelihood(UserModel):
             `"event"`; `"entry"` and `"right"` if the response has them; and the `columns`.
         formula: A response and the latency terms, which have no intercept.
         incidence: Further terms, with an intercept unless you write `0 + ...`. By default none.
-        parameters: Named numbers with their starting values, reported under `baseline`.
+        parameters: Starting values, reported under `baseline`: a dict of numbers, arrays or other
+            pytrees. Any other pytree, such as an equinox module, becomes `theta["parameters"]`.
         columns: The names of other numeric columns that the function reads.
         survival: For predictions, `survival(theta, subject)` at `subject["time"]`.
+        optimiser: `"newton"`, `"lbfgs"` or an optax optimiser. The default is Newton's method up
+            to 500 coefficients and parameters, and L-BFGS beyond. A step of the solver is up to 50
+            of an optimiser's updates, and the last step is always Newton's.
 
     Raises:
         ValueError: A formula cannot be read or has an offset or strata, or an option is invalid.
@@ -222,7 +248,43 @@ class MaximumLikelihood(UserModel):
         True
     """
 
+    optimiser: str | OwnOptimiser | None = eqx.field(static=True)
+
     _equations: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        function: Function,
+        formula: str,
+        incidence: str | None = None,
+        *,
+        parameters: PyTree = None,
+        columns: Iterable[str] = (),
+        survival: Function | None = None,
+        optimiser: Any = None,
+    ) -> None:
+        super().__init__(
+            function, formula, incidence, parameters=parameters, columns=columns, survival=survival
+        )
+        self.optimiser = checked_optimiser(optimiser)
+
+    def spec(self, sandwich: bool = False) -> UserSpec:
+        return replace(super().spec(sandwich), optimiser=self.optimiser)
+
+    def fit_warnings(self, state: FitState) -> str:
+        if at_start := super().fit_warnings(state):
+            return at_start
+        unfinished = state.status in (Status.MAX_STEPS, Status.STALLED)
+        if unfinished and isinstance(self.optimiser, OwnOptimiser):
+            return "Your optimiser may need another learning rate. Or try optimiser='lbfgs'."
+        return ""
+
+    def describe(self, cohort: Cohort, problem: Problem) -> Description:
+        described = super().describe(cohort, problem)
+        if self.spec().uses_newton(len(problem.sample.reach)):
+            return described
+        name = "your own" if isinstance(self.optimiser, OwnOptimiser) else "L-BFGS"
+        return replace(described, facts={**described.facts, "Optimiser": name})
 
 
 @stored("EstimatingEquations", "function formula incidence parameters columns survival")
@@ -237,7 +299,7 @@ class EstimatingEquations(UserModel):
             They must be smooth in `theta`.
         formula: A response and the latency terms, which have no intercept.
         incidence: Further terms, with an intercept unless you write `0 + ...`. By default none.
-        parameters: Named numbers with their starting values, reported under `baseline`.
+        parameters: Starting values, as in `MaximumLikelihood`.
         columns: The names of other numeric columns that the function reads.
         survival: For predictions, `survival(theta, subject)` at `subject["time"]`.
 
@@ -256,20 +318,6 @@ class EstimatingEquations(UserModel):
     """
 
     _equations: ClassVar[bool] = True
-
-
-def _checked_parameters(parameters: Any) -> tuple[tuple[str, float], ...]:
-    try:
-        pairs = tuple(dict(parameters or {}).items())
-    except (TypeError, ValueError):
-        pairs = (("", None),)
-    if not all(isinstance(k, str) and isinstance(x, Real) and math.isfinite(x) for k, x in pairs):
-        raise ValueError(
-            f"parameters must name starting values, as in {{'log_rate': 0.0}}; got {parameters!r}."
-        )
-    if taken := [name for name, _ in pairs if name in _PARTS]:
-        raise ValueError(f"theta has its own {quoted(taken)}. Rename the parameter.")
-    return tuple((name, float(start)) for name, start in pairs)
 
 
 def _checked_columns(columns: Any) -> tuple[str, ...]:

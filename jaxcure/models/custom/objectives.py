@@ -72,10 +72,14 @@ class UserLikelihood(UserObjective, Likelihood):
     def row_loglik(self, vector: Array) -> Array:
         return self.rows(vector)
 
-    def _system(self, point: Array, held: Array | None) -> tuple[Array, Curvature]:
-        value, score, information = newton.expansion(
+    def expansion(self, point: Array) -> tuple[Array, Array, Array]:
+        """Give the penalised log-likelihood, its gradient and its negative Hessian."""
+        return newton.expansion(
             lambda x: self.weighting.weights @ self.rows(x) + self.penalty(x), point
         )
+
+    def _system(self, point: Array, held: Array | None) -> tuple[Array, Curvature]:
+        value, score, information = self.expansion(point)
         free = None
         if held is not None:
             held = jnp.pad(held, (0, self.dense - len(held)))
@@ -148,8 +152,10 @@ def finite_at_start(problem: Problem) -> tuple[Bool[Array, " n"], Bool[Array, " 
         def value(point: Array) -> Array:
             return user_spec.subject_value(user_spec.named(problem.sample.bases, point), subject)
 
-        slope = jax.jacfwd(value) if user_spec.equations else jax.hessian(value)
-        return jnp.isfinite(value(start)).all(), jnp.isfinite(slope(start)).all()
+        # One direction meets every entry of the matrix, without holding it for each row.
+        sloped = value if user_spec.equations else jax.grad(value)
+        slope = jax.jvp(sloped, (start,), (jnp.ones_like(start),))[1]
+        return jnp.isfinite(value(start)).all(), jnp.isfinite(slope).all()
 
     values, slopes = jax.vmap(finite, in_axes=-1)(problem.sample.extra)
     return values | (weights == 0), slopes | (weights == 0)

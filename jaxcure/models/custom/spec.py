@@ -7,14 +7,16 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxcure.kernels.objective import Objective, Weighting
 from jaxcure.kernels.sample import Arrays, Basis, Sample
 from jaxcure.kernels.spec import ModelSpec
 from jaxcure.models.custom.objectives import UserEquations, UserLikelihood
+from jaxcure.models.custom.optimiser import MOST_FOR_NEWTON, OptaxLikelihood, OwnOptimiser
+from jaxcure.models.custom.parameters import Shapes, unflattened
 
-Function = Callable[[Mapping[str, Array], Mapping[str, Array]], Any]
+Function = Callable[[Mapping[str, PyTree], Mapping[str, Array]], Any]
 OUTCOMES = ("time", "event", "entry", "right")
 
 
@@ -35,7 +37,10 @@ class UserSpec(ModelSpec):
     part_names: tuple[str, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     columns: tuple[str, ...] = eqx.field(static=True)
+    shapes: Shapes = eqx.field(static=True)
     start: Float[Any, " names"]
+    units: Float[Any, " names"]
+    optimiser: str | OwnOptimiser | None = eqx.field(default=None, static=True)
     # Of what the functions compute now, since they may read a global.
     digest: str = eqx.field(default="", static=True)
 
@@ -54,17 +59,24 @@ class UserSpec(ModelSpec):
         return not self.equations
 
     def objective(self, sample: Sample, weighting: Weighting, parallel: bool) -> Objective:
-        kind = UserEquations if self.equations else UserLikelihood
+        if self.equations:
+            return UserEquations(self, sample, weighting, parallel)
+        kind = UserLikelihood if self.uses_newton(len(sample.reach)) else OptaxLikelihood
         return kind(self, sample, weighting, parallel)
+
+    def uses_newton(self, coefficients: int) -> bool:
+        """Say whether Newton's method takes every step."""
+        if self.optimiser is None:
+            return self.equations or coefficients + len(self.names) <= MOST_FOR_NEWTON
+        return self.optimiser == "newton"
 
     def tie_breakers(self, sample: Sample) -> list[Any]:
         own = {name: x for name, x in sample.extra.items() if x.ndim == 1 and name not in OUTCOMES}
         return jax.tree.leaves(own)
 
-    @property
-    def units(self) -> Float[Array, " names"]:
-        """The unit of each named parameter: the size of its start, or 1 if that is zero."""
-        return jnp.where(self.start == 0, 1.0, jnp.abs(self.start))
+    def entries(self, flat: Float[Array, " names"]) -> dict[str, PyTree]:
+        """Give the named parameters the shapes that the user gave them."""
+        return unflattened(self.shapes, flat)
 
     def covariates(self, design: Mapping[str, Any], offset: Mapping[str, Any]) -> dict[str, Any]:
         """Collect the covariates as the user gave them, with the rows along the last axis."""
@@ -76,13 +88,13 @@ class UserSpec(ModelSpec):
         seen = {name: x for name in OUTCOMES if (x := getattr(arrays, name)) is not None}
         return seen | self.covariates(arrays.design, arrays.offset)
 
-    def named(self, bases: tuple[Basis, ...], point: Array) -> dict[str, Array]:
+    def named(self, bases: tuple[Basis, ...], point: Array) -> dict[str, PyTree]:
         """Convert a point to the dict `theta` that the user's function takes."""
         theta = {}
         for part, basis in zip(self.parts, bases, strict=True):
             own, point = jnp.split(point, [len(basis.matrix)])
             theta[part] = basis.matrix @ own
-        return theta | dict(zip(self.names, point * self.units, strict=True))
+        return theta | self.entries(point * self.units)
 
     def subject_value(self, theta: Mapping[str, Array], subject: Mapping[str, Array]) -> Array:
         """Compute one subject's log-likelihood, or its equations as one vector in any order."""

@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxcure.kernels.estimator import Estimate
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.sample import Arrays
+from jaxcure.kernels.tangents import refusing_derivatives
 from jaxcure.models.bayesian.sampling.chain import Chain, Run, Trace, begin
 from jaxcure.models.bayesian.sampling.density import BayesianSpec, PosteriorDensity, prepare
 from jaxcure.models.bayesian.sampling.mixing import Mixing, mixing
@@ -68,6 +69,10 @@ def estimate(
     assumptions: BayesianSpec, run: Run, arrays: Arrays, weights: Array, key: PRNGKeyArray
 ) -> Estimate:
     """Sample, and return the coefficients' posterior mean and covariance."""
+    assumptions, arrays, weights = refusing_derivatives(
+        "BayesianCure has no derivatives, because its chains accept or reject each move.",
+        (assumptions, arrays, weights),
+    )
     _, trace, status = sample(assumptions, run, arrays, weights, key)
     draws = jnp.where(has_draws(status), pooled(trace).coefficients, jnp.nan)
     covariance = jnp.atleast_2d(jnp.cov(draws.T))
