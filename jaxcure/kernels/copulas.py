@@ -9,7 +9,7 @@ import abc
 from functools import partial
 from numbers import Real
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -97,6 +97,13 @@ class Archimedean(Copula):
             )
         self.tau = float(number)
         self.theta = float(self._theta(np.float64(number), np))
+
+    def following_tau(self) -> Self:
+        """Work `theta` out afresh if JAX has replaced `tau`, as `grad` of the whole copula does."""
+        if not isinstance(self.tau, jax.Array):
+            return self
+        theta = jnp.where(self._allows(self.tau), self._theta(self.tau, jnp), jnp.nan)
+        return eqx.tree_at(lambda copula: copula.theta, self, theta)
 
     def _allows(self, tau: Any) -> Any:
         return (abs(tau) < 1) & ((tau >= 0) | self.allows_negative)

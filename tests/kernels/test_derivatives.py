@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,9 +56,9 @@ def check(make, rows, parameter=0.5, penalty=lambda _: None, mode=jax.jacrev, id
     assert status == jc.Status.CONVERGED
     differences = [program(x)[1][0] - program(-x)[1][0] for x in STEP * np.eye(4)]
     expected = np.transpose(differences) / (2 * STEP)
-    print(f"largest error {np.max(np.abs(slopes - expected) / (1 + np.abs(expected))):.1e}")
     assert np.abs(expected[:, :2]).max(axis=0).min() > 1e-3
     assert_allclose(slopes, expected, rtol=1e-5, atol=1e-6, equal_nan=False)
+    return slopes
 
 
 def test_a_step_mixture_with_a_ridge_and_a_transformation():
@@ -102,7 +103,13 @@ def test_royston_parmar_knots_move_with_the_weights():
 
 
 def test_a_copula():
-    check(lambda x: jc.CopulaCure(CAUSES, copula=jc.Clayton(x)), causes(0), parameter=0.3)
+    def make(tau):
+        # As `grad` of the copula itself has it, with `theta` left behind.
+        copula = eqx.tree_at(lambda x: x.tau, jc.Clayton(0.3), tau)
+        return jc.CopulaCure(CAUSES, copula=copula)
+
+    slopes = check(make, causes(0), parameter=0.3)
+    assert np.abs(slopes[:, 3]).max() > 0.1
 
 
 @pytest.mark.quick
@@ -192,6 +199,29 @@ def test_what_has_no_derivative_is_nan():
 def test_second_derivatives_are_refused():
     with pytest.raises(ValueError, match="only first derivatives"):
         jax.eval_shape(jax.hessian(rate_ratio), np.ones(len(ROWS)))
+
+
+def test_markov_chains_are_refused():
+    model = jc.BayesianCure(FORMULA)
+    arrays = model.arrays(ROWS)
+
+    def mean(design):
+        moved = replace(arrays, design=design)
+        return model.estimate(moved, key=jax.random.key(0)).coefficients
+
+    with pytest.raises(ValueError, match="BayesianCure has no derivatives"):
+        jax.eval_shape(jax.jacfwd(mean), dict(arrays.design))
+
+
+def test_a_value_from_outside_your_function_is_refused():
+    def loglik(centre):
+        model = replace(
+            own.LIKELIHOOD, function=lambda theta, _: -((theta["log_scale"] - centre) ** 2)
+        )
+        return model.estimate(own.LIKELIHOOD.arrays(ROWS)).loglik
+
+    with pytest.raises(ValueError, match="Pass it in one of the columns"):
+        jax.grad(loglik)(1.0)
 
 
 def test_a_rank_estimator_is_refused():

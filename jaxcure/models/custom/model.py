@@ -1,6 +1,7 @@
 """`MaximumLikelihood` and `EstimatingEquations`, which fit a user's own function of one subject."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -169,6 +170,11 @@ class UserModel(Estimator):
                 f"{list(subject)}; but survival sees no outcome besides 'time'."
             ) from error
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            if _reads_traced_values(self._trial, coefficients, flat, subject):
+                raise ValueError(
+                    "The function reads a value that jit, vmap or grad is tracing. Pass it in one "
+                    "of the columns."
+                ) from error
             raise ValueError(
                 "The function cannot be compiled. Use jax.numpy for NumPy and math, and jnp.where "
                 f"for an `if` on data or parameters. JAX said: {str(error).splitlines()[0]}"
@@ -318,6 +324,14 @@ class EstimatingEquations(UserModel):
     """
 
     _equations: ClassVar[bool] = True
+
+
+def _reads_traced_values(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Say whether a function can be traced, but closes over a value of an outer transformation."""
+    with own_settings(), suppress(jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        constants = jax.make_jaxpr(function)(*arguments).consts
+        return any(isinstance(x, jax.core.Tracer) for x in constants)
+    return False
 
 
 def _checked_columns(columns: Any) -> tuple[str, ...]:
