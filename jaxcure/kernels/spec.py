@@ -208,6 +208,17 @@ class ModelSpec(eqx.Module):
         """The method to use whichever the user names, if the model has only one."""
         return None
 
+    def method_name(self, sample: Sample) -> str | None:
+        """Name the method that takes the steps, if it is not the solver's own.
+
+        Args:
+            sample: The sorted, whitened rows.
+
+        Returns:
+            The word for a summary; by default `None`.
+        """
+        return None
+
     @property
     def several_maxima(self) -> bool:
         """Whether a fit should try several starts by default."""

@@ -196,6 +196,30 @@ def test_what_has_no_derivative_is_nan():
     assert np.isnan(by_time).all()
 
 
+def test_padding_may_hold_anything_under_a_scan():
+    arrays = RATE.arrays(ROWS)
+    weights = np.r_[0.0, np.ones(len(ROWS) - 1)]
+    design = np.r_[[[np.nan]], arrays.design["latency"][1:]]
+    padded = replace(arrays, time=np.r_[np.nan, arrays.time[1:]], design={"latency": design})
+
+    def total(scales):
+        def scaled(x):
+            return replace(
+                padded,
+                design={
+                    "latency": jnp.where(np.isnan(design), design, 0) + x * np.nan_to_num(design)
+                },
+            )
+
+        return jax.lax.map(lambda x: rate_ratio(weights, scaled(x)), scales).sum()
+
+    # A coefficient is inversely proportional to its covariate's scale.
+    events, exposure = (np.bincount(ROWS["arm"], weights * ROWS[x]) for x in ("event", "time"))
+    scales = np.array([1.0, 2.0])
+    expected = -np.diff(np.log(events / exposure)) / scales**2
+    assert_allclose(jax.grad(total)(scales), expected, atol=1e-7)
+
+
 def test_second_derivatives_are_refused():
     with pytest.raises(ValueError, match="only first derivatives"):
         jax.eval_shape(jax.hessian(rate_ratio), np.ones(len(ROWS)))

@@ -38,14 +38,18 @@ class UserObjective(Objective):
     def start(self) -> Array:
         return jnp.r_[jnp.zeros(self.coefficients), self.spec.start / self.spec.units]
 
-    def rows(self, point: Array) -> Float[Array, "n ..."]:
-        """Evaluate the user's function in each row.
+    def subjects(self) -> dict[str, Array]:
+        """Give what the user's function sees of each row.
 
         A row without weight may hold anything, so a real one stands in for it.
         """
         weights = self.weighting.weights
         real = jnp.where(weights > 0, jnp.arange(len(weights)), jnp.argmax(weights))
-        given = jax.tree.map(lambda x: jnp.asarray(x)[..., real], self.sample.extra)
+        return jax.tree.map(lambda x: jnp.asarray(x)[..., real], self.sample.extra)
+
+    def rows(self, point: Array, subjects: dict[str, Array] | None = None) -> Float[Array, "n ..."]:
+        """Evaluate the user's function in each row. A loop should find the `subjects` only once."""
+        given = self.subjects() if subjects is None else subjects
         return self.spec.row_values(self.spec.named(self.sample.bases, point), given)
 
     def terms(self, point: Array) -> ReportedTerms:

@@ -20,7 +20,7 @@ from jaxcure.models.custom.objectives import UserLikelihood
 from jaxcure.models.custom.parameters import flattened
 
 NAMED_OPTIMISERS = ("newton", "lbfgs")
-# With more parameters than this, L-BFGS saves more in Hessians than it takes to compile.
+# With more parameters L-BFGS runs faster. It takes longer to compile, so small fits avoid it.
 MOST_FOR_NEWTON = 500
 
 # In one step of the solver, whose default limit suits Newton's method.
@@ -33,7 +33,8 @@ _NO_GAIN = 1e-10
 _DEFAULT_PATIENCE = 20
 # Below any log-likelihood, so that the loop refuses no step: momentum may lead downhill.
 _SEARCHING = -1e300
-_HESSIAN_COLUMNS = 64
+# Of rows times columns of the Hessian, at once. Narrower batches are slower.
+_MOST_ENTRIES = 2**24
 
 
 @dataclass(frozen=True)
@@ -115,13 +116,16 @@ class OptaxLikelihood(UserLikelihood):
         """Propose the place that some updates of the optimiser reach."""
         fixed = jnp.zeros(self.dense) if held is None else jnp.pad(held, (0, len(self.spec.names)))
 
+        subjects = self.subjects()
+
         def step_to(parameters: PyTree) -> Array:
             step = self._as_point(parameters) - point
             return step - fixed * (fixed @ step)
 
         def loss(parameters: PyTree) -> Array:
-            # Per event, so that a learning rate suits data of any size.
-            return -self.penalised_loglik(point + step_to(parameters)) / self.total_events
+            moved = point + step_to(parameters)
+            total = self.weighting.weights @ self.rows(moved, subjects) + self.penalty(moved)
+            return -total / self.total_events  # so that a learning rate suits data of any size
 
         first, last = self._updated(jax.jit(loss), self._as_tree(point))
         steps = self.memory.steps + 1
@@ -158,9 +162,12 @@ class OptaxLikelihood(UserLikelihood):
         return first, lax.while_loop(goes_on, update, first)
 
     def expansion(self, point: Array) -> tuple[Array, Array, Array]:
-        """Find the Hessian a few columns at a time, which bounds its memory."""
+        """Find the Hessian in batches of columns, which bounds its memory."""
+        batches = -(-self.dense * len(self.weighting.weights) // _MOST_ENTRIES)
+        if batches == 1:
+            return super().expansion(point)
         (value, score), change = jax.linearize(jax.value_and_grad(self.penalised_loglik), point)
-        width = min(_HESSIAN_COLUMNS, self.dense)
+        width = -(-self.dense // batches)
         # Whole batches, since a remainder would be compiled separately.
         units = jnp.eye(self.dense + -self.dense % width, self.dense)
         hessian = lax.map(lambda unit: change(unit)[1], units, batch_size=width)

@@ -70,6 +70,9 @@ class UserSpec(ModelSpec):
             return self.equations or coefficients + len(self.names) <= MOST_FOR_NEWTON
         return self.optimiser == "newton"
 
+    def method_name(self, sample: Sample) -> str | None:
+        return None if self.uses_newton(len(sample.reach)) else "solver"
+
     def tie_breakers(self, sample: Sample) -> list[Any]:
         own = {name: x for name, x in sample.extra.items() if x.ndim == 1 and name not in OUTCOMES}
         return jax.tree.leaves(own)

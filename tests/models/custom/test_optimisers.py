@@ -83,7 +83,9 @@ def by_site(sites, **options):
     )
 
 
-def test_many_parameters_go_to_lbfgs_by_default():
+def test_many_parameters_go_to_lbfgs_by_default(monkeypatch):
+    # As in large data, the Hessian comes in batches, here seven of 86 columns.
+    monkeypatch.setattr("jaxcure.models.custom.optimiser._MOST_ENTRIES", 170_000)
     times = np.random.default_rng(0).exponential(size=(600, 3))
     rows = pd.DataFrame({"time": times.ravel(), "event": 1, "site": np.repeat(np.arange(600), 3)})
     fit = by_site(600).fit(rows)
