@@ -9,7 +9,7 @@ import abc
 from functools import partial
 from numbers import Real
 from types import ModuleType
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -98,13 +98,6 @@ class Archimedean(Copula):
         self.tau = float(number)
         self.theta = float(self._theta(np.float64(number), np))
 
-    def following_tau(self) -> Self:
-        """Work `theta` out afresh if JAX has replaced `tau`, as `grad` of the whole copula does."""
-        if not isinstance(self.tau, jax.Array):
-            return self
-        theta = jnp.where(self._allows(self.tau), self._theta(self.tau, jnp), jnp.nan)
-        return eqx.tree_at(lambda copula: copula.theta, self, theta)
-
     def _allows(self, tau: Any) -> Any:
         return (abs(tau) < 1) & ((tau >= 0) | self.allows_negative)
 
@@ -129,6 +122,14 @@ class Archimedean(Copula):
 
     def __str__(self) -> str:
         return f"{type(self).__name__}(tau={self.tau:g})"
+
+
+def following_tau(copula: Copula) -> Copula:
+    """Work `theta` out afresh if JAX has replaced `tau`, as `grad` of a whole copula does."""
+    if not (isinstance(copula, Archimedean) and isinstance(copula.tau, jax.Array)):
+        return copula
+    theta = jnp.where(copula._allows(copula.tau), copula._theta(copula.tau, jnp), jnp.nan)
+    return eqx.tree_at(lambda x: x.theta, copula, theta)
 
 
 @jax.custom_jvp

@@ -61,7 +61,7 @@ def estimate_tangents(
         x if not is_moving(x) else _constant(x) if mark is False else jnp.where(converged, x, 0.0)
         for x, mark in zip(given, marks, strict=True)
     ]
-    found = tangent_of(partial(_reported, points), inputs, structure.unflatten(used))
+    found = tangent_of(partial(_reported, points), inputs, jax.tree.unflatten(structure, used))
     coefficients, loglik = (jnp.where(converged, x, 0.0) for x in found)
 
     moving = [x for x in given if is_moving(x)]

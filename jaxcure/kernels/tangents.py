@@ -30,7 +30,9 @@ def _in_moving_leaves(
 
     def restricted(values: list[Array]) -> PyTree:
         given = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten([given.get(k, x) for k, x in enumerate(leaves)]))
+        return function(
+            jax.tree.unflatten(structure, [given.get(k, x) for k, x in enumerate(leaves)])
+        )
 
     return restricted, [leaves[k] for k in moving], list(moving.values())
 

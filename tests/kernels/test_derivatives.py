@@ -178,6 +178,15 @@ def test_a_failed_lane_is_nan_and_spoils_no_other():
         assert np.isnan(slopes[1:][lanes[1:] > 0]).all()
 
 
+def test_the_sandwich_is_the_sum_of_squared_derivatives():
+    def coefficients(weights):
+        found = RATE.estimate(RATE.arrays(ROWS), weights, variance="sandwich")
+        return found.coefficients, found.covariance
+
+    slopes, covariance = jax.jacrev(coefficients, has_aux=True)(np.ones(len(ROWS)))
+    assert_allclose(slopes @ slopes.T, covariance, rtol=1e-7)
+
+
 def test_what_has_no_derivative_is_nan():
     arrays = RATE.arrays(ROWS)
     weights = np.r_[0.0, np.ones(len(ROWS) - 1)]

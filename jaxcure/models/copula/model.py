@@ -13,7 +13,7 @@ from jaxcure.data.cohort import Cohort
 from jaxcure.data.formula import Layout, Terms, parse_formula
 from jaxcure.data.outcomes import describe_causes
 from jaxcure.errors import DataError
-from jaxcure.kernels.copulas import Archimedean, Clayton, Copula, Independence
+from jaxcure.kernels.copulas import Clayton, Copula, Independence, following_tau
 from jaxcure.kernels.links import Logit
 from jaxcure.kernels.own_parts import checked_part
 from jaxcure.kernels.transforms import Transform
@@ -117,9 +117,7 @@ class CopulaCure(HazardModel):
         return Mixture(self.transform, Logit(), zero_tail=self.tail == "zero")
 
     def spec(self, sandwich: bool = False) -> CopulaSpec:
-        copula = (
-            self.copula.following_tau() if isinstance(self.copula, Archimedean) else self.copula
-        )
+        copula = following_tau(self.copula)
         return CopulaSpec(self._structure(), CompetingCause(self.competing_transform, copula))
 
     def supports(self) -> Support:

@@ -96,7 +96,7 @@ def _checked_entry(name: str, value: Any) -> float | ParameterTree:
     leaves, structure = jax.tree.flatten(value)
     arrays = [np.asarray(x) for x in leaves if not callable(x)]
     usable = all(x.dtype.kind in "iuf" and np.isfinite(x).all() for x in arrays)
-    if not (usable and sum(x.size for x in arrays)):
+    if not (usable and any(x.size > 0 for x in arrays)):
         raise _refusal({name: value})
     starts = np.concatenate([x.ravel() for x in arrays]).astype(float)
     shapes = tuple(x if callable(x) else np.shape(x) for x in leaves)
