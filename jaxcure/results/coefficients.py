@@ -109,6 +109,7 @@ class SummaryText:
     def of(cls, state: FitState) -> "SummaryText":
         """Word the facts, the warning and the notes of a fit."""
         method = {"newton": "Newton", "em": "EM"}[state.solver.method]
+        method = state.spec.method_name(state.sample) or method
         penalty = state.spec.penalty
         facts = {
             **state.description.facts,

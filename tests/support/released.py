@@ -219,6 +219,12 @@ LATER_FITS = {
     ),
     "flexible": Case(partial(flexible), {"cluster": "family"}, kinds=("survival", "hazard")),
     "registry": Case(partial(registry), {"weights": "count"}, kinds=("survival", "years_lost")),
+    "own-optimiser": Case(
+        jc.MaximumLikelihood(own.weibull_cure, *own.TERMS, optimiser="lbfgs", **own.OPTIONS),
+        own=True,
+        data=False,
+        method=None,
+    ),
 }
 ALL_FITS = FITS | LATER_FITS
 

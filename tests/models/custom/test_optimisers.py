@@ -90,6 +90,7 @@ def test_many_parameters_go_to_lbfgs_by_default(monkeypatch):
     rows = pd.DataFrame({"time": times.ravel(), "event": 1, "site": np.repeat(np.arange(600), 3)})
     fit = by_site(600).fit(rows)
     assert "L-BFGS" in str(fit)
+    assert "Newton steps" not in str(fit)
     assert_allclose(fit.tidy()["estimate"], -np.log(times.mean(axis=1)), atol=1e-7)
     assert_allclose(fit.tidy()["std_error"], 3**-0.5, rtol=1e-6)
 
