@@ -50,6 +50,12 @@ class Problem(eqx.Module):
             return Effort.SOME  # more only unrolls the loops over the columns
         return Effort.NONE if self.step_bytes() <= _LIGHT_BYTES else Effort.FULL
 
+    def pilot(self) -> "Problem | None":
+        """Give any simpler problem that places the knots. It has no penalised columns."""
+        if (spec := self.spec.pilot_spec()) is None:
+            return None
+        return replace(self, spec=spec, sample=self.sample._replace(candidates=None))
+
     def objective(self) -> Objective:
         """Build the model's objective at these weights."""
         objective = self.solver.at_weights(self.spec, self.sample, self.weights, self.slots)

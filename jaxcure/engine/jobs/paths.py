@@ -109,7 +109,7 @@ class FoldPaths(PathJob):
         vector = likelihood.vector(own)
         loglik = weighted_loglik(likelihood, vector)
         shrinkage = objective.sparse.shrinkage()
-        pull = shrinkage.pull(objective.score(Profile.score_at(likelihood, vector)))
+        pull = shrinkage.pull(objective.column_scores(Profile.score_at(likelihood, vector)))
         if self.problem.spec.step_baselines:
             everyone = self._profile_loglik(likelihood.sample.predictors(vector))
             left_out = everyone - (loglik - _jump_constant(likelihood))

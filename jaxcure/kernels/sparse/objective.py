@@ -13,12 +13,13 @@ from typing import NamedTuple, Self, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxcure.kernels import newton
 from jaxcure.kernels.loop import Proposal
 from jaxcure.kernels.numerics import largest
-from jaxcure.kernels.objective import Likelihood, Linearisation, ReportedTerms
+from jaxcure.kernels.objective import Likelihood, Linearisation, Objective, ReportedTerms
 from jaxcure.kernels.sample import PenalisedSlopes, Predictors
 from jaxcure.kernels.sparse.columns import Scales, StandardisedColumns
 from jaxcure.kernels.sparse.penalty import Shrinkage, SparsePenalty
@@ -38,6 +39,7 @@ _NO_GAIN = 1e-3
 _LEAST_RESOLVED = 1e-8
 _MOST_IDLE_STEPS = 2
 _SATURATED = 20.0
+_SOLVED = 1e-12  # the relative residual of a derivative
 
 
 class Derived(NamedTuple):
@@ -155,6 +157,9 @@ class SparseLikelihood(Likelihood):
     def scale(self, point: Array) -> Array:
         return self.plain.scale(self.split(point)[0])
 
+    def place_knots(self, pilot: tuple[Array, Array] | None) -> tuple[PyTree, Array | None]:
+        return self.plain.place_knots(pilot)
+
     def vector(self, point: Array) -> Array:
         own, coefficients = self.split(point)
         return jnp.concatenate([self.plain.vector(own), coefficients])
@@ -223,9 +228,32 @@ class SparseLikelihood(Likelihood):
         infinity = jnp.asarray(jnp.inf, float)
         return Progress(self.plain.first_memory(), infinity, -infinity, infinity, jnp.int32(0))
 
-    def score(self, by_row: Predictors) -> Float[Array, " p"]:
+    def column_scores(self, by_row: Predictors) -> Float[Array, " p"]:
         """Convert a score in the predictors to one per subject in the standardised coefficients."""
         return self.columns.products(by_row) / self.derived.subjects
+
+    def solution_tangent(
+        self, point: Array, change_in: Callable[[Callable[[Objective], PyTree]], PyTree]
+    ) -> Float[Array, " size"]:
+        """Differentiate the conditions that the selected groups meet. The others stay at zero."""
+        own, coefficients = self.split(point)
+        columns = self.columns
+        shrinkage = self.sparse.shrinkage()
+        selected = shrinkage.norms(coefficients) > 0
+        profile = Profile.of(self.held(coefficients), own)
+        _, bend = jax.linearize(shrinkage.slopes, coefficients)
+
+        def times(step: Array) -> Array:
+            inside = step * selected
+            fall = self.column_scores(profile.information_times(columns.predictors(inside)))
+            return jnp.where(selected, fall + bend(inside), step)
+
+        own_change, change = self.split(change_in(lambda moved: moved.score(point)))
+        change = change / self.derived.subjects + self.column_scores(profile.passed_on(own_change))
+        step = cg(times, change * selected, tol=_SOLVED)[0]
+        own_step = profile.solve(own_change) + profile.response(columns.predictors(step))
+        # Only the dense entries are reported, and there a point is the same as its vector.
+        return jnp.concatenate([own_step * (jnp.arange(len(own)) < self.dense), step])
 
     def propose(self, point: Array, method: str, held: Array | None) -> Proposal:
         before: Progress = self.memory
@@ -236,7 +264,7 @@ class SparseLikelihood(Likelihood):
         likelihood = replace(self.held(coefficients, predictors), memory=before.own)
         proposal = likelihood.propose(own, method, None)
         profile = Profile.of(likelihood, own)
-        score = self.score(profile.score)
+        score = self.column_scores(profile.score)
 
         own_distance = largest(proposal.step.at[: self.dense].divide(likelihood.scale(own)))
         waits = jnp.isinf(before.level) & (own_distance > _NEARLY_STILL)

@@ -21,6 +21,9 @@ class Profile(NamedTuple):
     score: Predictors
     information_times: Callable[[Predictors], Predictors]
     response: Callable[[Predictors], Float[Array, " size"]]  # of the best vector to such a change
+    # What a change in the score of the likelihood's own parameters does to the profile's score.
+    passed_on: Callable[[Float[Array, " size"]], Predictors]
+    solve: Callable[[Float[Array, " size"]], Float[Array, " size"]]  # with their information
 
     @staticmethod
     def score_at(likelihood: Likelihood, vector: Array) -> Predictors:
@@ -47,12 +50,18 @@ class Profile(NamedTuple):
         )
         _, by_vector = jax.linearize(lambda x: jax.grad(total)(offsets, x), vector)
 
+        def passed_on(gradient: Array) -> Predictors:
+            return by_vector(solve(gradient))
+
         def information_times(change: Predictors) -> Predictors:
             direct, crossed = by_offsets(change)
-            return jax.tree.map(lambda a, b: -a - b, direct, by_vector(solve(crossed)))
+            return jax.tree.map(lambda a, b: -a - b, direct, passed_on(crossed))
 
-        score = jax.tree.map(jnp.add, score, by_vector(solve(own_score)))
-        return cls(score, information_times, lambda change: solve(by_offsets(change)[1]))
+        def response(change: Predictors) -> Array:
+            return solve(by_offsets(change)[1])
+
+        score = jax.tree.map(jnp.add, score, passed_on(own_score))
+        return cls(score, information_times, response, passed_on, solve)
 
 
 def with_offsets(likelihood: Likelihood, offsets: Predictors) -> Likelihood:

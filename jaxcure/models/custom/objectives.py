@@ -38,14 +38,18 @@ class UserObjective(Objective):
     def start(self) -> Array:
         return jnp.r_[jnp.zeros(self.coefficients), self.spec.start / self.spec.units]
 
-    def rows(self, point: Array) -> Float[Array, "n ..."]:
-        """Evaluate the user's function in each row.
+    def subjects(self) -> dict[str, Array]:
+        """Give what the user's function sees of each row.
 
         A row without weight may hold anything, so a real one stands in for it.
         """
         weights = self.weighting.weights
         real = jnp.where(weights > 0, jnp.arange(len(weights)), jnp.argmax(weights))
-        given = jax.tree.map(lambda x: jnp.asarray(x)[..., real], self.sample.extra)
+        return jax.tree.map(lambda x: jnp.asarray(x)[..., real], self.sample.extra)
+
+    def rows(self, point: Array, subjects: dict[str, Array] | None = None) -> Float[Array, "n ..."]:
+        """Evaluate the user's function in each row. A loop should find the `subjects` only once."""
+        given = self.subjects() if subjects is None else subjects
         return self.spec.row_values(self.spec.named(self.sample.bases, point), given)
 
     def terms(self, point: Array) -> ReportedTerms:
@@ -72,10 +76,14 @@ class UserLikelihood(UserObjective, Likelihood):
     def row_loglik(self, vector: Array) -> Array:
         return self.rows(vector)
 
-    def _system(self, point: Array, held: Array | None) -> tuple[Array, Curvature]:
-        value, score, information = newton.expansion(
+    def expansion(self, point: Array) -> tuple[Array, Array, Array]:
+        """Give the penalised log-likelihood, its gradient and its negative Hessian."""
+        return newton.expansion(
             lambda x: self.weighting.weights @ self.rows(x) + self.penalty(x), point
         )
+
+    def _system(self, point: Array, held: Array | None) -> tuple[Array, Curvature]:
+        value, score, information = self.expansion(point)
         free = None
         if held is not None:
             held = jnp.pad(held, (0, self.dense - len(held)))
@@ -98,17 +106,21 @@ class UserEquations(UserObjective):
         """Whiten the equations at the start, so that their units and order do not matter."""
         rows = self.rows(self.start())
         weights = self.weighting.weights
-        moments = (rows.T * weights) @ rows / jnp.sum(weights)
+        # The root does not depend on the whitening.
+        moments = jax.lax.stop_gradient((rows.T * weights) @ rows / jnp.sum(weights))
         size = jnp.sqrt(jnp.where(jnp.diagonal(moments) > 0, jnp.diagonal(moments), 1.0))
         values, vectors = jnp.linalg.eigh(moments / size / size[:, None])
         whitening = vectors / size[:, None] / jnp.sqrt(jnp.where(values > _DEPENDENT, values, 1.0))
         return replace(self, weighting=self.weighting._replace(derived=whitening))
 
+    def score(self, point: Array) -> Array:
+        return self.weighting.weights @ self.rows(point) @ self.weighting.derived
+
     def _system(self, point: Array) -> tuple[Array, Array, Curvature]:
         """Give the sums, their Jacobian's left singular vectors, and the rest of its SVD."""
 
         def total(point: Array) -> tuple[Array, Array]:
-            return (self.weighting.weights @ self.rows(point) @ self.weighting.derived,) * 2
+            return (self.score(point),) * 2
 
         slope, sums = jax.jacfwd(total, has_aux=True)(point)
         # LAPACK's decomposition may never return from a matrix that is not finite.
@@ -144,8 +156,10 @@ def finite_at_start(problem: Problem) -> tuple[Bool[Array, " n"], Bool[Array, " 
         def value(point: Array) -> Array:
             return user_spec.subject_value(user_spec.named(problem.sample.bases, point), subject)
 
-        slope = jax.jacfwd(value) if user_spec.equations else jax.hessian(value)
-        return jnp.isfinite(value(start)).all(), jnp.isfinite(slope(start)).all()
+        # One direction meets every entry of the matrix, without holding it for each row.
+        sloped = value if user_spec.equations else jax.grad(value)
+        slope = jax.jvp(sloped, (start,), (jnp.ones_like(start),))[1]
+        return jnp.isfinite(value(start)).all(), jnp.isfinite(slope).all()
 
     values, slopes = jax.vmap(finite, in_axes=-1)(problem.sample.extra)
     return values | (weights == 0), slopes | (weights == 0)

@@ -1,5 +1,6 @@
 """Fits under the lasso, the elastic net, SCAD and MCP."""
 
+import dataclasses
 import json
 
 import jax
@@ -301,3 +302,27 @@ def test_a_saved_fit_keeps_its_selection(table, tmp_path):
     assert str(loaded) == str(fit)
     pd.testing.assert_frame_equal(loaded.predict(table, times=[1]), fit.predict(table, times=[1]))
     pd.testing.assert_frame_equal(loaded.residuals(), fit.residuals())
+
+
+@pytest.mark.slow
+def test_derivatives_agree_with_differences(table):
+    model = jc.MixtureCure("Surv(time, event) ~ stage + x1 + x3 + x9", incidence="x3 + x5 + x9")
+    arrays = model.arrays(table)
+    generator = np.random.default_rng(2)
+    in_weights = generator.normal(size=len(table))
+    in_design = generator.normal(size=arrays.design["latency"].shape)
+
+    @jax.jit
+    def estimated(changes):
+        design = arrays.design | {"latency": arrays.design["latency"] + changes[2] * in_design}
+        options = {"group": {"latency": list("aabcd")}, "unpenalised": {"incidence": ["x5"]}}
+        penalty = jc.SCAD(0.07 + changes[0], gamma=8, **options)
+        moved = dataclasses.replace(arrays, design=design)
+        found = model.estimate(moved, 1 + changes[1] * in_weights, penalty=penalty)
+        return jax.numpy.append(found.coefficients, found.loglik / len(table))
+
+    with jax.enable_x64(True):
+        assert 0 < np.sum(estimated(np.zeros(3)) == 0) < 5
+        differences = [(estimated(x) - estimated(-x)) / 2e-4 for x in 1e-4 * np.eye(3)]
+        found = jax.jit(jax.jacrev(estimated))(np.zeros(3))
+    np.testing.assert_allclose(np.transpose(found), differences, atol=1e-4)
