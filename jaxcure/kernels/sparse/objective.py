@@ -248,12 +248,18 @@ class SparseLikelihood(Likelihood):
             fall = self.column_scores(profile.information_times(columns.predictors(inside)))
             return jnp.where(selected, fall + bend(inside), step)
 
-        own_change, change = self.split(change_in(lambda moved: moved.score(point)))
-        change = change / self.derived.subjects + self.column_scores(profile.passed_on(own_change))
-        step = cg(times, change * selected, tol=_SOLVED)[0]
-        own_step = profile.solve(own_change) + profile.response(columns.predictors(step))
-        # Only the dense entries are reported, and there a point is the same as its vector.
-        return jnp.concatenate([own_step * (jnp.arange(len(own)) < self.dense), step])
+        def solve(_: Callable[[Array], Array], gradient: Array) -> Array:
+            on_own, on_columns = self.split(gradient)
+            passed_on = self.column_scores(profile.passed_on(on_own))
+            change = on_columns / self.derived.subjects + passed_on
+            step = cg(times, change * selected, tol=_SOLVED)[0]
+            own_step = profile.solve(on_own) + profile.response(columns.predictors(step))
+            return jnp.concatenate([own_step, step])
+
+        # As a symmetric solve it is its own transpose. The matrix would serve a second derivative.
+        change = change_in(lambda moved: moved.score(point))
+        step = jax.lax.custom_linear_solve(lambda x: x, change, solve, symmetric=True)
+        return step.at[self.dense : len(own)].set(0.0)  # no jump is reported
 
     def propose(self, point: Array, method: str, held: Array | None) -> Proposal:
         before: Progress = self.memory

@@ -323,6 +323,9 @@ def test_derivatives_agree_with_differences(table):
 
     with jax.enable_x64(True):
         assert 0 < np.sum(estimated(np.zeros(3)) == 0) < 5
-        differences = [(estimated(x) - estimated(-x)) / 2e-4 for x in 1e-4 * np.eye(3)]
+        differences = [  # of the fourth order, since the curve in the strength is steep
+            (8 * (estimated(x) - estimated(-x)) - estimated(2 * x) + estimated(-2 * x)) / 12e-4
+            for x in 1e-4 * np.eye(3)
+        ]
         found = jax.jit(jax.jacrev(estimated))(np.zeros(3))
-    np.testing.assert_allclose(np.transpose(found), differences, atol=1e-4)
+    np.testing.assert_allclose(np.transpose(found), differences, atol=1e-5)
