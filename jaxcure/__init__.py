@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from jaxcure.models.hazard.extrapolation import Extrapolation as Extrapolation
     from jaxcure.models.hazard.extrapolation import extrapolate as extrapolate
     from jaxcure.models.hazard.mixture import MixtureCure as MixtureCure
+    from jaxcure.models.hazard.neural.network import Network as Network
     from jaxcure.models.hazard.promotion_time import PromotionTimeCure as PromotionTimeCure
     from jaxcure.models.hazard.selection import Selection as Selection
     from jaxcure.models.hazard.selection import select as select
@@ -96,6 +97,7 @@ _HOMES = {
     "Logarithmic": "kernels.transforms",
     "MaximumLikelihood": "models.custom.model",
     "MixtureCure": "models.hazard.mixture",
+    "Network": "models.hazard.neural.network",
     "Posterior": "models.bayesian.posterior.fit",
     "Priors": "models.bayesian.priors",
     "PromotionTimeCure": "models.hazard.promotion_time",

@@ -116,9 +116,9 @@ class _LoadedContents(SolvedContents):
             inspect.signature(Estimator.fit).bind(model, call.table, **call.options)
             spec = model.sized_spec(model.spec(), lambda: saved_shape(contents))
             fitted = unpacked_predictor(contents, spec, model.layout())
-            self._stored = model.supports().curves.restored(
-                fitted, self._source, contents["curves"]
-            )
+            support = model.supports()
+            restored = support.routines.get("restore_curves", support.curves.restored)
+            self._stored = restored(fitted, self._source, contents["curves"])
 
     @cached_property
     def curves(self) -> Curves:

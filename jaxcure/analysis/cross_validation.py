@@ -1,6 +1,8 @@
 """Run a cross-validation, and predict each fold from the fit without it."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -42,14 +44,14 @@ def cross_validate(
     folds = whole_number("folds", folds, least=2)
     seed = choose_seed(seed, None)
     job = FoldJob.of(state.problem, state.solution, folds, seed)
-    [reports] = runner.run([job], folds, Placement(device))
+    reports, without = state.support.routines.get("folds", _refit)(state, job, folds, device)
     fold = np.empty(len(state.source_rows), int)
     fold[state.source_rows] = job.fold[: len(fold)]
     found = None
     if subjects is not None:
         predicted = np.full((len(fold), len(grid)), np.nan)
         for k in np.flatnonzero(reports["status"] <= Status.UNIDENTIFIED).tolist():
-            rest = _without_fold(state, job, reports, k).curves()
+            rest = without(k).curves()
             predicted[fold == k] = risks(rest, None, grid, np.flatnonzero(fold == k))
         found = Scored(subjects.index, subjects.outcomes, grid, predicted, fold)
     unit = state.cohort.grouping.cluster or state.cohort.grouping.id
@@ -57,6 +59,14 @@ def cross_validate(
     loglik = float(reports["loglik"].sum())
     alert = _alert(reports["status"])
     return Accuracy(state.description.title, facts, found, alert, loglik, seed)
+
+
+def _refit(
+    state: FitState, job: FoldJob, folds: int, device: str | None
+) -> tuple[Reports, Callable[[int], FitState]]:
+    """Run the folds, and give their reports and the fit without any one."""
+    [reports] = runner.run([job], folds, Placement(device))
+    return reports, partial(_without_fold, state, job, reports)
 
 
 def _without_fold(state: FitState, job: FoldJob, reports: Reports, fold: int) -> FitState:

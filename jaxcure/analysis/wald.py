@@ -28,6 +28,7 @@ _EXAMPLE = "{'C(stage)[T.4]': 1, 'C(stage)[T.3]': -1}"
 
 def wald_by_term(coefficients: CoefficientTable, part: str | None) -> pd.DataFrame:
     """Test each term of the formula within each part, and across the parts that share it."""
+    coefficients.require_errors()
     labels = pd.DataFrame({"part": coefficients.parts, "term": coefficients.factors})
     labels = labels[(labels["part"] != "baseline") & (labels["term"] != "Intercept")]
     if part is not None:
@@ -96,6 +97,7 @@ def _contrast_matrix(
     coefficients: CoefficientTable, contrasts: Any, part: str | None
 ) -> np.ndarray:
     """Read contrasts as a matrix, with a column for each coefficient."""
+    coefficients.require_errors()
     names = names_of(coefficients.labels)
     listed = [contrasts] if isinstance(contrasts, Mapping) else contrasts
     part = None if part is None else _checked_part(coefficients, part)

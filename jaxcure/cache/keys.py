@@ -24,7 +24,7 @@ from jaxcure.version import IMPORTED_AT
 
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy")
-_OPTIONAL_LIBRARIES = ("blackjax",)
+_OPTIONAL_LIBRARIES = ("blackjax", "optax")
 # These settings of JAX concern what it prints or keeps, and not what it compiles.
 _IRRELEVANT_SETTINGS = re.compile("_log|cache|traceback|dump|default_device")
 _PLAIN_TYPES = (type(None), bool, int, float, str, bytes, range, slice)

@@ -96,6 +96,7 @@ class Analysis:
         """Add the probability of cure at each row of `profiles`."""
         cure = self._fit.predict(profiles, "cure", level=self._level).drop(columns="row")
         kind = "credible" if self._has_draws else "Wald"
+        kind = cure.pop("interval").iloc[0] if "interval" in cure else kind
         title = f"Probability of cure, with {100 * self._level:g}% {kind} intervals"
         self._add("cure", title, Summary(title, "", {}, pd.concat([profiles, cure], axis=1), []))
 
@@ -105,11 +106,13 @@ class Analysis:
         options = self._options
         shown = options["diagnostics"]
         if shown or options["report"]:
-            if (found := contents_of(fit).follow_up()) is not None:
+            fit_contents: Any = contents_of(fit)
+            if (found := fit_contents.follow_up()) is not None:
                 table = follow_up.tabulate([found._asdict()], self._level)
                 summary = Summary("Follow-up", "", {}, table, [_FOLLOW_UP])
                 self._add("follow_up", "Follow-up", summary, shown)
-            if not self._has_draws and len(tests := fit.wald_test()):
+            has_errors = not self._has_draws and not fit_contents.coefficients.no_errors
+            if has_errors and len(tests := fit.wald_test()):
                 title = "Wald tests of whole terms"
                 self._add("wald_tests", title, Summary(title, "", {}, tests, []), shown)
         times = options["times"]

@@ -65,7 +65,8 @@ def _analyse(model: Any, data: str, options: dict[str, Any], client: Any) -> "jc
     settings = read_options({name: options[name] for name in fit_flags.FIT_OPTIONS})
     for name in settings.keys() - inspect.signature(type(model).fit).parameters:
         raise ValueError(f"--model {options['model']} takes no {flag(name)}.")
-    if has_draws := "draws" in model.supports():
+    has_draws = "draws" in model.supports()
+    if has_draws or "train" in model.supports():
         settings |= {"seed": options["seed"], "progress": options["progress"]}
     table = inputs.read(data, options)
     profiles = inputs.listed_values("--cure-at", options["cure_at"], dict(table.dtypes))
@@ -95,7 +96,11 @@ def _check_options(model: Any, data: str, options: dict[str, Any]) -> None:
     bayesian = "draws" in model.supports()
     companions = dict(_COMPANIONS)
     if not bayesian:
-        companions |= {"seed": ("bootstrap", "cross_validate"), "interval": ("bootstrap",)}
+        companions["interval"] = ("bootstrap",)
+    if not bayesian and "train" not in model.supports():
+        companions["seed"] = ("bootstrap", "cross_validate")
+    if options["bootstrap"] and "train" in model.supports():  # before a long training
+        model.supports().require("bootstrap")
     shell.check_companions(options, companions)
     for name in ("bootstrap", "cross_validate"):
         if bayesian and options[name]:

@@ -33,6 +33,7 @@ _CALLS = {
     ),
     "varying": ("varying effects", "\"{'arm': 'log', 'age': RoystonParmar(1)}\"", "RoystonParmar"),
     "background": ("a life table", "\"LifeTable('rates.csv', time_unit='days')\"", "LifeTable"),
+    "network": ("a network", "'Network(width=32, depth=3)'", "Network"),
     "copula": ("a copula", "'Clayton(tau=0.3)'", "Clayton", "Frank", "Gumbel", "Independence"),
     "priors": ("priors", "'Priors(incidence_variance=4)'", "Priors"),
     "penalty": ("a penalty", "firth, ridge or 'Ridge(2)'", "Ridge"),
@@ -89,7 +90,7 @@ def _is_call(name: str, text: str) -> bool:
     """Say whether an option's text is to be read as an object, and not left as it is."""
     if name == "background":  # which may also be an expression of columns
         return re.match(r"\s*LifeTable\s*\(", text, re.IGNORECASE) is not None
-    return "(" in text or name in ("design", "priors", "varying")
+    return "(" in text or name in ("design", "priors", "varying", "network")
 
 
 def read_options(options: Mapping[str, Any], folder: Path = Path()) -> dict[str, Any]:

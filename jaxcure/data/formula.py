@@ -99,6 +99,11 @@ class Terms:
         """Whether the intercept is among the terms."""
         return ONE in self.terms
 
+    @property
+    def networks(self) -> tuple[Term, ...]:
+        """The terms that call `network()`."""
+        return tuple(t for t in self.terms if any(_special_call(x, "network") for x in t.factors))
+
     def with_intercept(self) -> "Terms":
         """Add the intercept, if the formula removed it.
 

@@ -127,10 +127,15 @@ class SolvedContents(FitContents):
         return self.curves.usual_kind(at_times)
 
     def predict(self, *request: Any) -> Predicted:
-        return predict(self.curves, *request)
+        return self._labelled(predict(self.curves, *request))
 
     def standardise(self, *request: Any) -> Predicted:
-        return standardise(self.curves, *request)
+        return self._labelled(standardise(self.curves, *request))
+
+    def _labelled(self, found: Predicted) -> Predicted:
+        if not (interval := self.curves.interval):
+            return found
+        return found._replace(table=found.table.assign(interval=interval))
 
     def warning(self, caveat: str | None) -> str:
         if self.coefficients.converged:

@@ -12,6 +12,7 @@ from jaxcure.analysis.starts import best_of_starts, with_knots_on_host
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.table import Table
 from jaxcure.designs.base import Design
+from jaxcure.engine.checkpoint import choose_seed
 from jaxcure.engine.devices import find_devices
 from jaxcure.errors import ConvergenceWarning
 from jaxcure.fit.contents import SolvedContents
@@ -89,6 +90,8 @@ class Estimator(Model):
         penalty: Ridge | str | None = None,
         starts: int | None = None,
         device: str | None = None,
+        seed: int | None = None,
+        progress: bool | None = None,
     ) -> Fit:
         """Fit by maximum likelihood, or by the model's estimating equations.
 
@@ -110,6 +113,9 @@ class Estimator(Model):
                 default is 10 for a model with a probability link or a time scale, and otherwise 1.
                 It is also 1 for large data, and for a spline on a time scale.
             device: `"cpu"`, `"gpu"`, or one of several as in `"gpu:1"`. The default is JAX's.
+            seed: That of the training, for a model with `network()`. By default it is drawn at
+                random, and shown in the summary.
+            progress: Whether that training shows a bar. By default a terminal or notebook gets one.
 
         Returns:
             The fitted model.
@@ -128,6 +134,10 @@ class Estimator(Model):
         """
         options = FitOptions(weights, id, cluster, design, variance, solver, max_steps, penalty)
         model, frame, options, dot = resolve_formulas(self, data, options)
+        support = model.supports()
+        seeded = {"seed": choose_seed(seed, None)} if "train" in support else {}
+        if not seeded and (seed is not None or progress is not None):
+            raise ValueError("seed and progress are for a model with network(). This has none.")
         with jax.default_device(find_devices(device)[0]):
             cohort, problem, source_rows, sandwich, two_phase = set_up(
                 model, frame, options, device
@@ -136,7 +146,7 @@ class Estimator(Model):
                 cohort.require_unit_weights(sandwich, "The strength of a penalty")
             problem = with_knots_on_host(problem)
             state = FitState(
-                support=model.supports(),
+                support=support,
                 description=model.describe(cohort, problem),
                 specification=model_identity(model),
                 problem=problem,
@@ -148,11 +158,13 @@ class Estimator(Model):
                 device=device,
             )
             state = state if design is None else design.finish(state)
+            if seeded:
+                state = support.routine("train")(state, seeded["seed"], starts, progress)
             state = dataclasses.replace(state, warning=model.fit_warnings(state))
         if trouble := state.diagnosis().alert():
             # Level 3 is the caller, past equinox's method wrapper.
             warnings.warn(trouble, ConvergenceWarning, stacklevel=3)
-        call = call_of(model, frame, {**options._asdict(), "starts": starts}, dot)
+        call = call_of(model, frame, {**options._asdict(), "starts": starts, **seeded}, dot)
         return Fit(SolvedContents(state, call))
 
     def estimate(
@@ -194,6 +206,8 @@ class Estimator(Model):
             >>> estimate.coefficients.shape
             (1,)
         """
+        if "estimate" in (support := self.supports()).refusals:
+            support.refuse("estimate")
         arrays, weights = traced_input(self, arrays, weights)
         subject = None if arrays.subject is None else "given"
         cluster = None if arrays.cluster is None else "given"

@@ -154,6 +154,11 @@ def check_layout(support: Support, layout: Layout) -> None:
     """Refuse formulas that ask for what the model lacks."""
     if not isinstance(layout.background, str | None) and layout.life_table is None:
         raise ValueError("background must be the name of a column, or a LifeTable.")
+    if any(terms.networks for terms in layout.sums):  # a model that trains them sets them apart
+        raise ValueError(
+            "network() is for the incidence and latency of MixtureCure, PromotionTimeCure and "
+            "Transformation, since only their likelihoods can train one."
+        )
     used = {
         "entry": layout.response.entry,
         "intervals": layout.response.right,

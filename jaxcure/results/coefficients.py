@@ -37,6 +37,7 @@ class CoefficientTable:
     notes: list[str]
     estimates: np.ndarray
     covariance: np.ndarray
+    no_errors: str = ""  # why there are no standard errors, if the model has none
 
     @classmethod
     def of(cls, state: FitState) -> "CoefficientTable":
@@ -46,7 +47,8 @@ class CoefficientTable:
         parts = labels["part"].tolist()
         terms = labels["term"].tolist()
         factors = _formula_terms(state)
-        deviance = -2 * state.loglik if state.spec.penalty is None else math.nan
+        ranked = state.spec.penalty is None and state.training is None
+        deviance = -2 * state.loglik if ranked else math.nan
         subjects = state.resampled.subjects(state.sandwich)
         cluster = cohort.arrays.cluster
         return cls(
@@ -66,7 +68,13 @@ class CoefficientTable:
             notes=state.diagnosis().term_notes().tolist(),
             estimates=np.array(state.solution.convergence.reached),
             covariance=np.array(state.solution.covariance),
+            no_errors="" if state.training is None else state.training.no_errors,
         )
+
+    def require_errors(self) -> None:
+        """Refuse a Wald test or interval, if the model has no standard errors."""
+        if self.no_errors:
+            raise ValueError(self.no_errors)
 
     @property
     def converged(self) -> bool:
@@ -121,6 +129,8 @@ class SummaryText:
             facts["Log-likelihood"] = "none, since no maximum was found"
         elif penalty is not None:
             facts["Log-likelihood"] = f"{state.loglik:.3f}, penalised"
+        elif state.training is not None:
+            facts["Log-likelihood"] = f"{state.loglik:.3f}, of the rows that it was trained on"
         elif state.spec.has_likelihood:
             aic = 2 * (state.parameters - state.loglik)
             facts["Log-likelihood"] = f"{state.loglik:.3f} (AIC {aic:.3f})"
@@ -141,6 +151,9 @@ class SummaryText:
         table = coefficients.table(level)
         notes = list(self.remarks)
         variance = f"{self.facts['Variance']}, with {100 * level:g}% Wald intervals"
+        if coefficients.no_errors:
+            table = table.drop(columns=table.loc[:, "std_error":"conf_high"].columns)
+            variance = self.facts["Variance"]
         if self.weighted is not None:
             estimates, errors = self.weighted
             table = table.drop(columns="statistic").assign(

@@ -58,6 +58,8 @@ class Diagnosis:
             return ""
         if state.design is not None and state.design.trouble:
             return state.design.trouble
+        if state.training is not None and state.training.failure:
+            return state.training.failure
         return self.unfinished() if state.status > Status.UNIDENTIFIED else self.undetermined()
 
     def term_notes(self) -> np.ndarray:
@@ -164,6 +166,8 @@ class Diagnosis:
                 "Where only the penalty keeps a coefficient finite, its Wald interval is rough, "
                 "and those of the sandwich and the bootstrap are too short. Use profile()."
             )
+        if state.training is not None:
+            notes.append(state.training.no_errors)
         notes += self.model_cautions()
         cluster = state.cohort.arrays.cluster
         if cluster is not None and cluster.max() + 1 < _FEW_CLUSTERS:

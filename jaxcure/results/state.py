@@ -59,6 +59,15 @@ class TwoPhase:
 
 
 @dataclass(frozen=True)
+class Training:
+    """What a model's routine `"train"` adds to a fit, whose problem then holds it as offsets."""
+
+    learnt: Any  # for the model's own curves
+    no_errors: str  # why the coefficients have no standard errors
+    failure: str = ""  # why the training made the fit fail
+
+
+@dataclass(frozen=True)
 class FitState:
     """One fit: its model, its data and its solution.
 
@@ -76,6 +85,7 @@ class FitState:
     warning: str = ""  # the model's own, which it may give even if the fit converged
     design: TwoPhase | None = None
     device: str | None = None  # as the user chose it
+    training: Training | None = None
 
     @property
     def phases(self) -> Phases | None:

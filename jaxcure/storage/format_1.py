@@ -16,6 +16,7 @@ from jaxcure.kernels.loop import Status
 _NUMBER = (int, float)
 _NONE = type(None)
 _QUANTILES = 17
+_TRIAL_ROWS = 8  # at which a network's outputs are kept
 _MOST_POWERS = 7  # of a spline of degree 5
 # Of the starts or a design's bootstraps, which a loaded fit repeats when it needs its rows.
 _MOST_REFITS = 10**6
@@ -156,6 +157,8 @@ def _check_coefficients(coefficients: _Section) -> int:
         labels = coefficients.section("labels")
         for key in labels.items:
             labels.listed(key, str, *_NUMBER, length=terms)
+    if "no_errors" in coefficients.items:
+        coefficients.value("no_errors", str)
     coefficients.array("estimates", terms)
     coefficients.array("covariance", terms, terms)
     return terms
@@ -191,10 +194,31 @@ def _check_curves(curves: _Section) -> None:
     if curves.has("mesh") and isinstance(mesh := curves.items["mesh"], dict) and "powers" in mesh:
         _check_knots(curves.section("mesh"), strata * causes)
     times = _check_steps(curves.section("steps"), size) if curves.has("steps") else _QUANTILES
+    if "ensemble" in curves.items:
+        _check_ensemble(curves.section("ensemble"))
     (events,) = curves.array("event_times", None)
     # A rank fit may have more, since its steps are at residuals, which can tie.
     if events > times:
         curves.unexpected("event_times")
+
+
+def _check_ensemble(ensemble: _Section) -> None:
+    """Check the members of a model with networks."""
+    ensemble.value("seed", int)
+    members, _ = ensemble.array("baseline", None, None)
+    # No other array vouches for the lengths of these.
+    ensemble.unexpected("baseline")
+    linear = ensemble.section("linear")
+    for part in linear.items:
+        linear.array(part, members, None)
+        linear.unexpected(part)
+    for network in ensemble.section("networks").sections():
+        (inputs,) = network.array("centre", None)
+        network.array("spread", inputs)
+        network.array("linear", members, inputs + 1)
+        network.array("weights", members, None)
+        network.array("trial", _TRIAL_ROWS, members)
+        network.unexpected("weights")
 
 
 def _check_knots(mesh: _Section, *strata: int) -> int:

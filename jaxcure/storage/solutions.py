@@ -51,6 +51,8 @@ def packed_solution(
     }
     if further:
         findings["labels"] = further
+    if coefficients.no_errors:
+        findings["no_errors"] = coefficients.no_errors
     if fitted.causes:
         predictor["causes"] = list(fitted.causes)
     return {
@@ -66,7 +68,8 @@ def unpacked_coefficients(contents: Mapping[str, Any]) -> CoefficientTable:
     saved = contents["findings"]
     further = {} if saved["horizons"] is None else {"horizon": saved["horizons"]}
     further |= saved.get("labels", {})
-    return CoefficientTable(**unpacked(saved, _COEFFICIENTS), further=further)
+    no_errors = saved.get("no_errors", "")
+    return CoefficientTable(**unpacked(saved, _COEFFICIENTS), further=further, no_errors=no_errors)
 
 
 def unpacked_text(contents: Mapping[str, Any]) -> SummaryText:

@@ -195,6 +195,7 @@ def extrapolate(
     ):
         raise ValueError("Give some cure, and some baselines that are families or RoystonParmar.")
     plain = Transformation(formula, baseline="weibull", background=background)
+    plain.supports().require("compare")
     formula = resolve_formulas(plain, data, FitOptions.among(options)).model.formula
     models = {(x, _name(y)): _model(formula, x, y, background) for x in cures for y in choices}
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):

@@ -12,6 +12,7 @@ from jaxcure.kernels.transforms import Transform
 from jaxcure.models.baselines import Choice, RoystonParmar, is_flexible, resolve_baseline
 from jaxcure.models.hazard.effects import Varying, resolve_varying
 from jaxcure.models.hazard.model import HazardModel, resolve_acceleration
+from jaxcure.models.hazard.neural.network import Network, resolve_network
 from jaxcure.models.hazard.structures import Mixture
 from jaxcure.models.options import checked_link, link_of, resolve_transform
 from jaxcure.options import one_of
@@ -42,7 +43,7 @@ def describe_tail(tail: str, cohort: Cohort) -> str:
 @stored(
     "MixtureCure",
     "formula incidence transform baseline link tail time_scale accelerate background",
-    later="shape spread varying",
+    later="shape spread varying network",
 )
 class MixtureCure(HazardModel):
     """The mixture cure model, in which a share of the subjects never has the event.
@@ -72,6 +73,8 @@ class MixtureCure(HazardModel):
         spread: Terms whose predictor adds to `log_sigma` of `"gengamma"`.
         varying: Under a `RoystonParmar` baseline, terms of the formula whose effects change with
             time, as in `{"arm": "log"}` or `{"arm": RoystonParmar(knots=1)}`.
+        network: For a term `network(x1, x2)`: a `Network`, or your own equinox module. The
+            default is `Network()`.
 
     Raises:
         ValueError: A formula cannot be read, or the options are invalid or do not go together.
@@ -94,6 +97,7 @@ class MixtureCure(HazardModel):
     shape: str | None = eqx.field(static=True)
     spread: str | None = eqx.field(static=True)
     varying: Varying | None = eqx.field(static=True)
+    network: Network | None
 
     def __init__(
         self,
@@ -110,6 +114,7 @@ class MixtureCure(HazardModel):
         shape: str | None = None,
         spread: str | None = None,
         varying: Mapping[str, str | RoystonParmar] | None = None,
+        network: Network | eqx.Module | None = None,
     ) -> None:
         self.formula = formula
         self.incidence = incidence
@@ -126,6 +131,7 @@ class MixtureCure(HazardModel):
         self.shape = shape
         self.spread = spread
         self.varying = resolve_varying(varying)
+        self.network = resolve_network(network, formula, incidence)
 
     def _structure(self) -> Mixture:
         return Mixture(self.transform, link_of(self.link), zero_tail=self.tail == "zero")

@@ -37,6 +37,8 @@ from jaxcure.models.hazard.effects import (
     with_effects,
 )
 from jaxcure.models.hazard.nesting import nested_null
+from jaxcure.models.hazard.neural.support import with_network
+from jaxcure.models.hazard.neural.terms import check_networks, with_networks_apart
 from jaxcure.models.hazard.profile import profile_transform
 from jaxcure.models.hazard.smooth.excess import absent_excess
 from jaxcure.models.hazard.smooth.monotone import negative_hazard
@@ -105,6 +107,13 @@ class HazardModel(Estimator):
 
     def supports(self) -> Support:
         spec = self.spec()
+        support = self._linear_support(spec)
+        network = getattr(self, "network", None)
+        return (
+            support if network is None else with_network(support, network, spec.step_baselines > 0)
+        )
+
+    def _linear_support(self, spec: HazardSpec) -> Support:
         features = _FEATURES | ({"cure"} if spec.has_cure else set())
         routines: dict[str, Any] = {"nesting": nested_null, "profile_transform": profile_transform}
         if not isinstance(spec, SmoothSpec):
@@ -150,6 +159,8 @@ class HazardModel(Estimator):
     def check_data(self, cohort: Cohort) -> None:
         super().check_data(cohort)
         self._check_times(cohort)
+        if getattr(self, "network", None) is not None:
+            check_networks(cohort)
         if isinstance(spec := self.spec(), SmoothSpec):
             check_smooth(spec, self.layout(), cohort)
         else:
@@ -165,12 +176,15 @@ class HazardModel(Estimator):
             if (text := getattr(self, part, None)) is not None:
                 parts[part] = Terms.parse(text).with_intercept()
         parts |= effect_terms(shapes_of(self), getattr(self, "varying", None))
+        stratified = tuple(part for part in parts if part != "incidence")
+        if getattr(self, "network", None) is not None:
+            parts = with_networks_apart(parts)
         return Layout(
             response,
             parts,
             terms.strata,
             self.background,
-            stratified=tuple(part for part in parts if part != "incidence"),
+            stratified=stratified,
             landmarks=landmarks_of(self.baseline, getattr(self, "cure_threshold", None)),
         )
 

@@ -15,6 +15,7 @@ from jaxcure.kernels.transforms import Transform
 from jaxcure.models.baselines import Choice, RoystonParmar, Spline, is_flexible, resolve_baseline
 from jaxcure.models.hazard.effects import Varying, resolve_varying
 from jaxcure.models.hazard.model import HazardModel
+from jaxcure.models.hazard.neural.network import Network, resolve_network
 from jaxcure.models.hazard.structures import PromotionTime
 from jaxcure.models.options import checked_link, link_of, resolve_transform
 from jaxcure.storage.options import stored
@@ -31,7 +32,7 @@ _LINKS = {
 @stored(
     "PromotionTimeCure",
     "formula transform baseline link cure_threshold background",
-    later="latency time_scale shape spread varying",
+    later="latency time_scale shape spread varying network",
 )
 class PromotionTimeCure(HazardModel):
     """The promotion-time cure model, in which the cumulative hazard is bounded.
@@ -60,6 +61,8 @@ class PromotionTimeCure(HazardModel):
         spread: Terms whose predictor adds to `log_sigma` of `"gengamma"`.
         varying: Under a `RoystonParmar` baseline, terms of the formula whose effects change with
             time, as in `{"arm": "log"}` or `{"arm": RoystonParmar(knots=1)}`.
+        network: For a term `network(x1, x2)`: a `Network`, or your own equinox module. The
+            default is `Network()`.
 
     Raises:
         ValueError: The formula cannot be read, or the options are invalid or do not go together.
@@ -81,6 +84,7 @@ class PromotionTimeCure(HazardModel):
     shape: str | None = eqx.field(static=True)
     spread: str | None = eqx.field(static=True)
     varying: Varying | None = eqx.field(static=True)
+    network: Network | None
 
     def __init__(
         self,
@@ -96,6 +100,7 @@ class PromotionTimeCure(HazardModel):
         shape: str | None = None,
         spread: str | None = None,
         varying: Mapping[str, str | RoystonParmar] | None = None,
+        network: Network | eqx.Module | None = None,
     ) -> None:
         if cure_threshold is not None and not (
             isinstance(cure_threshold, Real) and cure_threshold >= 0
@@ -114,6 +119,7 @@ class PromotionTimeCure(HazardModel):
         self.shape = shape
         self.spread = spread
         self.varying = resolve_varying(varying)
+        self.network = resolve_network(network, formula, latency)
         if (latency is not None or time_scale is not None) and is_flexible(self.baseline):
             raise ValueError(
                 "latency and time_scale need a distribution that fades out smoothly: a family "
@@ -170,7 +176,7 @@ class PromotionTimeCure(HazardModel):
             facts["Cure threshold"] = f"{self.cure_threshold:g} (reached by {cured.sum():,} rows)"
         signs = "A positive coefficient raises the probability of being uncured, and the hazard."
         if self.latency is not None:
-            facts["Latency"] = str(self.layout().parts["latency"])
+            facts["Latency"] = str(Terms.parse(self.latency).with_intercept())
             signs = (
                 "A positive incidence coefficient raises the probability of being uncured. A "
                 "positive latency coefficient brings the events earlier."

@@ -129,6 +129,7 @@ def select(
         raise ValueError(
             f"select takes a model with a likelihood, such as MixtureCure(formula); got {model!r}."
         )
+    model.supports().require("compare")
     one_of("criterion", criterion, ["aic", "bic"])
     settings = FitOptions(**{k: v for k, v in options.items() if k not in ("starts", "device")})
     model, data, settings, _ = resolve_formulas(model, data, settings)

@@ -12,6 +12,7 @@ from jaxcure.models.baselines import Choice, RoystonParmar, resolve_baseline
 from jaxcure.models.checks import refuse_infinite_times
 from jaxcure.models.hazard.effects import Varying, resolve_varying
 from jaxcure.models.hazard.model import HazardModel, resolve_acceleration
+from jaxcure.models.hazard.neural.network import Network, resolve_network
 from jaxcure.models.hazard.structures import NoCure
 from jaxcure.models.options import resolve_transform
 from jaxcure.storage.options import stored
@@ -20,7 +21,7 @@ from jaxcure.storage.options import stored
 @stored(
     "Transformation",
     "formula transform baseline time_scale accelerate background",
-    later="shape spread varying",
+    later="shape spread varying network",
 )
 class Transformation(HazardModel):
     """The transformation model without cure: the Cox model, proportional odds and their relatives.
@@ -43,6 +44,8 @@ class Transformation(HazardModel):
         spread: Terms whose predictor adds to `log_sigma` of `"gengamma"`.
         varying: Under a `RoystonParmar` baseline, terms of the formula whose effects change with
             time, as in `{"arm": "log"}` or `{"arm": RoystonParmar(knots=1)}`.
+        network: For a term `network(x1, x2)`: a `Network`, or your own equinox module. The
+            default is `Network()`.
 
     Raises:
         ValueError: A formula cannot be read, or the options are invalid or do not go together.
@@ -61,6 +64,7 @@ class Transformation(HazardModel):
     shape: str | None = eqx.field(static=True)
     spread: str | None = eqx.field(static=True)
     varying: Varying | None = eqx.field(static=True)
+    network: Network | None
 
     def __init__(
         self,
@@ -74,6 +78,7 @@ class Transformation(HazardModel):
         shape: str | None = None,
         spread: str | None = None,
         varying: Mapping[str, str | RoystonParmar] | None = None,
+        network: Network | eqx.Module | None = None,
     ) -> None:
         self.formula = formula
         self.transform = resolve_transform(transform)
@@ -84,6 +89,7 @@ class Transformation(HazardModel):
         self.shape = shape
         self.spread = spread
         self.varying = resolve_varying(varying)
+        self.network = resolve_network(network, formula)
 
     def _structure(self) -> NoCure:
         return NoCure(self.transform)

@@ -81,11 +81,13 @@ class Curves(abc.ABC):
         kinds: What `predict` offers.
         averaged: Those kinds that `standardise` offers.
         timeless: Those kinds that take no times, and so no stratum.
+        interval: What the intervals are, if not Wald's. Tables then say so in a column.
     """
 
     kinds: tuple[str, ...]
     averaged: tuple[str, ...]
     timeless: tuple[str, ...] = ("cure",)
+    interval: str = ""
 
     def __init__(self, fitted: Predictor, source: Callable[[], FitState]) -> None:
         self.coefficient_count = sum(len(basis.matrix) for basis in fitted.bases)

@@ -1,0 +1,1 @@
+"""Neural parts of the hazard models: the term `network(x1, x2)`."""
