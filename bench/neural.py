@@ -48,23 +48,26 @@ TUNING = {
     "plane": Truth(lambda x: 0.5 + 0.8 * x.x1 - 0.5 * x.x2),
 }
 TRUTHS = {
-    "Ring": Truth(lambda x: 2.2 - 2.5 * np.abs(np.hypot(x.x1, x.x2) - 1.2) + 0.5 * x.x3 - 0.6),
+    "Ring": Truth(lambda x: 1.6 - 2.5 * np.abs(np.hypot(x.x1, x.x2) - 1.2) + 0.5 * x.x3),
     "Wave and threshold": Truth(
         lambda x: 1.5 * np.cos(1.5 * x.x1 + x.x2) + 1.2 * (x.x3 > 0.5) - 0.4 * x.x4
     ),
     "Both parts": Truth(
         lambda x: 0.6 + 2 * np.tanh(x.x1 * x.x3) + 0.5 * x.x2, lambda x: 0.8 * np.abs(x.x2) - 0.6
     ),
+    "Gentle curve": Truth(lambda x: 0.9 - 0.6 * x.x1 - 0.2 * x.x2**2 + 0.5 * x.x3),
     "Linear": Truth(lambda x: 0.7 - 0.6 * x.x1 + 0.4 * x.x2 + 0.9 * x.x3 - 0.3 * x.x4),
 }
 # The truth, the baseline, the rows and the number of data sets.
 SETTINGS = [
-    ("Ring", "npmle", 4000, 12),
-    ("Wave and threshold", "weibull", 4000, 12),
-    ("Both parts", "npmle", 4000, 10),
-    ("Linear", "npmle", 4000, 24),
-    ("Wave and threshold", "npmle", 1000, 24),
-    ("Linear", "npmle", 1000, 24),
+    ("Ring", "npmle", 4000, 20),
+    ("Wave and threshold", "weibull", 4000, 20),
+    ("Both parts", "npmle", 4000, 20),
+    ("Gentle curve", "npmle", 4000, 20),
+    ("Linear", "npmle", 4000, 30),
+    ("Wave and threshold", "npmle", 1000, 30),
+    ("Gentle curve", "npmle", 1000, 30),
+    ("Linear", "npmle", 1000, 30),
 ]
 
 

@@ -13,7 +13,7 @@ from tests.support import released
 from tests.support.released import ALL_FITS, BOOTSTRAPS, CHECKPOINTS, FITS, JOBS, KEPT, WHOLE
 
 # The keys that format 1 gained after the first release, which a file may lack.
-OPTIONAL = {"dot", "settled", "drift", "as in R", "causes", "labels"}
+OPTIONAL = {"dot", "settled", "drift", "as in R", "causes", "labels", "no_errors", "ensemble"}
 # Predictions from stored numbers differ by rounding, and refits by where a solver stops.
 READ = {"rtol": 1e-8, "atol": 1e-12}
 REFITTED = {"rtol": 1e-6, "atol": 1e-9}

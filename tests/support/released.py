@@ -72,6 +72,12 @@ def flexible():
     return jc.MixtureCure(FORMULA, "arm", baseline=jc.RoystonParmar(1), varying=varying)
 
 
+def neural(baseline):
+    network = jc.Network(3, 1, members=3)
+    formula = "Surv(time, event) ~ arm + network(age, C(site))"
+    return jc.MixtureCure(formula, "network(age, arm)", baseline=baseline, network=network)
+
+
 def registry():
     rates = {"age": [0, 1, 2] * 2, "group": [0] * 3 + [1] * 3, "rate": np.arange(1, 7) / 200}
     table = jc.LifeTable(rates, age="dose", by="group", smr=1.2)
@@ -219,6 +225,8 @@ LATER_FITS = {
     ),
     "flexible": Case(partial(flexible), {"cluster": "family"}, kinds=("survival", "hazard")),
     "registry": Case(partial(registry), {"weights": "count"}, kinds=("survival", "years_lost")),
+    "neural-step": Case(partial(neural, "npmle"), {"seed": 1}, method=None),
+    "neural-weibull": Case(partial(neural, "weibull"), {"seed": 1}, data=False, method=None),
 }
 ALL_FITS = FITS | LATER_FITS
 

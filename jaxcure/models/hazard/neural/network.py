@@ -38,9 +38,8 @@ class Network(eqx.Module):
         ValueError: An option is out of range, or `module` is not an equinox module with weights.
 
     Example:
-        >>> network = jc.Network(width=32, depth=3)
-        >>> model = jc.MixtureCure("Surv(time, event) ~ network(stage, age_months)", network=network)
-        >>> model.network.members
+        >>> formula = "Surv(time, event) ~ network(stage, age_months)"
+        >>> jc.MixtureCure(formula, network=jc.Network(width=32, depth=3)).network.members
         20
     """
 
@@ -57,7 +56,7 @@ class Network(eqx.Module):
         depth: int | None = None,
         *,
         members: int = 20,
-        learning_rate: float = 0.01,
+        learning_rate: float = 0.02,
         max_epochs: int = 1000,
         module: eqx.Module | None = None,
     ) -> None:

@@ -39,7 +39,7 @@ _REFUSALS = {name: f"A model with network() takes no {x}" for name, x in _REASON
 def with_network(linear: Support, network: Network, steps: bool) -> Support:
     """Narrow the declaration of a model with only linear terms. What is not listed here is lost."""
     curves = StepEnsembleCurves if steps else SmoothEnsembleCurves
-    routines = {
+    routines: dict[str, Any] = {
         "train": partial(train, network),
         "folds": partial(retrain_folds, network),
         "restore_curves": partial(curves.restored_with, network),

@@ -49,7 +49,8 @@ def _inputs(terms: Terms) -> Terms:
         raise DataError(f"In '{term}': network() cannot interact. Make the other term an input.")
     expression = expression_of(term.factors[0])
     call = cast(ast.Call, expression.tree)
-    if call.keywords or not call.args:
+    unnamed = any(isinstance(x, ast.Constant | ast.Starred) for x in call.args)
+    if call.keywords or unnamed or not call.args:
         raise DataError(
             f"In '{term}': network() takes only its inputs, as in network(x1, x2). Its options "
             "belong in network=Network(...)."

@@ -230,7 +230,7 @@ def _finished(
     facts = {
         **state.description.facts,
         "Ensemble": f"{network}, seed {ensemble.seed}",
-        "Early stopping": f"best on the held-out half after {epochs.min()} to {epochs.max()} epochs",
+        "Early stopping": f"best held-out score after {epochs.min()} to {epochs.max()} epochs",
     }
     variance = "the ensemble's spread for predictions, and none for coefficients"
     return replace(
