@@ -13,7 +13,7 @@ pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG_RUNNING = ("selection", "bayesian", "predictions")
+LONG_RUNNING = ("selection", "bayesian", "predictions", "neural")
 
 
 def examples(page, language="python"):

@@ -20,6 +20,7 @@ from jaxcure.engine.executor import Placement
 from jaxcure.models.hazard.neural import training
 from jaxcure.storage import archive
 from tests.conftest import compilations, optimising
+from tests.support.released import trial
 
 pytestmark = pytest.mark.slow
 
@@ -314,7 +315,7 @@ def test_what_does_not_combine_is_refused_with_its_reason(fit, rows, reason):
 
 
 FORMULA = f"{RESPONSE} ~ {NEURAL}"
-SCENARIO = jc.Scenario(lambda key, n: {}, truth={}, model=mixture("arm"))
+SCENARIO = jc.Scenario(trial, truth={}, model=mixture("arm"))
 INVALID = [
     ("only their likelihoods", lambda: jc.AFTCure(FORMULA)),
     ("only their likelihoods", lambda: jc.BayesianCure(FORMULA)),

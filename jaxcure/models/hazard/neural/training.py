@@ -34,7 +34,8 @@ from jaxcure.results.state import FitState, Training
 _MEMBER_RIDGE = Ridge(1.0)
 _NO_ERRORS = (
     "Coefficients beside a network have no standard errors, intervals or tests: those that hold "
-    "the network fixed would be too small. Use standardise() for the effect of a covariate."
+    "the network fixed would be too small. Use standardise() for the effect of a covariate. Its "
+    "intervals, like those of predict(), leave out the networks' bias, and tend to be short."
 )
 
 
