@@ -75,7 +75,8 @@ class FittedModel(Summarised):
 
         Returns:
             The columns `row` (the label in `new`), `time` or `probability` where they apply,
-            `estimate`, `conf_low` and `conf_high`.
+            `estimate`, `conf_low` and `conf_high`. With `network()` the limits are an ensemble's,
+            as a further column `interval` says.
 
         Raises:
             ValueError: The model lacks this kind, or the kind takes no `times`,

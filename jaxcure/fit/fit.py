@@ -104,7 +104,8 @@ class Fit(FittedModel):
         Returns:
             A row for each coefficient: `part`, `term`, `estimate`, `std_error`, `statistic`,
             `p_value`, `conf_low` and `conf_high`. A fit that did not converge has one more column,
-            `note`, and an infinite standard error for each term at fault.
+            `note`, and an infinite standard error for each term at fault. With `network()`, all
+            but the estimates are NaN.
 
         Raises:
             ValueError: `level` is not between 0 and 1.

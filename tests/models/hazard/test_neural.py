@@ -235,6 +235,18 @@ def test_frequencies_count_as_subjects_in_a_promotion_time_model():
     assert_allclose(widths(ours), widths(wald), rtol=0.45)
 
 
+def test_an_offset_is_kept_and_sampling_weights_have_no_unit(rows):
+    model = mixture("offset(-0.5 * arm) + network(x1, x2)")
+    weights = 1.0 + rows.index.to_numpy() % 2
+    one, other = (
+        model.fit(rows, weights=unit * weights, variance="sandwich", seed=1) for unit in (1, 1024)
+    )
+    assert_frame_equal(one.predict(rows[:5]), other.predict(rows[:5]), atol=1e-6)
+    assert cure_error(one, saddle) < 0.06
+    cure = one.predict({"arm": [0, 1], "x1": [1, 1], "x2": [0, 0]})["estimate"]
+    assert_allclose(np.diff(logit(cure)), 0.5)
+
+
 def own_module(seed, activation=jnp.tanh):
     return eqx.nn.MLP(2, 1, 12, 1, activation, key=jax.random.key(seed))
 
