@@ -28,6 +28,7 @@ _EXAMPLE = "{'C(stage)[T.4]': 1, 'C(stage)[T.3]': -1}"
 
 def wald_by_term(coefficients: CoefficientTable, part: str | None) -> pd.DataFrame:
     """Test each term of the formula within each part, and across the parts that share it."""
+    coefficients.require_errors()
     labels = pd.DataFrame({"part": coefficients.parts, "term": coefficients.factors})
     labels = labels[(labels["part"] != "baseline") & (labels["term"] != "Intercept")]
     if part is not None:
@@ -52,7 +53,6 @@ def estimate_contrasts(
     coefficients: CoefficientTable, contrasts: Contrasts, part: str | None, level: float
 ) -> pd.DataFrame:
     """Estimate each contrast, with its own test and interval."""
-    coefficients.require_variances("A contrast's interval needs")
     matrix = _contrast_matrix(coefficients, contrasts, part)
     variances = np.array([_moments(coefficients, row[None])[1].item() for row in matrix])
     notes = np.where(np.isfinite(variances), "", "has a term that did not converge")
@@ -97,6 +97,7 @@ def _contrast_matrix(
     coefficients: CoefficientTable, contrasts: Any, part: str | None
 ) -> np.ndarray:
     """Read contrasts as a matrix, with a column for each coefficient."""
+    coefficients.require_errors()
     names = names_of(coefficients.labels)
     listed = [contrasts] if isinstance(contrasts, Mapping) else contrasts
     part = None if part is None else _checked_part(coefficients, part)

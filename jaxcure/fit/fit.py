@@ -109,8 +109,8 @@ class Fit(FittedModel):
         Returns:
             A row for each coefficient: `part`, `term`, `estimate`, `std_error`, `statistic`,
             `p_value`, `conf_low` and `conf_high`. A fit that did not converge has one more column,
-            `note`, and an infinite standard error for each term at fault. If a penalty selected the
-            terms, only the estimates are given, and the rest is NaN.
+            `note`, and an infinite standard error for each term at fault. With `network()` or a
+            penalty that selects terms, all but the estimates are NaN.
 
         Raises:
             ValueError: `level` is not between 0 and 1.
@@ -141,7 +141,6 @@ class Fit(FittedModel):
             >>> fit.wald_test(part="incidence")["term"].tolist()
             ['unfavourable_central', 'stage']
         """
-        self._coefficients.require_variances("A Wald test needs")
         if contrasts is None:
             return wald.wald_by_term(self._coefficients, part)
         return wald.wald_of_contrasts(self._coefficients, contrasts, part)
@@ -446,7 +445,7 @@ class Fit(FittedModel):
         """
         count = whole_number("count", count, least=1)
         self._require_convergence("Draws need")
-        self._coefficients.require_variances("Draws need")
+        self._coefficients.require_errors()
         with staying_on(self._contents.device):
             return Draws(self._contents.curves, self._coefficients, count, choose_seed(seed, None))
 

@@ -37,6 +37,7 @@ class CoefficientTable:
     notes: list[str]
     estimates: np.ndarray
     covariance: np.ndarray
+    no_errors: str = ""  # why there are no standard errors, if the model has none
 
     @classmethod
     def of(cls, state: FitState) -> "CoefficientTable":
@@ -46,7 +47,8 @@ class CoefficientTable:
         parts = labels["part"].tolist()
         terms = labels["term"].tolist()
         factors = _formula_terms(state)
-        deviance = -2 * state.loglik if state.spec.penalty is None else math.nan
+        ranked = state.spec.penalty is None and state.training is None
+        deviance = -2 * state.loglik if ranked else math.nan
         subjects = state.resampled.subjects(state.sandwich)
         cluster = cohort.arrays.cluster
         return cls(
@@ -66,7 +68,13 @@ class CoefficientTable:
             notes=state.diagnosis().term_notes().tolist(),
             estimates=np.array(state.solution.convergence.reached),
             covariance=np.array(state.solution.covariance),
+            no_errors=_why_no_errors(state),
         )
+
+    def require_errors(self) -> None:
+        """Refuse a Wald test or interval, if the model has no standard errors."""
+        if self.no_errors:
+            raise ValueError(self.no_errors)
 
     @property
     def converged(self) -> bool:
@@ -85,11 +93,6 @@ class CoefficientTable:
             return np.full(len(self.estimates), np.nan)
         return np.sqrt(np.diagonal(self.covariance))
 
-    def require_variances(self, what: str) -> None:
-        """Refuse `what` if a penalty selected the terms."""
-        if self.is_sparse:
-            raise ValueError(f"{what} variances, and none hold after a penalty has selected terms.")
-
     @property
     def labels(self) -> pd.DataFrame:
         """The columns `part` and `term`, and any further labels."""
@@ -100,6 +103,12 @@ class CoefficientTable:
         """Make the table of `Fit.tidy`."""
         notes = np.array(self.notes, object)
         return coefficient_table(self.labels, self.estimates, self.errors, notes, level)
+
+
+def _why_no_errors(state: FitState) -> str:
+    if state.sparse is not None:
+        return "No standard error, test or interval holds after a penalty has selected terms."
+    return "" if state.training is None else state.training.no_errors
 
 
 def _formula_terms(state: FitState) -> list[str]:
@@ -140,6 +149,8 @@ class SummaryText:
             facts["Log-likelihood"] = "none, since no maximum was found"
         elif penalty is not None:
             facts["Log-likelihood"] = f"{state.loglik:.3f}, penalised"
+        elif state.training is not None:
+            facts["Log-likelihood"] = f"{state.loglik:.3f}, of the rows that it was trained on"
         elif state.spec.has_likelihood:
             aic = 2 * (state.parameters - state.loglik)
             facts["Log-likelihood"] = f"{state.loglik:.3f} (AIC {aic:.3f})"
@@ -147,6 +158,8 @@ class SummaryText:
         facts["Status"] = f"{state.status.name.lower()} after {steps:,} {method} steps"
         usual = "sandwich" if state.sandwich else "observed information"
         facts["Variance"] = state.description.variance or usual
+        if state.sparse is not None:
+            facts["Variance"] = "none holds after selection, so there are no intervals"
         before = state.design and state.design.weighted
         found = None
         if before and state.status == Status.CONVERGED:
@@ -160,6 +173,9 @@ class SummaryText:
         table = coefficients.table(level)
         notes = list(self.remarks)
         variance = f"{self.facts['Variance']}, with {100 * level:g}% Wald intervals"
+        if coefficients.no_errors:
+            table = table.drop(columns=table.loc[:, "std_error":"conf_high"].columns)
+            variance = self.facts["Variance"]
         if self.weighted is not None:
             estimates, errors = self.weighted
             table = table.drop(columns="statistic").assign(
@@ -167,9 +183,7 @@ class SummaryText:
             )
             notes.append("Efficiency is the variance of the ipw estimate over that of the update.")
         if coefficients.is_sparse:
-            variance = "none holds after selection, so there are no intervals"
-            shown = [x for x in table if x in ("part", "term", "estimate", "note")]
-            table = table.loc[table["estimate"] != 0, shown]
+            table = table[table["estimate"] != 0]
         facts = {**self.facts, "Variance": variance}
         return Summary(coefficients.title, self.alert, facts, table, notes)
 

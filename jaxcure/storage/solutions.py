@@ -52,6 +52,8 @@ def packed_solution(
     }
     if further:
         findings["labels"] = further
+    if coefficients.no_errors:
+        findings["no_errors"] = coefficients.no_errors
     if fitted.causes:
         predictor["causes"] = list(fitted.causes)
     return {
@@ -82,7 +84,8 @@ def unpacked_coefficients(contents: Mapping[str, Any]) -> CoefficientTable:
     saved = contents["findings"]
     further = {} if saved["horizons"] is None else {"horizon": saved["horizons"]}
     further |= saved.get("labels", {})
-    return CoefficientTable(**unpacked(saved, _COEFFICIENTS), further=further)
+    no_errors = saved.get("no_errors", "")
+    return CoefficientTable(**unpacked(saved, _COEFFICIENTS), further=further, no_errors=no_errors)
 
 
 def unpacked_text(contents: Mapping[str, Any]) -> SummaryText:

@@ -12,7 +12,6 @@ the norm of its coefficients as `t`, and `sqrt(m)` times the threshold (Yuan and
 import hashlib
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -55,7 +54,15 @@ class SparsePenalty(Penalty):
 
     def digest(self) -> str:
         """Condense all that decides the estimates, for a checkpoint's identity."""
-        numbers = np.concatenate([np.ravel(x) for x in jax.tree.leaves(self)]).astype(np.float32)
+        pieces = (
+            self.strengths,
+            self.mix,
+            self.knee,
+            self.concavity,
+            *self.groups,
+            *self.unpenalised,
+        )
+        numbers = np.concatenate([np.ravel(x) for x in pieces]).astype("<f4")
         return hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
 
 
