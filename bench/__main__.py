@@ -11,7 +11,6 @@ from bench import (
     aft,
     bands,
     bayes,
-    bayes_coverage,
     calibration,
     checks,
     competing,
@@ -37,6 +36,7 @@ from bench import (
     weibull,
 )
 from bench.fuzz import archives, formulas
+from bench.published import cao, kor, liu
 
 PAGES = {
     "benchmarks": {
@@ -66,23 +66,17 @@ PAGES = {
         "gpu": gpu.main,
     },
     "models": {"support": support.table},
+    "kor-2010": kor.SECTIONS,
+    "cao-2024": cao.SECTIONS,
+    "liu-2019": liu.SECTIONS,
     "validation": {
         "spline-cure": flexible.spline_cure,
         "stress": stress.main,
         "fuzz-formulas": formulas.main,
         "fuzz-archives": archives.main,
         "zeng": partial(published.tables, "zeng"),
-        "kor-aft": partial(published.tables, "kor-2010-table-2"),
-        "kor-scale": checks.choices,
-        "kor-mixture": partial(published.tables, "kor-2010-table-3"),
-        "kor-copula": partial(published.tables, "kor-2010-table-4"),
         "chang-wang": partial(published.tables, "chang-wang"),
         "competing-mixture": competing_mixture.coverage,
-        "cao-case-cohort": partial(published.tables, "cao-2024-table-3"),
-        "cao-fads": partial(published.tables, "cao-2024-table-2"),
-        "liu-bayes": bayes_coverage.main,
-        "liu-direction": bayes_coverage.direction,
-        "liu-hazards": follow_up.liu,
         "calibration": calibration.main,
         "bands": bands.coverage,
         "neural": neural.main,

@@ -31,48 +31,10 @@ class Table(NamedTuple):
     published_replicates: int = 1000
 
 
-_CAO = ("tail", "follow_up", "noise")
 TABLES = (
     Table("Zeng, Yin and Ibrahim (2006), Table 1", "zeng-2006-table-1", ("gamma",)),
     Table("Zeng, Yin and Ibrahim (2006), Table 2", "zeng-2006-table-2", ("gamma",)),
     Table("Zeng, Yin and Ibrahim (2006), Table 3", "zeng-2006-table-3", ("family",)),
-    Table(
-        "Kor (2010), Tables 1A, 1B, 2A and 2B",
-        "kor-2010-table-2",
-        ("incidence", "setting", "slopes"),
-        replicates=4000,
-    ),
-    Table("Kor (2010), Tables 3A and 3B, no tail", "kor-2010-table-3", ("censoring",), "no tail"),
-    Table(
-        "Kor (2010), Tables 3A and 3B, zero tail", "kor-2010-table-3", ("censoring",), "zero tail"
-    ),
-    *(
-        Table(
-            f"Cao (2024), Table 3.{k}, zero tail",
-            f"cao-2024-table-3-{k}",
-            _CAO,
-            None,
-            "tail == 'zero'",
-            1000,
-        )
-        for k in (1, 2, 3, 4)
-    ),
-    Table(
-        "Cao (2024), Table 3.1, no tail", "cao-2024-table-3-1", _CAO, None, "tail == 'none'", 1000
-    ),
-    *(
-        Table(
-            f"Cao (2024), Table 2.1, N = {n:,}",
-            "cao-2024-table-2-1",
-            ("censoring", "noise"),
-            None,
-            f"n == {n}",
-            replicates,
-            500,
-        )
-        for n, replicates in ((3000, 500), (5000, 250))
-    ),
-    Table("Kor (2010), Tables 4A to 4C", "kor-2010-table-4", ("tau", "setting"), replicates=2000),
     *(
         Table(
             f"Chang and Wang (2006), Table {k}",
@@ -157,8 +119,8 @@ def regenerate(table: Table) -> None:
     print("</details>\n")
 
 
-def tables(*scenarios: str) -> None:
+def tables(*scenarios: str, among: tuple[Table, ...] = TABLES) -> None:
     """Those whose scenario's name begins with one of these."""
-    for table in TABLES:
+    for table in among:
         if table.scenario.startswith(scenarios):
             regenerate(table)

@@ -50,7 +50,7 @@ class Case(NamedTuple):
     """A fit to store, and the bootstrap of it to leave half finished."""
 
     model: Any  # or a partial that makes it, if the first release would refuse
-    options: dict | None = None
+    options: Any = None  # a dict, or likewise a function that makes one
     rows: str = "cohort"  # the stored table
     data: bool = True  # whether the file holds it
     method: str | None = "multinomial"
@@ -359,7 +359,8 @@ def fitted(name):
     case = ALL_FITS[name]
     model = case.model() if isinstance(case.model, partial) else case.model
     with quietly():
-        return model.fit(table(case.rows), **case.options or {})
+        options = case.options() if callable(case.options) else case.options
+        return model.fit(table(case.rows), **options or {})
 
 
 def file_of(name):
