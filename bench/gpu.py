@@ -11,7 +11,7 @@ from bench.lowered import Work, work_of
 from bench.tables import print_table
 from jaxcure.engine import batches
 from jaxcure.engine.layout import with_layout
-from jaxcure.studies.run import plan_study
+from jaxcure.studies.plan import StudyDesign, StudyPlan
 
 ROWS, MORE_ROWS, LANES = 1000, 100_000, 8
 
@@ -34,7 +34,7 @@ def stages(job: Any) -> tuple[Work, Work]:
 
 def study_job(estimator: Estimator, n: int) -> Any:
     model = (estimator.model, estimator.options)
-    [job], _, _ = plan_study(estimator.scenario, model, [n], {}, SEED, None, 0.95)
+    [job] = StudyPlan(StudyDesign(estimator.scenario, model, [n], {}, SEED, None, 0.95)).jobs
     return job
 
 

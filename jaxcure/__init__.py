@@ -66,9 +66,20 @@ if TYPE_CHECKING:
     from jaxcure.results.follow_up import follow_up as follow_up
     from jaxcure.results.incidence import aalen_johansen as aalen_johansen
     from jaxcure.results.incidence import latency_curve as latency_curve
+    from jaxcure.results.sample_size import SampleSize as SampleSize
     from jaxcure.results.sensitivity import Sensitivity as Sensitivity
     from jaxcure.results.study import Study as Study
+    from jaxcure.studies.predictions import Prediction as Prediction
+    from jaxcure.studies.procedures.fits import BestModel as BestModel
+    from jaxcure.studies.procedures.fits import LikelihoodRatioTest as LikelihoodRatioTest
+    from jaxcure.studies.procedures.fits import WaldTest as WaldTest
+    from jaxcure.studies.procedures.groups import LogRank as LogRank
+    from jaxcure.studies.procedures.groups import (
+        RestrictedMeanDifference as RestrictedMeanDifference,
+    )
+    from jaxcure.studies.procedures.groups import SurvivalDifference as SurvivalDifference
     from jaxcure.studies.run import study as study
+    from jaxcure.studies.sample_size import sample_size as sample_size
     from jaxcure.studies.scenario import Scenario as Scenario
 
 # Imported on first use, so that `jaxcure --help` does not wait for JAX.
@@ -77,6 +88,7 @@ _HOMES = {
     "Accuracy": "results.accuracy",
     "Arrays": "kernels.sample",
     "BayesianCure": "models.bayesian.model",
+    "BestModel": "studies.procedures.fits",
     "Bootstrap": "results.bootstrap",
     "BoxCox": "kernels.transforms",
     "CaseCohort": "designs.case_cohort",
@@ -100,7 +112,9 @@ _HOMES = {
     "Independence": "kernels.copulas",
     "Lasso": "models.penalties",
     "LifeTable": "data.life_tables.table",
+    "LikelihoodRatioTest": "studies.procedures.fits",
     "Link": "kernels.links",
+    "LogRank": "studies.procedures.groups",
     "Logarithmic": "kernels.transforms",
     "MCP": "models.penalties",
     "MaximumLikelihood": "models.custom.model",
@@ -108,20 +122,25 @@ _HOMES = {
     "Network": "models.hazard.neural.network",
     "PenaltyPath": "models.hazard.path",
     "Posterior": "models.bayesian.posterior.fit",
+    "Prediction": "studies.predictions",
     "Priors": "models.bayesian.priors",
     "PromotionTimeCure": "models.hazard.promotion_time",
     "RandomSample": "designs.random_sample",
+    "RestrictedMeanDifference": "studies.procedures.groups",
     "Ridge": "kernels.penalties",
     "RoystonParmar": "models.baselines",
     "SCAD": "models.penalties",
+    "SampleSize": "results.sample_size",
     "Scenario": "studies.scenario",
     "Selection": "models.hazard.selection",
     "Sensitivity": "results.sensitivity",
     "Spline": "models.baselines",
     "Status": "kernels.loop",
     "Study": "results.study",
+    "SurvivalDifference": "studies.procedures.groups",
     "Transform": "kernels.transforms",
     "Transformation": "models.hazard.transformation",
+    "WaldTest": "studies.procedures.fits",
     "aalen_johansen": "results.incidence",
     "compare": "fit.compare",
     "extrapolate": "models.hazard.extrapolation",
@@ -130,6 +149,7 @@ _HOMES = {
     "load": "loading",
     "lr_test": "fit.compare",
     "read": "data.files.read",
+    "sample_size": "studies.sample_size",
     "select": "models.hazard.selection",
     "study": "studies.run",
 }

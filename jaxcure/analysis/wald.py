@@ -41,6 +41,21 @@ def wald_by_term(coefficients: CoefficientTable, part: str | None) -> pd.DataFra
     return pd.DataFrame(rows, columns=["part", "term", "statistic", "df", "p_value"])
 
 
+def tested_positions(
+    parts: Sequence[str], factors: Sequence[str], term: str, part: str | None
+) -> np.ndarray:
+    """Find the coefficients of one term of the formula, in one part or in all."""
+    inside = np.array([part in (None, x) for x in parts], bool)
+    if not inside.any():
+        raise ValueError(f"part must be one of {quoted(dict.fromkeys(parts))}; got {part!r}.")
+    spelt = "".join(str(term).split())
+    found = np.flatnonzero(inside & ["".join(x.split()) == spelt for x in factors])
+    if not len(found):
+        known = dict.fromkeys(np.array(factors, object)[inside])
+        raise ValueError(f"The model has no term {term!r} to test. It has {quoted(known)}.")
+    return found
+
+
 def wald_of_contrasts(
     coefficients: CoefficientTable, contrasts: Contrasts, part: str | None
 ) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from functools import partial
 
 import click
 
-from jaxcure.cli import cache, doctor, extrapolate, fit, predict, study
+from jaxcure.cli import cache, doctor, extrapolate, fit, predict, sample_size, study
 from jaxcure.version import __version__
 
 
@@ -15,6 +15,7 @@ from jaxcure.version import __version__
         predict.predict,
         extrapolate.extrapolate,
         study.study,
+        sample_size.sample_size,
         cache.cache,
         doctor.doctor,
     ],

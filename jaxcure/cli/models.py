@@ -41,6 +41,14 @@ _CALLS = {
         "firth, ridge, 'Ridge(2)' or \"Lasso(0.05, unpenalised=['arm'])\"",
         *("Ridge", "Lasso", "ElasticNet", "SCAD", "MCP"),
     ),
+    "procedure": (
+        "a procedure",
+        "\"LogRank('arm')\" or \"WaldTest(MixtureCure('Surv(time, event) ~ arm'), 'arm')\"",
+        *("LogRank", "SurvivalDifference", "RestrictedMeanDifference"),
+        *("WaldTest", "LikelihoodRatioTest", "BestModel", *MODELS.values()),
+        *("BoxCox", "Logarithmic", "Spline", "RoystonParmar"),
+    ),
+    "prediction": ("a prediction", "\"Prediction('cure', {'arm': 1})\"", "Prediction"),
     "design": (
         "a design",
         "\"CaseCohort('in_subcohort', {'expensive': 'cheap'})\", FADS(...) or RandomSample(...)",
@@ -94,7 +102,14 @@ def _is_call(name: str, text: str) -> bool:
     """Say whether an option's text is to be read as an object, and not left as it is."""
     if name == "background":  # which may also be an expression of columns
         return re.match(r"\s*LifeTable\s*\(", text, re.IGNORECASE) is not None
-    return "(" in text or name in ("design", "priors", "varying", "network")
+    return "(" in text or name in (
+        "design",
+        "priors",
+        "procedure",
+        "prediction",
+        "varying",
+        "network",
+    )
 
 
 def read_options(options: Mapping[str, Any], folder: Path = Path()) -> dict[str, Any]:

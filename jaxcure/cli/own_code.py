@@ -42,7 +42,7 @@ def defined_in(text: str, folder: Path, kind: type, usual: str) -> Any:
     sys.path.insert(0, str(path.parent.resolve()))  # as when Python runs a script
     # Not imported, so that its functions travel to a cluster's workers by value.
     names = runpy.run_path(str(path), run_name=_RUN_NAME)
-    if not isinstance(names.get(name), kind):
+    if name not in names or not isinstance(names[name], kind):
         what = usual.replace("scenario", "Scenario")
         raise ValueError(f"{file} has no {what} named {name!r}. Name one as in '{file}:mine'.")
     return names[name]

@@ -12,8 +12,18 @@ from jaxcure.cli.models import build_model, read_options
 from jaxcure.cli.own_code import defined_in
 from jaxcure.studies.scenario import parameter_names
 
-_PLAIN = ("n", "replicates", "seed", "level", "bootstrap", "bootstrap_method", "batch_size")
-_TABLES = ("parameters", "grid", "models")
+_PLAIN = (
+    "n",
+    "replicates",
+    "seed",
+    "level",
+    "bootstrap",
+    "bootstrap_method",
+    "batch_size",
+    "mc_error",
+    "max_replicates",
+)
+_TABLES = ("parameters", "grid", "models", "procedures", "predictions")
 _KEYS = ("scenario", "checkpoint", *_PLAIN, *_TABLES)
 _OUTPUTS = ("output", "estimates", "plot", "report", "format")
 _FLAGS = ("device", "scheduler", "interval", "progress", *_OUTPUTS)
@@ -26,7 +36,7 @@ def read_plan(path: Path) -> dict[str, Any]:
     """
     plan = _load(path)
     arguments = {key: plan[key] for key in (*_PLAIN, "grid") if key in plan}
-    scenario = _scenario(plan["scenario"], path.parent)
+    scenario = read_scenario(plan["scenario"], path.parent)
     for table in ("parameters", "grid"):
         for name in plan.get(table, {}).keys() & (set(_KEYS) - set(parameter_names(scenario))):
             raise ValueError(f"In the plan, move {name} above the first [table].")
@@ -35,6 +45,14 @@ def read_plan(path: Path) -> dict[str, Any]:
     arguments["scenario"] = scenario.at(**plan.get("parameters", {}))
     if "models" in plan:
         arguments["models"] = {k: _model(k, x, path.parent) for k, x in plan["models"].items()}
+    if "procedures" in plan:
+        given = plan["procedures"].items()
+        arguments["procedures"] = {name: read_procedure(x, path.parent) for name, x in given}
+    if "predictions" in plan:
+        given = plan["predictions"].items()
+        arguments["predictions"] = {
+            k: read_options({"prediction": x})["prediction"] for k, x in given
+        }
     if "checkpoint" in plan:
         arguments["checkpoint"] = path.parent / Path(plan["checkpoint"]).expanduser()
     return arguments
@@ -66,7 +84,15 @@ def _load(path: Path) -> dict[str, Any]:
     return plan
 
 
-def _scenario(text: str, folder: Path) -> "jc.Scenario":
+def read_procedure(text: Any, folder: Path) -> Any:
+    """Read a procedure that is written as a call, or take a function from `file.py:name`."""
+    if isinstance(text, str) and ".py" in text and "(" not in text:
+        return defined_in(text, folder, object, "procedure")
+    return read_options({"procedure": text}, folder)["procedure"]
+
+
+def read_scenario(text: str, folder: Path) -> "jc.Scenario":
+    """Look a scenario up by its name, or take it from `file.py:name`."""
     if ".py" not in text:
         return jc.scenarios.get(text)
     return defined_in(text, folder, jc.Scenario, "scenario")

@@ -40,7 +40,9 @@ _PRINTED = {".md": "to_markdown", ".tex": "to_latex"}
     *outputs.table_options,
     outputs.report_option,
     option("--estimates", type=shell.FILE, help="Save every replicate's estimates as CSV."),
-    option("--plot", type=shell.FILE, help="Save the coverage plot as PNG, PDF or SVG."),
+    option(
+        "--plot", type=shell.FILE, help="Save a plot of the coverage or power as PNG, PDF or SVG."
+    ),
 )
 @shell.running_options
 def study(plan: Path, **options: Any) -> None:
@@ -117,7 +119,7 @@ def _save_extras(
     if options["report"]:
         report = Report(summary.title, f"From {plan}")
         report.summary(summary)
-        if summary.table is not None and summary.table["coverage"].notna().any():
+        if result.tidy(**how)["coverage"].notna().any():
             report.figure(draw, "Coverage, with Monte Carlo intervals")
         report.heading("With Monte Carlo errors")
         report.table(printed_table(result, **how))

@@ -6,7 +6,7 @@ arithmetic on arrays, and is held to formulaic's answer on that table.
 
 import itertools
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from types import ModuleType
@@ -31,6 +31,7 @@ from jaxcure.data.life_tables.table import LifeTable
 from jaxcure.data.neighbours import Variables
 from jaxcure.data.outcomes import close_ends
 from jaxcure.data.response import Response
+from jaxcure.data.table import column_of
 from jaxcure.data.ties import CHANCE_SHARE, tie
 from jaxcure.errors import DataError
 from jaxcure.kernels.compiling import compiled
@@ -47,24 +48,26 @@ class _TracedFactor:
     coding: tuple[tuple[float, ...], ...] = ()  # for each column, its value at each level
 
     @classmethod
-    def learn(cls, scoped: Any, encoder: Encoder) -> "_TracedFactor":
+    def learn(cls, scoped: Any, encoder: Encoder, rows: pd.DataFrame) -> "_TracedFactor":
         """Copy a factor's coding from formulaic's."""
         factor = next(x for x in encoder.terms.factors if x == scoped.factor.factor)
         expression = expression_of(factor)
         contrasts = encoder.spec.encoder_state.get(factor.expr, (None, {}))[1].get("contrasts")
         if contrasts is None:
             return cls(expression)
-        if any(isinstance(level, str) for level in contrasts.levels):
+        levels = list(contrasts.levels)
+        for name in columns_in(expression, rows.columns)[:1]:
+            levels = _coded(levels, column_of(rows, name))
+        if any(isinstance(level, str) for level in levels):
             raise DataError(f"{expression!r} has text for levels. {REMEDY}")
         coding = np.asarray(contrasts.get_coding_matrix(reduced_rank=scoped.reduced), float)
-        levels = tuple(map(float, contrasts.levels))
-        return cls(expression, levels, tuple(map(tuple, coding.T.tolist())))
+        return cls(expression, tuple(map(float, levels)), tuple(map(tuple, coding.T.tolist())))
 
     def columns(self, table: Traced) -> list[Array]:
         """Evaluate the factor's columns."""
-        values = table.value(self.expression)
         if not self.levels:
-            return [values]
+            return table.basis(self.expression)
+        values = table.value(self.expression)
         # A level that the pilot lacked makes the data set invalid, and not quietly the reference.
         at_level = [values == level for level in self.levels]
         return [jnp.select(at_level, list(column), jnp.nan) for column in self.coding]
@@ -79,10 +82,13 @@ class _TracedPart:
     offsets: tuple[Expression, ...]
 
     @classmethod
-    def learn(cls, encoder: Encoder) -> "_TracedPart":
+    def learn(cls, encoder: Encoder, rows: pd.DataFrame) -> "_TracedPart":
         """Copy a part's structure from its encoder."""
         products = tuple(
-            (float(scoped.scale), tuple(_TracedFactor.learn(f, encoder) for f in scoped.factors))
+            (
+                float(scoped.scale),
+                tuple(_TracedFactor.learn(f, encoder, rows) for f in scoped.factors),
+            )
             for term in encoder.structure
             for scoped in term.scoped_terms
         )
@@ -146,8 +152,8 @@ class TracedFormula:
         needed += [] if weights is None else [Expression.column(weights)]
         formula = cls(
             response=layout.response,
-            parts=tuple(map(_TracedPart.learn, pilot.encoders.values())),
-            strata=pilot.strata,
+            parts=tuple(_TracedPart.learn(x, pilot.rows) for x in pilot.encoders.values()),
+            strata=_coded_strata(pilot.strata, pilot.rows),
             background=layout.life_table or layout.background_in(table.columns),
             grouping=pilot.grouping,
             weights=weights,
@@ -164,9 +170,8 @@ class TracedFormula:
 
     def __call__(self, columns: Columns) -> tuple[Arrays, Float[Array, " n"]]:
         """Return the arrays and the weights, which are zero in incomplete rows."""
-        rows = len(next(iter(columns.values())))
-        weights = jnp.ones(rows) if self.weights is None else columns[self.weights].astype(float)
-        weights = jnp.where(Traced(columns).known(self.needed), weights, 0.0)
+        weights = self._weights(columns)
+        rows = len(weights)
         table = Traced(columns, weights != 0)
         outcomes, known = _outcomes(self.response, table)
         if self.causes:
@@ -200,6 +205,23 @@ class TracedFormula:
         )
         return arrays, jnp.where(known, weights, 0.0)
 
+    def _weights(self, columns: Columns) -> Float[Array, " n"]:
+        table = Traced(columns)
+        weights = 1.0 if self.weights is None else columns[self.weights].astype(float)
+        return jnp.where(table.known(self.needed), weights, 0.0)
+
+    def encode(self, new: Columns, fitted: Columns) -> tuple[Any, Any, Array]:
+        """Give new rows' designs, offsets and strata, with the means and knots of the `fitted`."""
+        count = len(next(iter(new.values())))
+        both = {name: jnp.concatenate([x, new[name].astype(float)]) for name, x in fitted.items()}
+        table = Traced(both, jnp.pad(self._weights(fitted) != 0, (0, count)))
+        stratum = stratum_codes(self.strata, new) if self.strata.columns else jnp.zeros(count)
+        return (
+            {part.name: part.design(table)[-count:] for part in self.parts},
+            {part.name: part.offset(table)[-count:] for part in self.parts},
+            stratum.astype(jnp.int32),
+        )
+
     def factors(self, columns: Columns, expensive: Collection[str]) -> tuple[Array, Array]:
         """Split the latency design into a factor that reads no `expensive` column, and the rest."""
         available = pd.Index(columns)
@@ -214,9 +236,8 @@ class TracedFormula:
 
     def _on_pilot(self, table: pd.DataFrame, pilot: Cohort) -> Arrays:
         """Evaluate the formulas in compiled code, and keep the pilot's complete rows."""
-        columns = {name: column.to_numpy() for name, column in table.items()}
         with own_settings():
-            ours, _ = jax.device_get(_apply(self, columns))
+            ours, _ = jax.device_get(_apply(self, as_codes(table)))
         # Dropped rows went in, so a term that they would disturb, as by a mean, fails the check.
         return jax.tree.map(lambda x: x[pilot.rows.index], ours)
 
@@ -242,6 +263,29 @@ class TracedFormula:
             size = np.abs(right[np.abs(right) < math.inf].astype(float)).max(initial=0.0)
             if not np.allclose(mine, right, rtol=0, atol=1e-9 * size):
                 raise DataError(f"{subject} comes out differently in compiled code. {REMEDY}")
+
+
+def as_codes(table: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Give a table's columns as compiled code has them, with numbers in place of labels."""
+    labelled = table.select_dtypes("category")
+    return {
+        k: np.asarray(x.cat.codes, int) if k in labelled else x.to_numpy() for k, x in table.items()
+    }
+
+
+def _coded(levels: Sequence[Any], column: pd.Series) -> list[Any]:
+    """Give some of a column's values as `as_codes` does."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return list(levels)
+    return column.cat.categories.get_indexer(levels).tolist()
+
+
+def _coded_strata(strata: Strata, rows: pd.DataFrame) -> Strata:
+    if not strata.columns:
+        return strata
+    by_column = zip(zip(*strata.levels, strict=True), strata.columns, strict=True)
+    coded = (_coded(levels, column_of(rows, name)) for levels, name in by_column)
+    return replace(strata, levels=tuple(zip(*coded, strict=True)))
 
 
 def _tied(arrays: Arrays, landmarks: tuple[float, ...], xp: ModuleType) -> Arrays:

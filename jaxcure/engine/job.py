@@ -1,10 +1,14 @@
 """The interface between the runner and a job, and the form of the results."""
 
-from typing import NamedTuple, Protocol
+import abc
+from typing import ClassVar, NamedTuple, Protocol
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from jaxcure.kernels import loop
 from jaxcure.kernels.loop import SolverState
 
 # Named arrays with one row per replicate. The names are part of the checkpoint format.
@@ -46,6 +50,24 @@ class CheckpointedJob(Job, Protocol):
 
     def report_shapes(self) -> ReportShapes:
         """Return the shape of each array that one replicate reports."""
+
+
+class WholeRunJob(eqx.Module):
+    """A job whose replicate is no single run of the solver, and so is done whole in `report`."""
+
+    sequential_limit: ClassVar[int] = 1
+
+    def begin(self, index: Int[Array, ""]) -> Lane:
+        """Open a lane that is already finished, and holds only the replicate's index."""
+        return Lane(index, loop.begin(jnp.zeros(0), 0, jnp.int32(loop.Status.CONVERGED)))
+
+    def maximise(self, lane: Lane, pause_after: int | None) -> Lane:
+        """Do nothing, since `report` does the work."""
+        return lane
+
+    @abc.abstractmethod
+    def report(self, lane: Lane) -> dict[str, Array]:
+        """Run one replicate from start to end."""
 
 
 class Piece(NamedTuple):

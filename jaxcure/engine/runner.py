@@ -55,6 +55,7 @@ def run(
     *,
     checkpoint: Checkpoint | None = None,
     progress: bool | None = False,
+    earlier: Sequence[Reports] = (),
 ) -> list[Reports]:
     """Fit replicates 0 to `count - 1` of each job, and return each job's reports.
 
@@ -64,10 +65,13 @@ def run(
         placement: Where to fit them. By default in this process, on JAX's default device.
         checkpoint: Supplies the replicates that are already finished, and saves the new ones.
         progress: Whether to show a bar. With `None`, only a terminal or notebook gets one.
+        earlier: Each job's reports from a shorter run, which this one extends.
     """
     refuse_forked_process()  # a Dask client has lost its threads too
     placement = placement or Placement()
     tally = _Tally(len(jobs), count)
+    for job, reports in enumerate(earlier):
+        tally.add(Piece(job, np.arange(len(reports["status"])), reports))
     with ExitStack() as stack:
         executor = stack.enter_context(closing(open_executor(jobs, count, placement)))
         if checkpoint is not None:

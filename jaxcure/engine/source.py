@@ -33,6 +33,7 @@ class Program:
     fixed: tuple[tuple[str, Any], ...]
     digest: str = ""
     rows: int = 0  # of each data set: more than n where a subject has several
+    labels: tuple[tuple[str, tuple[Any, ...]], ...] = ()  # of the columns that are codes
 
 
 class Source(eqx.Module):
@@ -47,12 +48,21 @@ class Source(eqx.Module):
 
     @classmethod
     def of(
-        cls, function: Callable[..., Any], n: int, parameters: Mapping[str, Any], seed: int
+        cls,
+        function: Callable[..., Any],
+        n: int,
+        parameters: Mapping[str, Any],
+        seed: int,
+        labels: Mapping[str, tuple[Any, ...]] | None = None,
     ) -> "Source":
         """Build a source, and refuse a function whose randomness does not come from its key."""
         numbers = {k: np.array(v) for k, v in parameters.items() if isinstance(v, float)}
         fixed = tuple((k, v) for k, v in parameters.items() if k not in numbers)
-        draft = cls(Program(function, n, fixed), numbers, seed_key(seed))
+        draft = cls(
+            Program(function, n, fixed, labels=tuple((labels or {}).items())),
+            numbers,
+            seed_key(seed),
+        )
         first = digest(lambda source: source(0), draft)
         second = digest(lambda source: source(0), draft)
         if first != second:
@@ -83,8 +93,15 @@ class Source(eqx.Module):
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise DataError(
                 "The scenario's function cannot be compiled. Use jax.numpy for NumPy, and "
-                "jnp.where for a mask, or an `if` on data or on a real parameter. JAX said: "
-                f"{str(error).splitlines()[0]}"
+                "jnp.where for a mask, or an `if` on data or on a real parameter; or give the "
+                f"Scenario numpy=True. JAX said: {str(error).splitlines()[0]}"
+            ) from error
+        except AttributeError as error:
+            if error.obj is not key and not hasattr(np.random.Generator, str(error.name)):
+                raise
+            raise DataError(
+                "The scenario's function is given a JAX key. If it wants a NumPy generator, give "
+                "the Scenario numpy=True."
             ) from error
         if not isinstance(columns, Mapping) or not columns:
             raise DataError(
@@ -126,7 +143,10 @@ class Source(eqx.Module):
         """Return `count` data sets from index `first`, one below the other."""
         with own_settings():
             columns = _data_sets(self, np.int32(first), count)
-            return pd.DataFrame({name: np.array(rows).ravel() for name, rows in columns.items()})
+            found: dict[str, Any] = {name: np.array(x).ravel() for name, x in columns.items()}
+        for name, labels in self.program.labels:
+            found[name] = pd.Categorical.from_codes(found[name], labels)
+        return pd.DataFrame(found)
 
 
 @partial(compiled, static="count")

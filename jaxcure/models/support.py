@@ -54,6 +54,8 @@ _ELSEWHERE = {
     "choose_scale": "choose_scale() is for AFTCure. For a transformation, use select().",
     "sensitivity": "sensitivity varies the copula of a CopulaCure fit, and this is none.",
     "profile_transform": "This model has no transformation to profile.",
+    "survival_function": "A scenario can be made from a MixtureCure, PromotionTimeCure or "
+    "Transformation without network(). For other fits, use fit.simulate() in a loop.",
     "predict": "This model makes no predictions.",
 }
 ID_NEEDS_ENTRY = (

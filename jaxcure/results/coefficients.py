@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxcure.data.cohort import Cohort
 from jaxcure.kernels.loop import Status
+from jaxcure.kernels.spec import ModelSpec
 from jaxcure.results.state import FitState
 from jaxcure.results.tables import Summary, coefficient_table
 
@@ -46,7 +47,6 @@ class CoefficientTable:
         labels = cohort.labels
         parts = labels["part"].tolist()
         terms = labels["term"].tolist()
-        factors = _formula_terms(state)
         ranked = state.spec.penalty is None and state.training is None
         deviance = -2 * state.loglik if ranked else math.nan
         subjects = state.resampled.subjects(state.sandwich)
@@ -64,7 +64,7 @@ class CoefficientTable:
             parts=parts,
             terms=terms,
             further={name: labels[name].tolist() for name in labels.columns[2:]},
-            factors=factors + terms[len(factors) :],
+            factors=formula_terms(state.spec, cohort),
             notes=state.diagnosis().term_notes().tolist(),
             estimates=np.array(state.solution.convergence.reached),
             covariance=np.array(state.solution.covariance),
@@ -111,13 +111,14 @@ def _why_no_errors(state: FitState) -> str:
     return "" if state.training is None else state.training.no_errors
 
 
-def _formula_terms(state: FitState) -> list[str]:
-    """Name the term of the formula behind each coefficient, or failing that its label."""
-    encoders = state.cohort.encoders
+def formula_terms(spec: ModelSpec, cohort: Cohort) -> list[str]:
+    """Name the term of the formula behind each parameter, or failing that its label."""
+    encoders = cohort.encoders
     made_by = {part: encoder.made_by for part, encoder in encoders.items()}
-    columns = [(part, name) for part in state.spec.parts for name in encoders[part].names]
-    labelled = zip(columns, state.cohort.labels["term"], strict=False)
-    return [made_by[part].get(name, label) for (part, name), label in labelled]
+    columns = [(part, name) for part in spec.parts for name in encoders[part].names]
+    labels = cohort.labels["term"].tolist()
+    labelled = zip(columns, labels, strict=False)
+    return [made_by[part].get(name, x) for (part, name), x in labelled] + labels[len(columns) :]
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ def with_errors(table: pd.DataFrame) -> pd.DataFrame:
         if f"{name}_mcse" in table:
             # A row's scale is its SD, so that terms in small units keep their digits.
             free = name in ("coverage", "power", "efficiency", "selected")
-            scales = [1.0] * len(table) if free else table["sd"]
+            scales = [1.0] * len(table) if free else table.get("sd", [1.0] * len(table))
             cells[heading] = list(map(_figure, table[name], table[f"{name}_mcse"], scales))
         else:
             cells[heading] = [_plain(value) for value in table[name].tolist()]

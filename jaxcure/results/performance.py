@@ -15,6 +15,7 @@ from jaxcure.results.tables import critical_value
 
 MEASURES = ("bias", "sd", "mean_se", "coverage", "rmse", "power", "efficiency")
 _UNKNOWN = (np.nan, np.nan)
+_SELECTABLE = ("incidence", "latency")
 _ERRORS = dict.fromkeys(("wald", "credible"), "std_error")
 _ERRORS |= dict.fromkeys(("normal", "percentile"), "boot_std_error")
 
@@ -33,6 +34,63 @@ class Cell(NamedTuple):
     def is_bayesian(self) -> bool:
         """Whether the reports have credible intervals."""
         return "conf_low" in self.reports
+
+
+class Outputs(NamedTuple):
+    """What a procedure gives for each data set."""
+
+    names: tuple[str, ...]  # among estimate, std_error, p_value and choice
+    term: str = ""  # what it is about
+    truth: float = np.nan  # of its estimate
+    choices: tuple[str, ...] = ()  # by number, if they have names
+
+
+class ProcedureCell(NamedTuple):
+    """The replicates of one procedure at one setting of a study."""
+
+    model: str  # its name
+    setting: dict[str, Any]
+    outputs: Outputs
+    reports: Reports
+
+    @property
+    def part(self) -> str:
+        """What a study's table calls the row of its estimate or its test."""
+        return "estimate" if "estimate" in self.outputs.names else "test"
+
+    def choice_names(self, codes: np.ndarray) -> list[str]:
+        """Name some of its choices."""
+        choices = self.outputs.choices
+        return ["" if np.isnan(x) else choices[int(x)] if choices else f"{x:g}" for x in codes]
+
+
+def limits_of(cell: Cell, target: int, interval: str, level: float) -> tuple[Any, Any]:
+    """Give every replicate's confidence limits for a target."""
+    reports = cell.reports
+    if interval == "percentile":
+        return reports["boot_low"][:, target], reports["boot_high"][:, target]
+    if interval == "credible" and cell.is_bayesian:
+        return reports["conf_low"][:, target], reports["conf_high"][:, target]
+    margin = critical_value(level) * reports[_ERRORS[interval]][:, target]
+    with np.errstate(invalid="ignore"):
+        return reports["estimate"][:, target] - margin, reports["estimate"][:, target] + margin
+
+
+def intervals_of(
+    cell: Cell | ProcedureCell, part: str, term: str, interval: str, level: float
+) -> pd.DataFrame:
+    """Give the `estimate`, `low` and `high` of each replicate behind one row's coverage."""
+    if isinstance(cell, ProcedureCell):
+        columns = {name: x[:, None] for name, x in cell.reports.items() if name != "status"}
+        targets = pd.DataFrame({"part": [part], "term": [term]})
+        cell = Cell(cell.model, cell.setting, targets, cell.reports | columns)
+        interval = "wald"
+    target = int(np.argmax((cell.targets["part"] == part) & (cell.targets["term"] == term)))
+    low, high = limits_of(cell, target, interval, level)
+    table = pd.DataFrame(
+        {"estimate": cell.reports["estimate"][:, target], "low": low, "high": high}
+    )
+    return table[usable(cell, target, interval)]
 
 
 def usable(cell: Cell, target: int, interval: str) -> np.ndarray:
@@ -55,45 +113,82 @@ def measure(
 
     estimates = column("estimate")
     errors = column(_ERRORS[interval])
-    if interval == "percentile":
-        low = column("boot_low")
-        high = column("boot_high")
-    elif interval == "credible" and cell.is_bayesian:
-        low = column("conf_low")
-        high = column("conf_high")
-    else:
-        margin = critical_value(level) * errors
-        low = estimates - margin
-        high = estimates + margin
-    figures = {
-        "bias": _mean(estimates - truth),
-        "sd": _root(*_variance(estimates)),
-        "mean_se": _mean(errors),
-        "coverage": _UNKNOWN if np.isnan(truth) else _mean((low <= truth) & (truth <= high)),
-        "rmse": _root(*_mean((estimates - truth) ** 2)),
-        "power": _UNKNOWN if part.endswith("baseline") else _mean((low > 0) | (high < 0)),
-        "efficiency": _UNKNOWN,
-    }
+    low, high = (x[used] for x in limits_of(cell, target, interval, level))
+    figures = _of_estimates(estimates, errors, low, high, truth)
+    if part.endswith("baseline"):
+        del figures["power"]
     if cell.sparse:
-        figures["coverage"] = figures["power"] = _UNKNOWN
+        del figures["coverage"]
+        figures.pop("power", None)
+        figures["selected"] = _mean(estimates != 0) if part in _SELECTABLE else _UNKNOWN
     shared = (reference.targets["part"] == part) & (reference.targets["term"] == term)
     for theirs in np.flatnonzero(shared).tolist():
         both = used & usable(reference, theirs, interval)
         pair = reference.reports["estimate"][both, theirs], cell.reports["estimate"][both, target]
         figures["efficiency"] = _variance_ratio(*pair)
-    selected = _mean(estimates != 0) if part in ("incidence", "latency") else _UNKNOWN
+    return _row(cell, part, term, truth, figures, used)
+
+
+def measure_procedure(cell: ProcedureCell, level: float) -> list[dict[str, Any]]:
+    """Compute a procedure's rows of a study's table: its estimate or test, and each choice."""
+    names, term, truth, choices = cell.outputs
+    used = cell.reports["status"] == Status.CONVERGED
+    estimates, errors, p_values, chosen = (
+        cell.reports[name][used] for name in ("estimate", "std_error", "p_value", "choice")
+    )
+    rows = []
+    if names != ("choice",):
+        margin = critical_value(level) * errors
+        figures = _of_estimates(estimates, errors, estimates - margin, estimates + margin, truth)
+        if "p_value" in names:
+            figures["power"] = _mean(p_values < 1 - level)
+        rows.append(_row(cell, cell.part, term, truth, figures, used))
+    if "choice" in names:
+        codes = np.arange(len(choices)) if choices else np.unique(chosen if used.any() else np.nan)
+        for code, name in zip(codes, cell.choice_names(codes), strict=True):
+            rows.append(
+                _row(cell, "choice", name, np.nan, {"selected": _mean(chosen == code)}, used)
+            )
+    return rows
+
+
+def _of_estimates(
+    estimates: np.ndarray, errors: np.ndarray, low: np.ndarray, high: np.ndarray, truth: float
+) -> dict[str, tuple[float, float]]:
+    """Measure some estimates and their intervals, which may be NaN throughout."""
+    no_limits = np.isnan(low).all()
+    covered = (low <= truth) & (truth <= high)
+    return {
+        "bias": _mean(estimates - truth),
+        "sd": _root(*_variance(estimates)),
+        "mean_se": _mean(errors),
+        "coverage": _UNKNOWN if no_limits or np.isnan(truth) else _mean(covered),
+        "rmse": _root(*_mean((estimates - truth) ** 2)),
+        "power": _UNKNOWN if no_limits else _mean((low > 0) | (high < 0)),
+    }
+
+
+def _row(
+    cell: Cell | ProcedureCell,
+    part: str,
+    term: str,
+    truth: float,
+    found: dict[str, tuple[float, float]],
+    used: np.ndarray,
+) -> dict[str, Any]:
+    figures = dict.fromkeys(MEASURES, _UNKNOWN) | found
+    names = list(figures)
     return {
         "model": cell.model,
         **cell.setting,
         "part": part,
         "term": term,
         "truth": truth,
-        **{name: figures[name][0] for name in MEASURES[:5]},
+        **{name: figures[name][0] for name in names[:5]},
         "failed": int(np.sum(~used)),
-        **{name: figures[name][0] for name in MEASURES[5:]},
+        **{name: figures[name][0] for name in names[5:]},
         "censored": float(cell.reports["censored"].mean()),
-        **{f"{name}_mcse": figures[name][1] for name in MEASURES},
-        **(dict(zip(("selected", "selected_mcse"), selected, strict=True)) if cell.sparse else {}),
+        **{f"{name}_mcse": figures[name][1] for name in names},
     }
 
 

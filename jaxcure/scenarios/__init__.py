@@ -1,4 +1,4 @@
-"""The simulation designs of the papers that jaxcure implements.
+"""The simulation designs of the papers that jaxcure implements, and a trial to plan.
 
 `NAMES` lists them, and `get` returns one.
 """
@@ -6,21 +6,21 @@
 from typing import Any
 
 from jaxcure.options import one_of
-from jaxcure.scenarios import cao, chang_wang, kor, liu, zeng
+from jaxcure.scenarios import cao, chang_wang, kor, liu, trial, zeng
 from jaxcure.studies.scenario import Scenario
 
 __all__ = ["NAMES", "get"]
 
 _BY_NAME = {
     scenario.name: scenario
-    for paper in (zeng, kor, liu, cao, chang_wang)
+    for paper in (zeng, kor, liu, cao, chang_wang, trial)
     for scenario in paper.SCENARIOS
 }
 NAMES = tuple(_BY_NAME)
 
 
 def get(name: str, /, **parameters: Any) -> Scenario:
-    """Return the simulation design of a published table.
+    """Return the simulation design of a published table, or `"two-arm-trial"`.
 
     Args:
         name: One of `NAMES`, such as `"zeng-2006-table-1"`.

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxcure.data.cohort import Cohort
 from jaxcure.data.messages import quoted
 from jaxcure.designs.base import Reader
 from jaxcure.engine.digest import digest
@@ -28,6 +29,7 @@ from jaxcure.models.study import StudyInputs
 from jaxcure.storage.options import design_identity, model_identity
 from jaxcure.studies.entries import Entry
 from jaxcure.studies.parameters import is_number
+from jaxcure.studies.predictions import Prediction, compiled_predictions, offered_by
 from jaxcure.studies.scenario import Setting
 
 # Enough to meet every level of a factor, and to tell two scenarios apart.
@@ -48,6 +50,7 @@ class PreparedCell(NamedTuple):
     probe: np.ndarray  # the derived quantities at arbitrary coefficients, to tell them apart
     functions: np.ndarray  # the same of a user's own model
     sparse: bool  # whether a penalty selects the terms
+    cohort: Cohort  # of the pilot
 
 
 def pilot_table(source: Source) -> pd.DataFrame:
@@ -81,8 +84,11 @@ def prepare_cell(
     entry: Entry,
     nested: NestedBootstrap | None,
     level: float,
+    predictions: Mapping[str, Prediction] | None = None,
+    *,
+    empty: bool = False,
 ) -> PreparedCell:
-    """Learn a model's terms from the pilot, and build its job."""
+    """Learn a model's terms from the pilot, and build its job. It may be `empty` of estimands."""
     entry = _resolved(entry, pilot)
     model, options, method = entry
     reader = _reader(setting.source, pilot, entry)
@@ -100,13 +106,18 @@ def prepare_cell(
     rows = [(*label, value) for label, value in zip(labels, values, strict=True)]
     rows += [("derived", k, truth.get("derived", {}).get(k, v)) for k, v in derived.items()]
     rows += [(part, f"time {t:g}", v) for part, curve in curves.items() for t, v in curve.items()]
-    if not rows:
+    wanted = offered_by(model.supports(), predictions or {})
+    rows += [("prediction", name, x._true_value(setting)) for name, x in wanted.items()]
+    if not (rows or empty):
         raise DataError("The model has no coefficients, so there is nothing to study.")
 
     functions = tuple(setting.derived[name] for name in derived)
     program = digest(lambda x: [function(by_name(labels, x)) for function in functions], values)
     times = tuple(np.array(list(curve), float) for curve in curves.values())
-    targets = Targets(labels, functions, program, times)
+    predicted = compiled_predictions(wanted, model.supports(), cohort, pilot) if wanted else None
+    if wanted and options.design and any(x.learnt.states for x in cohort.encoders.values()):
+        raise ValueError("Under a design, predictions need terms that learn no mean or knot.")
+    targets = Targets(labels, functions, program, times, predicted)
     inputs = StudyInputs(setting.source, reader, formula, cohort, targets, nested, level)
     job, how = method.job(model, inputs)
     specification = {
@@ -118,6 +129,7 @@ def prepare_cell(
         "design": options.design and design_identity(options.design),
         "terms": [f"{part} {term}" for part, term in labels],
         "derived quantities": list(derived),
+        "predictions": [[k, x.kind, x.time, str(x._subjects())] for k, x in wanted.items()] or None,
         "baseline times": [],
         **{f"{part.replace('_', ' ')} times": list(x) for part, x in curves.items() if x},
     }
@@ -125,7 +137,9 @@ def prepare_cell(
     table = pd.DataFrame(rows, columns=["part", "term", "truth"])
     own = model.trial_values(lambda: DataShape.of(cohort.arrays))
     sparse = reader.spec.sparse_penalty is not None
-    return PreparedCell(job, table, specification, np.array(list(probe.values())), own, sparse)
+    return PreparedCell(
+        job, table, specification, np.array(list(probe.values())), own, sparse, cohort
+    )
 
 
 def _derived_value(
@@ -171,7 +185,7 @@ def check_names(setting: Setting, pilot: pd.DataFrame, entries: list[Entry]) -> 
         for term in terms:
             is_time = part.endswith("baseline") and is_number(term)
             is_derived = part == "derived" and term in setting.derived
-            if (part, term) not in every and not (is_time or is_derived):
+            if (part, term) not in every and not (is_time or is_derived or part == "procedure"):
                 raise DataError(
                     f"truth names the {part} term {term!r}, which no model has. They have "
                     f"{', '.join(f'{p} {t!r}' for p, t in every)}."

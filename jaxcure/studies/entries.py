@@ -31,10 +31,10 @@ def name_entries(models: Models, parameters: Mapping[str, Any]) -> dict[str, Ent
     """Resolve a study's models, by name. One without takes its class's, numbered if it repeats."""
     given = resolve(models, parameters)
     if isinstance(given, Mapping):
-        entries = {str(name): _entry(resolve(item, parameters)) for name, item in given.items()}
+        entries = {str(name): entry_of(resolve(item, parameters)) for name, item in given.items()}
     else:
         several = isinstance(given, list | tuple) and not _has_options(given)
-        listed = [_entry(resolve(item, parameters)) for item in (given if several else [given])]
+        listed = [entry_of(resolve(item, parameters)) for item in (given if several else [given])]
         kinds = [type(entry.model).__name__ for entry in listed]
         repeats = Counter(kinds)
         names = [f"{kind} {k}" if repeats[kind] > 1 else kind for k, kind in enumerate(kinds, 1)]
@@ -48,7 +48,8 @@ def _has_options(item: Any) -> bool:
     return isinstance(item, tuple) and len(item) == 2 and isinstance(item[1], Mapping)
 
 
-def _entry(item: Any) -> Entry:
+def entry_of(item: Any) -> Entry:
+    """Check a model, or a pair of one and the options of its fit."""
     model, options = item if _has_options(item) else (item, dict[str, Any]())
     if not isinstance(model, Model):
         raise ValueError(

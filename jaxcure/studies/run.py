@@ -1,28 +1,30 @@
 """A whole simulation study in one call."""
 
-import itertools
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from jaxcure.engine import runner
 from jaxcure.engine.checkpoint import Checkpoint, Folder, choose_seed
 from jaxcure.engine.devices import placing_on
 from jaxcure.engine.executor import Placement
-from jaxcure.engine.identity import Identity, fingerprint
-from jaxcure.engine.job import CheckpointedJob
+from jaxcure.engine.job import Reports
 from jaxcure.engine.jobs.bootstrap import METHODS
 from jaxcure.engine.jobs.study import NestedBootstrap
-from jaxcure.errors import DataError
+from jaxcure.errors import ConvergenceWarning
 from jaxcure.options import confidence_level, one_of, whole_number
-from jaxcure.results.performance import Cell
 from jaxcure.results.study import RESERVED, Study
 from jaxcure.results.tables import warn_if_fits_failed
-from jaxcure.studies.cells import check_names, pilot_table, prepare_cell
-from jaxcure.studies.entries import Models, name_entries
-from jaxcure.studies.scenario import Scenario
+from jaxcure.studies.entries import Models
+from jaxcure.studies.plan import StudyDesign, StudyPlan
+from jaxcure.studies.precision import checked_errors, next_count, shortfall
+from jaxcure.studies.predictions import Prediction, checked_predictions
+from jaxcure.studies.scenario import Scenario, require_scenario
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_FEWEST_FOR_ERRORS = 20
 
 
 def study(
@@ -42,6 +44,10 @@ def study(
     strategy: str = "auto",
     batch_size: int | None = None,
     progress: bool | None = None,
+    procedures: Mapping[str, Any] | Callable[..., Any] | None = None,
+    predictions: Mapping[str, Prediction] | None = None,
+    mc_error: float | Mapping[str, float] | None = None,
+    max_replicates: int = 100_000,
 ) -> Study:
     """Fit models to many data sets of a scenario, and compare the estimates with the truth.
 
@@ -63,6 +69,15 @@ def study(
         strategy: `"threads"`, `"vmap"` or `"auto"`, as for `Fit.bootstrap`.
         batch_size: The most replicates in one compiled call. The default suits the device.
         progress: Whether to show a progress bar. By default a terminal or notebook gets one.
+        procedures: By name, what else to run on each data set: a `LogRank`, `SurvivalDifference`,
+            `RestrictedMeanDifference`, `WaldTest`, `LikelihoodRatioTest` or `BestModel`; or a
+            JAX function of the columns that returns a dict with an `estimate`, `std_error`,
+            `p_value` or `choice`. The whole may be a function of the scenario's parameters.
+            Beside procedures, the scenario's own models are fitted only for `predictions`.
+        predictions: By name, each `Prediction` that the models are to estimate.
+        mc_error: Add replicates until every rate's Monte Carlo standard error is this small. A
+            dict such as `{"bias": 0.002}` names the columns of `tidy()` that it is for.
+        max_replicates: The most that `mc_error` may bring about.
 
     Returns:
         Every replicate's estimates, with their summaries.
@@ -74,15 +89,13 @@ def study(
 
     Warns:
         ConvergenceWarning: Some fits failed. They are counted, and left out of the summaries.
+            Or `max_replicates` were too few.
 
     Example:
         >>> scenario = jc.scenarios.get("zeng-2006-table-1")
         >>> table = jc.study(scenario, n=200, replicates=4, seed=1).tidy()
     """
-    if not isinstance(scenario, Scenario):
-        raise ValueError(
-            f"scenario must be a Scenario, as from scenarios.get(name); got {scenario!r}."
-        )
+    require_scenario(scenario)
     sizes = _distinct("n", [whole_number("n", size, least=2) for size in _listed(n)])
     replicates = whole_number("replicates", replicates, least=1)
     level = confidence_level(level)
@@ -95,15 +108,36 @@ def study(
         )
     seed = choose_seed(seed, checkpoint)
     axes = _axes(scenario, {} if grid is None else grid)
+    errors = checked_errors(mc_error)
+    most = whole_number("max_replicates", max_replicates, least=1)
+    if errors and replicates < _FEWEST_FOR_ERRORS:
+        raise ValueError(f"mc_error needs {_FEWEST_FOR_ERRORS} replicates or more to start from.")
+    wanted = procedures, checked_predictions(predictions)
 
     with placing_on(device if client is None else None):  # with a client, it names the workers'
-        jobs, cells, identity = plan_study(scenario, models, sizes, axes, seed, nested, level)
-    shapes = [job.report_shapes() for job in jobs]
-    saved = None if checkpoint is None else Checkpoint(checkpoint, identity, shapes)
-    reports = runner.run(jobs, replicates, placement, checkpoint=saved, progress=progress)
+        plan = StudyPlan(StudyDesign(scenario, models, sizes, axes, seed, nested, level, *wanted))
+    shapes = [job.report_shapes() for job in plan.jobs]
+    saved = None if checkpoint is None else Checkpoint(checkpoint, plan.identity, shapes)
     fixed = {name: value for name, value in scenario._chosen.items() if name not in axes}
-    finished = [cell._replace(reports=rows) for cell, rows in zip(cells, reports, strict=True)]
-    return warn_if_fits_failed(Study(scenario.name, fixed, finished, seed, level, nested))
+    reports: list[Reports] = []
+    while True:
+        reports = runner.run(
+            plan.jobs, replicates, placement, checkpoint=saved, progress=progress, earlier=reports
+        )
+        cells = [cell._replace(reports=x) for cell, x in zip(plan.cells, reports, strict=True)]
+        result = Study(scenario.name, fixed, cells, seed, level, nested)
+        factor = shortfall(result.tidy(), errors) if errors else 0.0
+        if factor <= 1 or replicates >= most:
+            break
+        replicates = next_count(replicates, factor, most)
+    if factor > 1:
+        warnings.warn(
+            f"After {replicates:,} replicates a Monte Carlo error is still {factor**0.5:.1f} times "
+            f"mc_error. It would take about {factor * replicates:,.0f}: raise max_replicates.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return warn_if_fits_failed(result)
 
 
 def _listed(values: Any) -> list[Any]:
@@ -128,56 +162,3 @@ def _axes(scenario: Scenario, grid: Mapping[str, Iterable[Any]]) -> dict[str, li
             raise ValueError(f"{name!r} is a column of a study's tables. Rename the parameter.")
         axes[name] = _distinct(f"The grid of {name!r}", checked)
     return axes
-
-
-def plan_study(
-    scenario: Scenario,
-    models: Models | None,
-    sizes: list[int],
-    axes: dict[str, list[Any]],
-    seed: int,
-    nested: NestedBootstrap | None,
-    level: float,
-) -> tuple[list[CheckpointedJob], list[Cell], Identity]:
-    """Return a study's jobs, the cell that each stands for, and its identity in a checkpoint.
-
-    Checkpoints number the jobs in this order: by grid point, then n, then model.
-    """
-    settings: dict[str, Any] = {
-        "kind": "study",
-        "seed": seed,
-        "n": sizes,
-        "grid": list(axes.items()),
-        **{f"parameter {k!r}": v for k, v in scenario._chosen.items() if k not in axes},
-        **dict(zip(("bootstrap", "bootstrap_method", "level"), nested or (), strict=False)),
-    }
-    jobs: list[CheckpointedJob] = []
-    cells: list[Cell] = []
-    fingerprints: dict[str, list[float]] = {}
-    for values in itertools.product(*axes.values()):
-        point = dict(zip(axes, values, strict=True))
-        for n in sizes:
-            here = scenario.at(**point)._setting(n, seed)
-            entries = here.entries if models is None else name_entries(models, here.parameters)
-            place = ", ".join(f"{name} = {value}" for name, value in {**point, "n": n}.items())
-            pilot = pilot_table(here.source)
-            # By name, since a plan runs a user's file once for the scenario and once for a model.
-            kinds = {str(type(e.model)) for e in here.entries.values()}
-            fingerprints |= {f"column {k!r} at {place}": fingerprint(v) for k, v in pilot.items()}
-            settings[f"the list of models at {place}"] = list(entries)
-            for name, entry in entries.items():
-                try:
-                    cell = prepare_cell(here, pilot, entry, nested, level)
-                except DataError as error:
-                    raise DataError(f"In trial data for {name!r} at {place}: {error}") from error
-                jobs.append(cell.job)
-                foreign = str(type(entry.model)) not in kinds
-                cells.append(Cell(name, {"n": n, **point}, cell.targets, {}, foreign, cell.sparse))
-                where = f"of {name!r} at {place}"
-                settings |= {f"{k} {where}": v for k, v in cell.specification.items()}
-                fingerprints[f"the derived quantities {where}"] = fingerprint(cell.probe)
-                if len(cell.functions):
-                    fingerprints[f"the function {where}"] = fingerprint(cell.functions)
-        defaults = [] if models is None else list(here.entries.values())
-        check_names(here, pilot, [*entries.values(), *defaults])
-    return jobs, cells, Identity(settings, fingerprints)

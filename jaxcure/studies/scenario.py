@@ -1,21 +1,28 @@
 """A way to generate data, with the values that a fit should find."""
 
 import copy
+import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxcure.engine.source import Source
+from jaxcure.fit.fit import Fit
 from jaxcure.kernels.targets import Derived
 from jaxcure.options import whole_number
 from jaxcure.studies.calibration import USUAL_N, Calibration
 from jaxcure.studies.entries import Entry, Models, name_entries
+from jaxcure.studies.fitted_scenario import FittedPopulation
+from jaxcure.studies.numpy_generator import NumPyGenerator
 from jaxcure.studies.parameters import declared_by, is_number, resolve, updated
 
 Truth = Mapping[str, Mapping[Any, float]]
 
 _RATE = "censoring"
+_PANELS = 20_000  # of a true restricted mean
 
 
 class Setting(NamedTuple):
@@ -26,6 +33,21 @@ class Setting(NamedTuple):
     truth: dict[str, dict[Any, float]]
     entries: dict[str, Entry]
     derived: Mapping[str, Derived]
+    survival: Callable[..., Any] | None = None
+
+    def true_prediction(self, kind: str, at: Mapping[str, Any], time: float) -> float:
+        """Work a prediction out from the scenario's true survival, or give NaN without one."""
+
+        def survival(times: ArrayLike) -> np.ndarray:
+            given = {**self.parameters, "at": at, "times": np.atleast_1d(times)}
+            return np.asarray(resolve(self.survival, given), float)
+
+        if self.survival is None:
+            return math.nan
+        if kind == "restricted_mean":
+            return float(survival(time * (np.arange(_PANELS) + 0.5) / _PANELS).mean() * time)
+        cure = survival(math.inf).item() if "cure" in kind else 0.0
+        return cure if kind == "cure" else (survival(time).item() - cure) / (1 - cure)
 
 
 class Scenario:
@@ -38,11 +60,17 @@ class Scenario:
             array of n numbers. It is compiled, so it is pure and uses `jax.random` and `jax.numpy`.
             Beside a column `id`, others may have the shape `(n, rows)`, for counting-process rows.
         truth: The true coefficients, by part and then by term. Under `"baseline"`, a number as a
-            key asks for the cumulative baseline at that time.
+            key asks for the cumulative baseline at that time. Under `"procedure"`, a study's
+            name for a procedure gives the true value of its estimate.
         model: What a study fits by default, in any form that its `models` takes.
         derived: Further quantities by name, each a function of the coefficients in the layout of
             `truth`. Their standard errors are by the delta method.
         name: For summaries. The default is the function's.
+        numpy: Whether `generate` is written in NumPy. It then takes a `numpy.random.Generator` in
+            place of the key, and may return a DataFrame. Each data set costs a call of Python.
+        survival: `survival(at, times)` gives the true survival at an array of times, of a subject
+            whose covariates are the dict `at`. It may take parameters too. Predictions and
+            differences of curves then have true values.
 
     Raises:
         ValueError: A parameter has no default, or `truth`, `model` or `derived` is malformed.
@@ -65,9 +93,15 @@ class Scenario:
         model: Models,
         derived: Mapping[str, Derived] | None = None,
         name: str | None = None,
+        numpy: bool = False,
+        survival: Callable[..., Any] | None = None,
     ) -> None:
         self._given = declared_by(generate)
-        self._generate = generate
+        self._generate = NumPyGenerator(generate) if numpy else generate
+        self._survival = survival
+        self._labels: Mapping[str, tuple[Any, ...]] = {}
+        if not (survival is None or callable(survival)):
+            raise ValueError(f"survival must be a function of at and times; got {survival!r}.")
         self._truth = truth
         self._model = model
         self._derived = dict(derived or {})
@@ -76,6 +110,44 @@ class Scenario:
         if not all(map(callable, self._derived.values())):
             raise ValueError("derived must map names to functions of the coefficients.")
         self._check()
+
+    @classmethod
+    def from_fit(cls, fit: Fit, *, name: str = "fitted model") -> "Scenario":
+        """Make the scenario in which a fitted model is the truth.
+
+        Subjects are drawn with replacement from the fitted rows. Each gets a time from its fitted
+        curve, and a censoring time from the data's own Kaplan-Meier curve of censoring. The one
+        parameter, `follow_up`, ends the follow-up earlier than the data's did.
+
+        Args:
+            fit: A converged `MixtureCure`, `PromotionTimeCure` or `Transformation`, of
+                right-censored times. A loaded one needs its data.
+            name: For summaries.
+
+        Returns:
+            The scenario. Its data have the columns `time`, `event` and the fit's covariates.
+
+        Raises:
+            ValueError: The fit does not say enough to simulate from.
+
+        Example:
+            >>> jc.Scenario.from_fit(fit).sample(100, seed=1).columns.tolist()
+            ['time', 'event', 'unfavourable_central', 'stage']
+        """
+        population = FittedPopulation(fit)
+
+        def generate(key: Any, n: int, follow_up: Any = population.follow_up) -> Any:
+            return population.generate(key, n, follow_up)
+
+        scenario = cls(
+            generate,
+            truth=population.truth,
+            model=population.model,
+            name=name,
+            survival=population.survival,
+        )
+        scenario._labels = population.levels
+        return scenario
 
     def _check(self) -> None:
         _checked_truth(resolve(self._truth, self._given))
@@ -216,11 +288,12 @@ class Scenario:
     def _setting(self, n: int, seed: int) -> Setting:
         parameters = self._solved(n)
         return Setting(
-            source=Source.of(self._generate, n, self._arguments(parameters), seed),
+            source=Source.of(self._generate, n, self._arguments(parameters), seed, self._labels),
             parameters=parameters,
             truth=_checked_truth(resolve(self._truth, parameters)),
             entries=name_entries(self._model, parameters),
             derived=self._derived,
+            survival=self._survival,
         )
 
     def _with(self, given: dict[str, Any], calibration: Calibration | None) -> "Scenario":
@@ -242,6 +315,14 @@ def _checked_truth(truth: Any) -> dict[str, dict[Any, float]]:
             "truth must give a number for each part and term, as in "
             f"{{'incidence': {{'Intercept': 0.5, 'arm': -1.0}}}}; got {truth!r}."
         ) from error
+
+
+def require_scenario(scenario: Any) -> None:
+    """Refuse anything but a scenario."""
+    if not isinstance(scenario, Scenario):
+        raise ValueError(
+            f"scenario must be a Scenario, as from scenarios.get(name); got {scenario!r}."
+        )
 
 
 def parameter_names(scenario: Scenario) -> Collection[str]:

@@ -16,7 +16,7 @@ import jaxcure as jc
 from jaxcure.engine import batches
 from jaxcure.engine.jobs.study import NestedBootstrap
 from jaxcure.engine.layout import Batching
-from jaxcure.studies.run import plan_study
+from jaxcure.studies.plan import StudyDesign, StudyPlan
 from tests.conftest import compilations
 from tests.support.simulate import FORMULA, cohort
 from tests.support.trial import trial
@@ -393,7 +393,7 @@ def host_calls_of_a_batch(job):
 
 def test_batched_estimators_lower_for_cuda_without_the_host(case, data):
     nested = NestedBootstrap(5, "multinomial", 0.95)
-    [study], _, _ = plan_study(scenario_for(case), None, [120], {}, 1, nested, 0.95)
+    [study] = StudyPlan(StudyDesign(scenario_for(case), None, [120], {}, 1, nested, 0.95)).jobs
     for job in (case.fit(data).bootstrap(2, seed=1, method="exponential")._job, study):
         assert host_calls_of_a_batch(job) == []
     arrays = case.arrays(data)
@@ -405,7 +405,8 @@ def test_batched_estimators_lower_for_cuda_without_the_host(case, data):
 def test_two_phase_estimators_lower_for_cuda_without_the_host(name):
     scenario = jc.scenarios.get("cao-2024-table-3-1" if name == "update" else "cao-2024-table-2-1")
     nested = NestedBootstrap(5, "multinomial", 0.95)
-    [study], _, _ = plan_study(scenario, scenario.model[name], [600], {}, 1, nested, 0.95)
+    design = StudyDesign(scenario, scenario.model[name], [600], {}, 1, nested, 0.95)
+    [study] = StudyPlan(design).jobs
     assert host_calls_of_a_batch(study) == []
 
 

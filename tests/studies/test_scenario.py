@@ -185,7 +185,7 @@ def test_a_level_that_the_pilot_lacked_is_not_taken_for_the_reference():
 @pytest.mark.parametrize(
     ("term", "message"),
     [
-        ("bs(age, df=4)", "cannot be computed"),
+        ("cr(age, df=4, constraints='center')", "cannot be computed"),
         ("I(arm / arm.std())", "comes out differently"),
         ("age + I(arm - np.mean(arm))", "comes out differently"),
     ],

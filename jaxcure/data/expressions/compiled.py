@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
+from jaxcure.data.expressions import compiled_splines
 from jaxcure.data.expressions.evaluate import interpreter_for
 from jaxcure.data.expressions.functions import FACTOR_MAKERS, FUNCTIONS, elementary
 from jaxcure.data.expressions.interpreter import Interpreter, Library
@@ -43,19 +44,25 @@ class Traced:
 
     Args:
         columns: The arrays, by name.
-        used: The rows from which `center` and `scale` learn. The default is all.
+        used: The rows from which `center`, `scale` and splines learn. The default is all.
     """
 
     def __init__(self, columns: Columns, used: Bool[Array, " n"] | None = None) -> None:
         self.rows = len(next(iter(columns.values())))
         self._columns = columns
-        scale = partial(_scale, used=jnp.ones(self.rows, bool) if used is None else used)
-        learning = {"center": partial(scale, scale=False), "scale": scale}
+        used = jnp.ones(self.rows, bool) if used is None else used
+        learning = {name: partial(function, used=used) for name, function in _LEARNING.items()}
         self._library = Library(jnp, _FUNCTIONS | learning)
 
     def value(self, expression: Expression) -> Float[Array, " n"]:
         """Evaluate an expression, to one float for each row."""
         return self._compute(expression, lambda tree, x: x.value(tree), float)
+
+    def basis(self, expression: Expression) -> list[Float[Array, " n"]]:
+        """Evaluate an expression to its columns: a spline's several, or else its one."""
+        if not expression.call_of(*_BASES):
+            return [self.value(expression)]
+        return list(self._compute(expression, lambda tree, x: [*x.value(tree).values()], float))
 
     def known(self, expressions: Iterable[Expression]) -> Bool[Array, " n"]:
         """Return the mask of the rows in which none of the expressions is missing."""
@@ -68,7 +75,8 @@ class Traced:
         """Apply `function(tree, interpreter)`, and broadcast the result to all rows."""
         try:
             found = function(expression.tree, self._interpreter(expression))
-            return jnp.broadcast_to(jnp.asarray(found, dtype), (self.rows,))
+            shape = (len(found), self.rows) if isinstance(found, list) else (self.rows,)
+            return jnp.broadcast_to(jnp.asarray(found, dtype), shape)
         except Exception as error:
             message = f"{expression!r} cannot be computed in compiled code. {REMEDY}"
             raise DataError(message) from error
@@ -91,3 +99,7 @@ def _scale(
     if scale is True:
         return x / jnp.sqrt(jnp.sum(x**2, where=used) / (jnp.sum(used) - ddof))
     return x if scale is False else x / scale
+
+
+_BASES: dict[str, Any] = {name: getattr(compiled_splines, name) for name in ("ns", "bs", "poly")}
+_LEARNING: dict[str, Any] = _BASES | {"center": partial(_scale, scale=False), "scale": _scale}

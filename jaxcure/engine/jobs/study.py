@@ -18,13 +18,13 @@ from jaxcure.kernels import resampling
 from jaxcure.kernels.designs.update import Phases, summarise_two_phase
 from jaxcure.kernels.estimator import Solution, summarise_solution, with_knots
 from jaxcure.kernels.loop import Status
-from jaxcure.kernels.objective import Objective, Weighting
+from jaxcure.kernels.objective import Linearisation, Objective, Weighting
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.resampling import Resampler
 from jaxcure.kernels.sample import Sample
 from jaxcure.kernels.solver import Solver
 from jaxcure.kernels.spec import ModelSpec
-from jaxcure.kernels.targets import Targets
+from jaxcure.kernels.targets import EncodedRow, Targets
 from jaxcure.kernels.validity import prepare
 
 
@@ -46,6 +46,18 @@ class _DataSet(NamedTuple):
     valid: Bool[Array, ""]
     censored: Float[Array, ""]
     phases: Phases | None
+    subjects: EncodedRow | None  # of any predictions
+
+
+class SolvedDataSet(NamedTuple):
+    """The fit of one data set, as tests and criteria need it."""
+
+    estimates: Float[Array, " p"]
+    covariance: Float[Array, "p p"]
+    loglik: Float[Array, ""]
+    parameters: Int[Array, ""]
+    subjects: Float[Array, ""]
+    status: Int[Array, ""]
 
 
 class DrawnSample(NamedTuple):
@@ -100,8 +112,12 @@ class StudyJob(eqx.Module):
         start = objective.start()
         censored = censored_share(formula.response, columns, formula.grouping.id)
         first = start[: objective.dense]
+        predictions = self.targets.predictions
+        subjects = None
+        if predictions is not None:
+            subjects = EncodedRow(*formula.encode(predictions.columns, columns))
         data = _DataSet(
-            index, objective.sample, objective.weighting, first, valid, censored, phases
+            index, objective.sample, objective.weighting, first, valid, censored, phases, subjects
         )
         return Lane(data, self.solver.begin(objective, start))
 
@@ -110,8 +126,8 @@ class StudyJob(eqx.Module):
         state = self.solver.maximise(self._objective(lane.context), lane.state, pause_after)
         return lane._replace(state=state)
 
-    def report(self, lane: Lane) -> dict[str, Array]:
-        """Return the targets' estimates and standard errors, and those of any nested bootstrap."""
+    def _summarise(self, lane: Lane) -> tuple[_DataSet, Objective, Linearisation, Solution]:
+        """Judge a finished fit, and find its variances."""
         data = lane.context
         objective = self._objective(data)
         linear = objective.linearise(lane.state.point)
@@ -123,9 +139,31 @@ class StudyJob(eqx.Module):
             )
             objective = replace(objective, sampling=phases.sampling)
             data = data._replace(phases=phases)
+        return data, objective, linear, fit
+
+    def solve(self, index: Int[Array, ""]) -> SolvedDataSet:
+        """Generate and fit data set `index` in one go."""
+        data, objective, _, fit = self._summarise(self.maximise(self.begin(index), None))
+        weights = data.weighting.weights if data.phases is None else data.phases.sampling.weights
+        weights = 1.0 * (weights > 0) if self.sandwich else weights
+        if data.phases is None and data.sample.subject is not None:
+            weights = resampling.unit_weights(data.sample.subject, weights)
+        return SolvedDataSet(
+            estimates=fit.convergence.estimates,
+            covariance=fit.covariance,
+            loglik=fit.inference.loglik,
+            parameters=jnp.asarray(self.spec.parameter_count(objective.sample)),
+            subjects=jnp.sum(weights),
+            status=jnp.where(data.valid, fit.convergence.status, jnp.int32(Status.INVALID_DATA)),
+        )
+
+    def report(self, lane: Lane) -> dict[str, Array]:
+        """Return the targets' estimates and standard errors, and those of any nested bootstrap."""
+        data, objective, linear, fit = self._summarise(lane)
+        targets = self.targets.coded_as(data.subjects)
         convergence = fit.convergence
-        errors = self.targets.errors(objective, fit, linear, self.sandwich)
-        estimates = self.targets.estimates(objective, fit.inference.vector, convergence)
+        errors = targets.errors(objective, fit, linear, self.sandwich)
+        estimates = targets.estimates(objective, fit.inference.vector, convergence)
         report = {
             "estimate": estimates,
             "std_error": jnp.where(jnp.isfinite(estimates), errors, jnp.inf),
@@ -174,7 +212,8 @@ class StudyJob(eqx.Module):
             lane = inner.maximise(inner.begin(index), None)
             objective = inner.objective(lane)
             convergence, point, _ = inner.final_estimates(lane)
-            return self.targets.estimates(objective, objective.vector(point), convergence)
+            targets = self.targets.coded_as(data.subjects)
+            return targets.estimates(objective, objective.vector(point), convergence)
 
         draws = jax.lax.map(refit, jnp.arange(nested.replicates, dtype=jnp.int32))
         return summarise_draws(draws, nested.level)

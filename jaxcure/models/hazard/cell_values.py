@@ -38,7 +38,7 @@ class CellValues(NamedTuple):
     direct: Array | None = None  # the slope in a step baseline's `L`, or in a smooth one's vector
 
 
-def _value(
+def cell_value(
     structure: Structure, request: Request, predictors: Predictors, at: Hazard, points: CellInputs
 ) -> Array:
     """Compute the requested kind of prediction, given the baseline `at` each cell's time."""
@@ -87,7 +87,7 @@ def on_steps(
 
     def value(predictors: Predictors, baseline: Array) -> Array:
         flat = Hazard(baseline, jnp.zeros(()), jnp.array(-jnp.inf))
-        return _value(structure, request, predictors, flat, points)
+        return cell_value(structure, request, predictors, flat, points)
 
     values, pull = jax.vjp(value, points.predictors, baseline)
     return (
@@ -105,7 +105,9 @@ def on_smooth(
         predictors, cell = jax.tree.map(lambda x: x[None], (predictors, cell))
         stratum = None if sample.stratum is None else cell.stratum
         subjects = Subjects.of(spec, sample, vector, predictors, stratum)
-        return _value(spec.structure, request, subjects.predictors, subjects.at(cell.time), cell)[0]
+        return cell_value(
+            spec.structure, request, subjects.predictors, subjects.at(cell.time), cell
+        )[0]
 
     cells = partial(jax.vmap, in_axes=(0, None, 0))
     if not request.slopes:

@@ -28,6 +28,7 @@ from jaxcure.models.fit_options import FitOptions
 from jaxcure.models.hazard.check.paths import ResidualCheck
 from jaxcure.models.hazard.check.smooth import SmoothCheck
 from jaxcure.models.hazard.checks import check_smooth, check_steps
+from jaxcure.models.hazard.compiled_curves import COMPILED_CURVES
 from jaxcure.models.hazard.curves import SmoothCurves
 from jaxcure.models.hazard.diagnosis import SmoothDiagnosis, StepDiagnosis, small_risk_sets
 from jaxcure.models.hazard.effects import (
@@ -123,6 +124,7 @@ class HazardModel(Estimator):
         features = _FEATURES | ({"cure"} if spec.has_cure else set())
         features |= set() if getattr(self, "accelerate", None) else {"sparse"}
         routines: dict[str, Any] = {"nesting": nested_null, "profile_transform": profile_transform}
+        routines |= COMPILED_CURVES
         if not isinstance(spec, SmoothSpec):
             features |= set() if spec.has_cure else {"fads"}
             routines["check"] = ResidualCheck.run

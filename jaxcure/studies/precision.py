@@ -1,0 +1,42 @@
+"""How many replicates a study needs for the Monte Carlo errors that were asked for."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from jaxcure.models.options import is_positive
+from jaxcure.options import one_of
+from jaxcure.results.performance import MEASURES
+
+_RATES = ("coverage", "power", "selected")
+# An error is itself an estimate. A little over saves a round, and a limit checks an outlier.
+_MARGIN = 1.05
+_MOST_GROWTH = 10
+
+
+def checked_errors(given: Any) -> dict[str, float]:
+    """Check the option `mc_error`, and give the largest error allowed for each measure."""
+    if given is None:
+        return {}
+    errors = dict(given) if isinstance(given, Mapping) else dict.fromkeys(_RATES, given)
+    for name, error in errors.items():
+        one_of("A measure in mc_error", name, (*MEASURES, "selected"))
+        if not is_positive(error):
+            raise ValueError(f"mc_error must be above zero, such as 0.005; got {error!r}.")
+    return errors
+
+
+def shortfall(table: pd.DataFrame, errors: Mapping[str, float]) -> float:
+    """Give the factor by which the replicates must grow, for a table's worst figure."""
+    found = [table[f"{x}_mcse"].max() / most for x, most in errors.items() if f"{x}_mcse" in table]
+    known = [ratio for ratio in found if not math.isnan(ratio)]
+    if errors and not known:
+        raise ValueError(f"The study has no {' or '.join(errors)}, which mc_error is about.")
+    return max(known, default=0.0) ** 2
+
+
+def next_count(count: int, factor: float, most: int) -> int:
+    """Choose the number of replicates for the next round."""
+    return min(math.ceil(count * min(_MARGIN * factor, _MOST_GROWTH)), most)
