@@ -32,6 +32,7 @@ from bench import (
     sufficient_follow_up,
     support,
     throughput,
+    trials,
     two_phase,
     weibull,
 )
@@ -54,6 +55,7 @@ PAGES = {
         "sparse": sparse.speed,
         "sparse-wide": sparse.wide,
         "studies": studies.main,
+        "trials": trials.speed,
         "case-cohort": two_phase.speed,
         "mets": competing.beside_mets,
         "copulas": competing.copulas,
@@ -81,6 +83,7 @@ PAGES = {
         "bands": bands.coverage,
         "neural": neural.main,
         "follow-up": follow_up.main,
+        "sample-sizes": trials.sizes,
         "selection-rates": sparse.selection_rates,
         "aft-variances": aft.variances,
         "aft-predictions": aft.predictions,

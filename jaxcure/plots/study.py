@@ -36,7 +36,7 @@ def plot_zip(
     ax.axvline(truth, color="0.1", linewidth=1)
     ax.axhline(100 * level, color="0.1", linewidth=0.8, linestyle="--")
     coverage = 1 - misses.mean()
-    ax.set(ylim=(0, 100), ylabel="Centile of the distance from the truth, in half-widths")
+    ax.set(ylim=(0, 100), ylabel="Centile of the distance from the truth")
     ax.set(xlabel=f"Interval (coverage {coverage:.3f})", title=escape_mathtext(title))
     ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return ax

@@ -181,8 +181,8 @@ def _extrapolated(here: PowerAt, power: float, level: float) -> float:
 def _require_within_reach(here: PowerAt, guess: float, power: float, max_n: int) -> None:
     if here.n >= max_n and guess > here.n:
         raise ValueError(
-            f"With {here.n:,} subjects the power is only {here.power:.3f}, and not {power:g}. Check "
-            "that the scenario has an effect, or raise max_n."
+            f"With {here.n:,} subjects the power is only {here.power:.3f}, and not {power:g}. "
+            "Check that the scenario has an effect, or raise max_n."
             + f" The procedure failed in {here.failed:,} trials."
             * bool(here.failed)
         )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
-from scipy.stats import ks_2samp
+from scipy.stats import ks_2samp, norm
 
 import jaxcure as jc
 from jaxcure.cli import main
@@ -25,7 +25,7 @@ def test_the_trial_is_as_described():
     theirs = pd.DataFrame(numpy_trial(np.random.default_rng(1), 50_000, DESIGN))
     assert ours["arm"].sum() == 30_000
     for arm in (0, 1):
-        pair = (x.query("arm == @arm").eval("time * (2 * event - 1)") for x in (ours, theirs))
+        pair = (x[x["arm"] == arm].eval("time * (2 * event - 1)") for x in (ours, theirs))
         assert ks_2samp(*pair).pvalue > 0.001
 
 
@@ -42,8 +42,6 @@ def test_an_independent_simulation_has_the_power_at_the_size_found():
 
 
 def test_the_interval_covers_the_size_of_a_known_power_curve():
-    from scipy.stats import norm
-
     generator = np.random.default_rng(0)
     exact = ((1.96 + norm.ppf(0.9)) / 0.2) ** 2
     covered = []
