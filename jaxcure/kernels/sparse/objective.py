@@ -165,8 +165,11 @@ class SparseLikelihood(Likelihood):
         return jnp.concatenate([self.plain.vector(own), coefficients])
 
     def restart(self, point: Array, events: Array) -> Array:
-        own, coefficients = self.split(point)
-        return jnp.concatenate([self.plain.restart(own, events), coefficients])
+        """Come down from zero again, whatever was selected under the other weights.
+
+        Where there are several minima, a warm start would keep terms that left-out rows chose.
+        """
+        return jnp.concatenate([self.plain.start(), jnp.zeros(len(self.sparse.strengths))])
 
     def row_loglik(self, vector: Array) -> Array:
         return self._at(vector, lambda x: x.row_loglik)

@@ -234,6 +234,21 @@ def test_replicates_folds_and_estimate_are_fits_at_other_weights(table):
     np.testing.assert_allclose(risks["risk"][left_out], expected, atol=1e-6)
 
 
+@pytest.mark.slow
+def test_a_fold_keeps_no_term_that_its_left_out_rows_chose():
+    data = wide_table(7, 160, 40, cure=False)
+    model = jc.Transformation("Surv(time, event) ~ .")
+    penalty = jc.MCP(0.08, gamma=1.5)
+    chosen = model.fit(data, penalty=penalty).tidy().set_index("term")["estimate"]
+    fit = model.fit(data, penalty=dataclasses.replace(penalty, start=chosen))  # as `path.best` is
+    risks = fit.cross_validate(4, times=[1], seed=1).risks
+    for _, fold in risks.groupby("fold"):
+        left_out = data.index.isin(fold["row"])
+        rest = model.fit(data[~left_out], penalty=penalty)
+        expected = 1 - rest.predict(data[left_out], times=[1])["estimate"]
+        np.testing.assert_allclose(fold["risk"], expected, atol=1e-6)
+
+
 def test_a_selected_fit_has_no_intervals(table):
     fit = MIXTURE.fit(table, penalty=jc.Lasso(0.05))
     tables = fit.tidy(), fit.predict(), fit.standardise({"x0": [0, 1]}, times=[1], difference=True)
