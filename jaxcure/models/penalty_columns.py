@@ -185,3 +185,34 @@ def check_unpenalised(penalty: SparsePenalty, parts: list[PartColumns], cohort: 
         has_level = cohort.encoders[columns.part].terms.has_intercept
         check_constants(columns.part, names, design, has_level)
         check_rank(columns.part, names, design, has_level)
+
+
+def check_hidden_intercept(
+    penalty: SparsePenalty, parts: list[PartColumns], cohort: Cohort
+) -> None:
+    """Refuse a penalised column or group that holds a constant, in a part with no intercept.
+
+    A constant has no standard deviation, so the solver would leave it out of the model.
+    """
+    first = 0
+    for columns in parts:
+        design = cohort.arrays.design[columns.part]
+        eligible = np.isfinite(penalty.strengths[first : first + design.shape[1]])
+        if not cohort.encoders[columns.part].terms.has_intercept:
+            constant = eligible & (np.ptp(design, axis=0) == 0) & (design[0] != 0)
+            found = np.flatnonzero(constant).tolist()
+            for members in (x - first for groups in penalty.groups for x in groups):
+                if 0 <= members[0] < len(eligible) and _spans_constant(design[:, members]):
+                    found.append(members[0])
+            if found:
+                raise DataError(
+                    f"The {columns.part} has no intercept, and {columns.terms[found[0]]!r} takes "
+                    "its place, so it cannot be standardised for the penalty. Keep the intercept, "
+                    "or name that term as unpenalised."
+                )
+        first += design.shape[1]
+
+
+def _spans_constant(design: np.ndarray) -> bool:
+    ones = np.ones(len(design))
+    return bool(np.allclose(design @ np.linalg.lstsq(design, ones, rcond=None)[0], ones))

@@ -31,6 +31,7 @@ from jaxcure.models.checks import check_arrays, check_grouping
 from jaxcure.models.fit_options import FitOptions
 from jaxcure.models.penalties import SelectingPenalty
 from jaxcure.models.penalty_columns import (
+    check_hidden_intercept,
     check_unpenalised,
     columns_of_arrays,
     columns_of_cohort,
@@ -184,6 +185,7 @@ def reader_for(model: "Model", data: Table, options: FitOptions, platform: str) 
         columns = columns_of_cohort(spec, cohort)
         penalty = laid_out(penalty, columns)
         check_unpenalised(penalty, columns, cohort)
+        check_hidden_intercept(penalty, columns, cohort)
         read = partial(_already_read, cohort)
     spec = replace(spec, penalty=penalty)
     shape = cache(lambda: DataShape.of(read(frame, weights, grouping, layout).arrays))

@@ -192,6 +192,20 @@ def test_a_factor_is_one_group_whichever_level_is_the_reference(table):
     np.testing.assert_allclose(ours, theirs, atol=1e-8)
 
 
+@pytest.mark.parametrize("term", ["stage", "one"])
+def test_a_term_in_the_place_of_the_intercept_is_not_penalised(term, table):
+    model = jc.MixtureCure("Surv(time, event) ~ x0", incidence=f"0 + x5 + {term}")
+    with pytest.raises(jc.DataError, match=f"no intercept, and '{term}' takes its place"):
+        model.fit(table.assign(one=1.0), penalty=jc.Lasso(0.01))
+
+
+@pytest.mark.slow
+def test_no_strength_gives_the_ordinary_fit_without_an_intercept(table):
+    model = jc.MixtureCure("Surv(time, event) ~ x0", incidence="0 + stage + site + x5")
+    fit = model.fit(table, penalty=jc.Lasso(0, unpenalised=["stage"]))
+    np.testing.assert_allclose(estimates(fit), estimates(model.fit(table)), atol=1e-6)
+
+
 def test_a_weight_is_a_repeated_row(table):
     counts = np.random.default_rng(3).integers(0, 3, len(table))
     repeated = table.loc[table.index.repeat(counts)]
