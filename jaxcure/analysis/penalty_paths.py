@@ -36,13 +36,15 @@ class FittedPath(NamedTuple):
     fold: np.ndarray  # of each row of the problem, from 1
     scores: np.ndarray  # by fold and strength: -2 times the left-out log-likelihood per subject
     fold_sizes: np.ndarray
+    separated: np.ndarray  # by strength: without some fold, an unpenalised term is infinite
 
     def mean_scores(self) -> tuple[np.ndarray, np.ndarray]:
         """Average the scores over the folds, and give each mean's standard error as glmnet does."""
         if not len(self.scores):
             return (np.full(len(self.strengths), np.nan),) * 2
         mean = np.average(self.scores, axis=0, weights=self.fold_sizes)
-        variance = np.average((self.scores - mean) ** 2, axis=0, weights=self.fold_sizes)
+        deviations = self.scores - np.where(np.isfinite(mean), mean, np.nan)
+        variance = np.average(deviations**2, axis=0, weights=self.fold_sizes)
         return mean, np.sqrt(variance / (len(self.scores) - 1))
 
 
@@ -83,6 +85,7 @@ def fit_path(
         fold=fold,
         scores=np.where(usable, -2 * reports["left_out"], np.nan)[1:] / sizes[:, None],
         fold_sizes=sizes,
+        separated=np.any(reports["status"][1:] == Status.BOUNDARY, axis=0),
     )
 
 

@@ -32,6 +32,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _NO_SCORES = "No strength has a score, since the fit failed without some fold."
+_IMPOSSIBLE = (
+    "the fit without some fold gives a left-out row no likelihood, as when a spline has no hazard "
+    "at its event. Use fewer knots, or another baseline."
+)
 
 
 class PenaltyPath(Summarised):
@@ -85,7 +89,7 @@ class PenaltyPath(Summarised):
     def _choices(self) -> dict[str, int]:
         """The positions of the best strength and the one-standard-error one, if any has a score."""
         scores, errors = self._path.mean_scores()
-        if np.isnan(self._path.loglik + scores).all():
+        if not np.isfinite(self._path.loglik + scores).any():
             return {}
         scores = np.where(np.isnan(self._path.loglik + scores), np.inf, scores)
         best = int(scores.argmin())
@@ -98,7 +102,7 @@ class PenaltyPath(Summarised):
         if not isinstance(strength, str) or strength not in ("best", "one_se"):
             raise ValueError(f"strength must be 'best', 'one_se' or above 0; got {strength!r}.")
         if not self._choices:
-            reason = _NO_SCORES if len(self._path.scores) else "The path has no folds."
+            reason = self._alert() if len(self._path.scores) else "The path has no folds."
             raise ValueError(f"{reason} Give a strength from tidy().")
         return self._choices[strength]
 
@@ -144,8 +148,9 @@ class PenaltyPath(Summarised):
             `strength`; `selected`, the number of penalised columns that are not zero; `loglik`,
             without the penalty; `score` and its `std_error`; `status`; and the flags `best` and
             `one_se`. The score is -2 times the cross-validated log-likelihood per subject, so lower
-            is better. It is NaN if the fit failed without some fold. After a failure the weaker
-            strengths are `"not reached"`.
+            is better. It is NaN if the fit failed without some fold, and infinite if such a fit
+            gives a left-out row no likelihood. After a failure the weaker strengths are
+            `"not reached"`.
 
         Example:
             >>> path = jc.Transformation("Surv(time, event) ~ age + mismatch").path(heart, folds=0)
@@ -274,6 +279,9 @@ class PenaltyPath(Summarised):
 
     def _alert(self) -> str:
         path = self._path
+        scores = path.mean_scores()[0]
+        if infinite := int(np.isinf(scores).sum()):
+            return f"The score is infinite at {infinite} of {len(scores)} strengths: {_IMPOSSIBLE}"
         if not self._choices:
             if len(path.scores) or np.isnan(path.loglik[0]):
                 return _NO_SCORES if len(path.scores) else "The fit failed at the first strength."
@@ -281,7 +289,12 @@ class PenaltyPath(Summarised):
         best = self._choices["best"]
         if path.status[best] != "converged":
             return f"At the best strength the fit's status is {path.status[best]!r}. See `best`."
-        if np.isnan(path.loglik + path.mean_scores()[0])[best + 1 : best + 2].any():
+        if path.separated[best]:
+            return (
+                "Without some fold an unpenalised term runs to infinity, which distorts the scores "
+                "and the choices. Penalise it, merge its rare levels, or remove it."
+            )
+        if np.isnan(path.loglik + scores)[best + 1 : best + 2].any():
             return "The score was still improving when a fit failed, so `best` may not be the best."
         return ""
 

@@ -165,3 +165,26 @@ def test_bad_options_are_refused(options, message, table):
 def test_a_path_without_folds_makes_no_choice(table):
     with pytest.raises(ValueError, match="has no folds"):
         _ = COX.path(table, folds=0, strengths=12).best
+
+
+@pytest.mark.slow
+def test_an_infinite_score_makes_no_choice(read):
+    # No event is near the last, so without it the spline's last coefficient is zero.
+    terms = "age + donor_age + wait_time + donor_cmv + fab + mtx + cmv + male"
+    model = jc.Transformation(f"Surv(time, event) ~ {terms}", baseline=jc.Spline(knots=5))
+    with pytest.warns(jc.ConvergenceWarning, match="infinite at 8 of 8 strengths"):
+        path = model.path(read("bmt_klein"), strengths=8, seed=1)
+    assert not path.tidy()[["best", "one_se"]].any(axis=None)
+    with pytest.raises(ValueError, match="fewer knots"):
+        _ = path.best
+
+
+@pytest.mark.slow
+def test_separation_without_one_fold_is_reported(table):
+    # One carrier has an event, so the coefficient is finite only with that row.
+    censored = table[table["event"] == 0].nlargest(5, "time").index
+    carriers = [*censored, table["time"][table["event"] == 1].idxmin()]
+    data = table.assign(x39=1.0 * table.index.isin(carriers))
+    with pytest.warns(jc.ConvergenceWarning, match="Without some fold an unpenalised term"):
+        path = COX.path(data, penalty=jc.Lasso(unpenalised="x39"), folds=4, strengths=5, seed=1)
+    assert (path.tidy()["status"] == "converged").all()
