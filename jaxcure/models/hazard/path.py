@@ -232,13 +232,17 @@ class PenaltyPath(Summarised):
             ['part', 'term', 'frequency', 'false_selections']
         """
         replicates = whole_number("replicates", replicates, least=1)
+        path = self._path
         count = self._position(strength) + 1
+        if not isinstance(strength, str):  # which need not be one of the path's
+            count = min(int(np.sum(path.strengths > strength)) + 1, len(path.strengths))
+            strengths = path.strengths.copy()
+            strengths[count - 1] = strength
+            path = path._replace(strengths=strengths)
         seed = self.seed if seed is None else choose_seed(seed, None)
         labels = self._labels[["part", "term"]]
         placement = Placement(self._device)
-        table, failed = stability_table(
-            self._path, labels, count, replicates, seed, placement, progress
-        )
+        table, failed = stability_table(path, labels, count, replicates, seed, placement, progress)
         if failed:
             warnings.warn(
                 f"In {failed:,} of {replicates:,} halves the fit failed before the last strength. "

@@ -93,6 +93,12 @@ def test_stability_selection_finds_the_support(path):
     np.testing.assert_allclose(q, found["frequency"].sum(), rtol=0.05)
 
 
+def test_stability_selection_ends_at_the_strength_given(path):
+    # No standardised score per subject is near 5, and almost none is under 0.0001.
+    assert not path.stability(40, strength=5.0)["frequency"].any()
+    assert path.stability(40, strength=1e-4)["frequency"].min() > 0.9
+
+
 @pytest.mark.slow
 def test_a_smooth_baseline_is_scored_by_the_left_out_likelihood():
     table = wide_table(5, 200, 8)
