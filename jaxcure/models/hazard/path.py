@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +27,7 @@ from jaxcure.options import one_of, whole_number
 from jaxcure.plots.paths import plot_coefficient_paths, plot_scores
 from jaxcure.results.coefficients import row_facts
 from jaxcure.results.tables import Summarised, Summary
+from jaxcure.storage.call import Call
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -343,12 +344,7 @@ def penalty_path(
         problem = with_knots_on_host(problem)
         path = fit_path(problem, grid, weakest, folds, seed, Placement(device), progress)
     call = call_of(resolved, frame, options._asdict(), dot)
-
-    def refit(strength: float, start: Any) -> Fit:
-        parts = penalty.strength
-        own = {k: x * strength for k, x in parts.items()} if isinstance(parts, dict) else strength
-        chosen = {**call.options, "penalty": replace(penalty, strength=own, start=start)}
-        return resolved.fit(call.table, **chosen, device=device)
+    refit = partial(_refit, resolved, call, penalty, device)
 
     fold = np.empty(len(source_rows), int)
     fold[source_rows] = path.fold[: len(fold)]
@@ -366,6 +362,21 @@ def penalty_path(
     about = resolved.describe(cohort, problem).title, facts
     by_row = pd.Series(fold, cohort.rows.index, name="fold")
     return PenaltyPath(path, cohort.labels, by_row, refit, about, seed, device)
+
+
+def _refit(
+    model: Estimator,
+    call: Call,
+    penalty: SelectingPenalty,
+    device: str | None,
+    strength: float,
+    start: Any,
+) -> Fit:
+    """Repeat a path's call as a single fit, at a multiple of its penalty."""
+    parts = penalty.strength
+    own = {k: x * strength for k, x in parts.items()} if isinstance(parts, dict) else strength
+    chosen = {**call.options, "penalty": replace(penalty, strength=own, start=start)}
+    return model.fit(call.table, **chosen, device=device)
 
 
 def _unit_penalty(given: Any) -> SelectingPenalty:

@@ -1,5 +1,7 @@
 """The path of a penalty's strengths, its cross-validation, and stability selection."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -73,6 +75,11 @@ def test_the_two_choices_follow_the_scores(path):
 def test_the_folds_ignore_the_order_of_the_rows(table, path):
     again = COX.path(table[::-1], folds=4, strengths=12, weakest=0.03, seed=1)
     pd.testing.assert_series_equal(again.folds.sort_index(), path.folds)
+
+
+def test_a_path_can_be_pickled(path):
+    again = pickle.loads(pickle.dumps(path))
+    pd.testing.assert_frame_equal(again.fit(0.1).tidy(), path.fit(0.1).tidy())
 
 
 def test_the_plots_draw_the_table(path):
