@@ -37,7 +37,7 @@ def plot_contrast(
     figures = table[["estimate", "conf_low", "conf_high"]].to_numpy().reshape(-1, len(times), 3)
     if not curves.fitted.is_sparse:  # then no line is drawn without an interval
         figures = np.where(figures[..., 2:] < np.inf, figures, np.nan)
-        measure += ", with 95% intervals"
+        measure += f", with 95% {curves.interval}".rstrip() + " intervals"
     caption = caption_of(curves.state, measure)
     labels = [f"{name} against {levels[0]}" for name in names[1:]]
     return draw_contrasts(ax, times, figures, labels, caption, is_ratio=contrast == "ratio")

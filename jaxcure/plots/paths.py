@@ -1,5 +1,6 @@
 """The score and the coefficients along a path of penalty strengths."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -52,7 +53,7 @@ def _with_strength_axes(ax: "Axes", table: pd.DataFrame, title: str) -> "Axes":
         for strength in table["strength"][table[name]]:
             ax.axvline(strength, **GUIDE)
             ax.text(strength, height, f" {words}", color="0.4", transform=ax.get_xaxis_transform())
-    counted = table.dropna(subset="selected").iloc[:: max(len(table) // _COUNTS, 1)]
+    counted = table.dropna(subset="selected").iloc[:: math.ceil(len(table) / _COUNTS)]
     top = ax.secondary_xaxis("top")
     top.set_xticks(counted["strength"], counted["selected"].astype(str))
     top.set_xticks([], minor=True)

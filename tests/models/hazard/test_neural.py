@@ -275,6 +275,11 @@ def test_members_train_alike_in_lanes():
     assert_allclose(one["vector"], many["vector"], atol=1e-3)
 
 
+def test_a_plot_names_its_intervals():
+    fit = mixture(network=FEW).fit(simulated(300, plane, 1), seed=1)
+    assert "95% ensemble intervals" in fit.plot("arm", kind="survival_difference").get_ylabel()
+
+
 def test_the_command_fits_saves_and_predicts(fit, rows, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rows.to_csv("rows.csv", index=False)

@@ -85,6 +85,7 @@ def test_a_path_can_be_pickled(path):
 def test_the_plots_draw_the_table(path):
     line = path.plot().lines[0]
     np.testing.assert_array_equal(line.get_ydata(), path.tidy()["score"])
+    assert len(line.axes.child_axes[0].get_xticks()) <= 8  # more counts would overlap
     named = {text.get_text() for text in path.plot("coefficients").get_legend().get_texts()}
     assert set(LATENCY) <= named
 
