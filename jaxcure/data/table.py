@@ -57,6 +57,12 @@ def matrix_column(name: str, position: int) -> str:
     return f"{name}[{position}]"
 
 
+def matrix_name(column: str) -> str:
+    """Invert `matrix_column`. Any other name is returned."""
+    name, _, position = column.rpartition("[")
+    return name if name and position.endswith("]") and position[:-1].isdigit() else column
+
+
 def _with_matrices(data: Mapping[str, Any], matrices: Mapping[str, Any]) -> pd.DataFrame:
     """Make a table in which each matrix's columns stand beside the others."""
     others = {name: x for name, x in data.items() if name not in matrices}

@@ -14,6 +14,7 @@ from jaxcure.data.dot import has_dot
 from jaxcure.data.formula import Layout
 from jaxcure.data.levels import fitted_term_name
 from jaxcure.data.messages import quoted
+from jaxcure.data.table import matrix_name
 from jaxcure.errors import DataError
 from jaxcure.kernels import newton
 from jaxcure.kernels.sample import Arrays
@@ -158,11 +159,14 @@ def _by_column(
             found[columns.part] = np.array(own, float)
             unknown.pop(columns.part)
             continue
-        known = {*columns.names, *columns.terms}
+        matrices = list(map(matrix_name, columns.terms))
+        known = {*columns.names, *columns.terms, *matrices}
         spelt = {term: fitted_term_name(term, known) for term in own}
         values = {spelt[term]: value for term, value in own.items()}
-        pairs = zip(columns.names, columns.terms, strict=True)
-        found[columns.part] = np.array([values.get(x, values.get(y, default)) for x, y in pairs])
+        aliases = zip(columns.names, columns.terms, matrices, strict=True)
+        found[columns.part] = np.array(
+            [next((values[x] for x in names if x in values), default) for names in aliases]
+        )
         if by_part and (absent := [term for term in own if spelt[term] not in known]):
             terms = quoted(dict.fromkeys(columns.terms))
             raise DataError(f"{name} names {quoted(absent)}, and the {columns.part} has {terms}.")

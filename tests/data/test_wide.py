@@ -43,6 +43,16 @@ def test_a_matrix_stands_for_its_columns(table, tmp_path):
         DOT.fit(data | {"genes": matrix[1:]}, penalty=LASSO)
 
 
+def test_a_penalty_may_name_a_matrix(table):
+    matrix = table.filter(like="x").to_numpy()
+    data = {**table[["time", "event"]], "clinical": matrix[:, :2], "genes": matrix[:, 2:]}
+    by_matrix = jc.Lasso(0.1, unpenalised=["clinical"], weights={"genes": 2, "genes[0]": 1})
+    by_column = jc.Lasso(0.2, unpenalised=["x0", "x1"], weights={"x2": 0.5})
+    found = DOT.fit(data, penalty=by_matrix).tidy()["estimate"]
+    expected = DOT.fit(table, penalty=by_column).tidy()["estimate"]
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
 @pytest.mark.parametrize(
     ("value", "message"),
     [(np.nan, "'x90' is missing"), (np.inf, "'x90' is not finite"), ("high", "not a number")],
