@@ -34,6 +34,9 @@ class Analysis:
         self._options = options
         self._level = options["level"]
         self._has_draws = has_draws
+        contents: Any = contents_of(fit)
+        self._has_errors = has_draws or not contents.coefficients.no_errors
+        self._is_sparse = not has_draws and contents.coefficients.is_sparse
         how = {"level": self._level}
         if self._has_draws and options["interval"]:
             how["interval"] = options["interval"]
@@ -45,12 +48,13 @@ class Analysis:
             **outputs.described(summary),
             **{name: getattr(fit, name) for name in names},
             "coefficients": self._table,
-            "covariance": fit.covariance,
+            "covariance": None if self._is_sparse else fit.covariance,  # there may be thousands
         }
         outputs.say(options, summary.text())
         self._report = Report(summary.title, f"Fitted to {data}")
         self._report.summary(summary)
-        self._draw(partial(fit.plot, kind="coefficients"), "The coefficients and their intervals")
+        description = "The coefficients" + " and their intervals" * self._has_errors
+        self._draw(partial(fit.plot, kind="coefficients"), description)
 
     def _add(self, key: str, heading: str, summary: Summary, shown: bool = True) -> None:
         """Add a section to the report, and if it is `shown` to the printed text and the JSON."""
@@ -87,9 +91,15 @@ class Analysis:
     def ratios(self) -> None:
         """Add the exponentials of the coefficients."""
         table = self._fit.tidy(exponentiate=True, **self._how)
+        if self._is_sparse:
+            table = table[self._table["estimate"] != 0]
         table = table[table["part"] != "baseline"]
         table = table.drop(columns=["std_error", "statistic"], errors="ignore")
-        title = f"Exponentials of the coefficients, with {100 * self._level:g}% intervals"
+        title = "Exponentials of the coefficients"
+        if self._has_errors:
+            title += f", with {100 * self._level:g}% intervals"
+        else:
+            table = table.drop(columns=["p_value", "conf_low", "conf_high"])
         self._add("ratios", title, Summary(title, "", {}, table, []))
 
     def cure(self, profiles: pd.DataFrame) -> None:
@@ -97,7 +107,11 @@ class Analysis:
         cure = self._fit.predict(profiles, "cure", level=self._level).drop(columns="row")
         kind = "credible" if self._has_draws else "Wald"
         kind = cure.pop("interval").iloc[0] if "interval" in cure else kind
-        title = f"Probability of cure, with {100 * self._level:g}% {kind} intervals"
+        title = "Probability of cure"
+        if self._is_sparse:
+            cure = cure.drop(columns=["conf_low", "conf_high"])
+        else:
+            title += f", with {100 * self._level:g}% {kind} intervals"
         self._add("cure", title, Summary(title, "", {}, pd.concat([profiles, cure], axis=1), []))
 
     def diagnostics(self) -> None:
@@ -106,13 +120,11 @@ class Analysis:
         options = self._options
         shown = options["diagnostics"]
         if shown or options["report"]:
-            fit_contents: Any = contents_of(fit)
-            if (found := fit_contents.follow_up()) is not None:
+            if (found := contents_of(fit).follow_up()) is not None:
                 table = follow_up.tabulate([found._asdict()], self._level)
                 summary = Summary("Follow-up", "", {}, table, [_FOLLOW_UP])
                 self._add("follow_up", "Follow-up", summary, shown)
-            has_errors = not self._has_draws and not fit_contents.coefficients.no_errors
-            if has_errors and len(tests := fit.wald_test()):
+            if self._has_errors and not self._has_draws and len(tests := fit.wald_test()):
                 title = "Wald tests of whole terms"
                 self._add("wald_tests", title, Summary(title, "", {}, tests, []), shown)
         times = options["times"]
@@ -145,6 +157,7 @@ class Analysis:
         self._document["bootstrap"]["table"] = table = replicates.tidy(**how)
         names = {"std_error": "boot_std_error", "conf_low": "boot_low", "conf_high": "boot_high"}
         names |= {"boundary": "boot_boundary", "failed": "boot_failed", "p_value": "boot_p_value"}
+        names |= {"selected": "boot_selected"} if self._is_sparse else {}
         self._table = self._table.join(table[list(names)].rename(columns=names))
 
     def deliver(self) -> None:

@@ -140,6 +140,8 @@ class SolvedContents(FitContents):
     def warning(self, caveat: str | None) -> str:
         if self.coefficients.converged:
             return f"{caveat} {self.text.alert}".strip() if caveat else ""
+        if self.coefficients.is_sparse:  # so no prediction keeps an interval
+            caveat = None
         opening = NO_INTERVALS if caveat is None else caveat or INTERVALS_HOLD
         return f"{opening} {self.coefficients.diagnosis}"
 

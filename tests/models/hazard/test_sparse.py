@@ -7,8 +7,10 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 import jaxcure as jc
+from jaxcure.cli import main
 from tests.support.sparse import partial_loglik, penalty_slope, wide_table
 
 BMT = (
@@ -278,13 +280,33 @@ def test_a_selected_fit_has_no_intervals(table):
     assert "incidence  x9" not in str(fit)
 
 
+@pytest.mark.slow
+def test_the_command_promises_no_intervals_and_writes_no_covariance(table, tmp_path):
+    table.to_csv(tmp_path / "rows.csv", index=False)
+    arguments = ["fit", str(tmp_path / "rows.csv"), MIXTURE.formula, "--penalty", "Lasso(0.05)"]
+    arguments += ["--exponentiate", *(f"--cure-at={name}=0" for name in NAMES)]
+    arguments += ["--bootstrap", "4", "--seed", "1", "--format", "json"]
+    found = json.loads(CliRunner().invoke(main, arguments, catch_exceptions=False).stdout)
+    assert found["covariance"] is None
+    for section in (found["ratios"], found["cure"]):
+        assert "intervals" not in section["title"]
+        assert "conf_low" not in section["table"][0]
+    slopes = estimates(MIXTURE.fit(table, penalty=jc.Lasso(0.05)))
+    ratios = [row["estimate"] for row in found["ratios"]["table"]]
+    np.testing.assert_allclose(ratios, np.exp(slopes[slopes != 0]))
+    assert found["coefficients"][0]["boot_selected"] == 1  # the intercept
+
+
 def test_separation_is_a_failure_and_no_estimate(table):
     data = table.assign(x9=1.0 * ((table["event"] == 0) & (table.index % 2 == 0)))
     with pytest.warns(jc.ConvergenceWarning, match="do not hold back a large coefficient"):
         assert COX.fit(data, penalty=jc.MCP(0.02)).status == "stalled"
     assert COX.fit(data, penalty=jc.Lasso(0.02)).converged
     with pytest.warns(jc.ConvergenceWarning, match="'x9' .runs to -infinity.*penalise it"):
-        assert COX.fit(data, penalty=jc.Lasso(0.02, unpenalised="x9")).status == "boundary"
+        fit = COX.fit(data, penalty=jc.Lasso(0.02, unpenalised="x9"))
+    assert fit.status == "boundary"
+    with pytest.warns(jc.ConvergenceWarning, match="^These predictions have no intervals"):
+        fit.predict(data[data["x9"] == 0], times=[1])
 
 
 def test_constant_and_repeated_columns_are_harmless(table):
