@@ -286,6 +286,7 @@ def test_the_command_promises_no_intervals_and_writes_no_covariance(table, tmp_p
     arguments = ["fit", str(tmp_path / "rows.csv"), MIXTURE.formula, "--penalty", "Lasso(0.05)"]
     arguments += ["--exponentiate", *(f"--cure-at={name}=0" for name in NAMES)]
     arguments += ["--bootstrap", "4", "--seed", "1", "--format", "json"]
+    arguments += ["--output", str(tmp_path / "table.csv")]
     found = json.loads(CliRunner().invoke(main, arguments, catch_exceptions=False).stdout)
     assert found["covariance"] is None
     for section in (found["ratios"], found["cure"]):
@@ -294,7 +295,7 @@ def test_the_command_promises_no_intervals_and_writes_no_covariance(table, tmp_p
     slopes = estimates(MIXTURE.fit(table, penalty=jc.Lasso(0.05)))
     ratios = [row["estimate"] for row in found["ratios"]["table"]]
     np.testing.assert_allclose(ratios, np.exp(slopes[slopes != 0]))
-    assert found["coefficients"][0]["boot_selected"] == 1  # the intercept
+    assert pd.read_csv(tmp_path / "table.csv")["boot_selected"][0] == 1  # the intercept
 
 
 def test_separation_is_a_failure_and_no_estimate(table):
