@@ -20,7 +20,7 @@ _COLLINEAR = 1e-10
 _FEW_COLUMNS = 32
 
 
-class Scales(NamedTuple):
+class ColumnScales(NamedTuple):
     """What standardises the columns under some weights. A group's are also made uncorrelated."""
 
     centres: Float[Array, " p"]  # zero in a part with nothing to absorb a constant
@@ -35,7 +35,7 @@ class Scales(NamedTuple):
         shares: Float[Array, " n"],
         centred: Bool[Array, " p"],
         groups: Groups,
-    ) -> "Scales":
+    ) -> "ColumnScales":
         """Find the scales under weights that sum to one, so with divisor n."""
         means = [x @ shares for x in columns]
         pairs = zip(columns, means, strict=True)
@@ -82,7 +82,7 @@ class StandardisedColumns(eqx.Module):
     """Products with the standardised columns. On a CPU they cost only the columns chosen."""
 
     raw: tuple[Float[Array, "_ n"], ...]
-    scales: Scales
+    scales: ColumnScales
     groups: Groups
     parallel: bool = eqx.field(static=True)
 

@@ -21,7 +21,7 @@ from jaxcure.kernels.loop import Proposal
 from jaxcure.kernels.numerics import largest
 from jaxcure.kernels.objective import Likelihood, Linearisation, Objective, ReportedTerms
 from jaxcure.kernels.sample import PenalisedSlopes, Predictors
-from jaxcure.kernels.sparse.columns import Scales, StandardisedColumns
+from jaxcure.kernels.sparse.columns import ColumnScales, StandardisedColumns
 from jaxcure.kernels.sparse.penalty import Shrinkage, SparsePenalty
 from jaxcure.kernels.sparse.profile import Profile, weighted_loglik, with_offsets
 from jaxcure.kernels.sparse.subproblem import Descent, Subproblem, trusted_step
@@ -46,7 +46,7 @@ class Derived(NamedTuple):
     """What a sparse fit works out from the weights alone."""
 
     own: PyTree  # the model's
-    scales: Scales
+    scales: ColumnScales
     shares: Float[Array, " n"]  # of the subjects, which a subject's rows divide among them
     subjects: Float[Array, ""]
 
@@ -110,7 +110,7 @@ class SparseLikelihood(Likelihood):
         ends = np.cumsum([len(x) for x in self.candidates])[:-1]
         parts = zip(self.spec.parts, jnp.split(self.sparse.intercept, ends), strict=True)
         centred = self._by_column([self.spec.centres(x) | jnp.any(flags) for x, flags in parts])
-        scales = Scales.of(self.candidates, shares, centred, self.sparse.groups)
+        scales = ColumnScales.of(self.candidates, shares, centred, self.sparse.groups)
         derived = Derived(self.plain.completed().weighting.derived, scales, shares, subjects)
         return replace(self, weighting=self.weighting._replace(derived=derived))
 
