@@ -14,6 +14,7 @@ from jaxcure.data.dot import has_dot
 from jaxcure.data.formula import Layout
 from jaxcure.data.levels import fitted_term_name
 from jaxcure.data.messages import quoted
+from jaxcure.data.table import matrix_name
 from jaxcure.errors import DataError
 from jaxcure.kernels import newton
 from jaxcure.kernels.sample import Arrays
@@ -158,11 +159,14 @@ def _by_column(
             found[columns.part] = np.array(own, float)
             unknown.pop(columns.part)
             continue
-        known = {*columns.names, *columns.terms}
+        matrices = list(map(matrix_name, columns.terms))
+        known = {*columns.names, *columns.terms, *matrices}
         spelt = {term: fitted_term_name(term, known) for term in own}
         values = {spelt[term]: value for term, value in own.items()}
-        pairs = zip(columns.names, columns.terms, strict=True)
-        found[columns.part] = np.array([values.get(x, values.get(y, default)) for x, y in pairs])
+        aliases = zip(columns.names, columns.terms, matrices, strict=True)
+        found[columns.part] = np.array(
+            [next((values[x] for x in names if x in values), default) for names in aliases]
+        )
         if by_part and (absent := [term for term in own if spelt[term] not in known]):
             terms = quoted(dict.fromkeys(columns.terms))
             raise DataError(f"{name} names {quoted(absent)}, and the {columns.part} has {terms}.")
@@ -185,3 +189,34 @@ def check_unpenalised(penalty: SparsePenalty, parts: list[PartColumns], cohort: 
         has_level = cohort.encoders[columns.part].terms.has_intercept
         check_constants(columns.part, names, design, has_level)
         check_rank(columns.part, names, design, has_level)
+
+
+def check_hidden_intercept(
+    penalty: SparsePenalty, parts: list[PartColumns], cohort: Cohort
+) -> None:
+    """Refuse a penalised column or group that holds a constant, in a part with no intercept.
+
+    A constant has no standard deviation, so the solver would leave it out of the model.
+    """
+    first = 0
+    for columns in parts:
+        design = cohort.arrays.design[columns.part]
+        eligible = np.isfinite(penalty.strengths[first : first + design.shape[1]])
+        if not cohort.encoders[columns.part].terms.has_intercept:
+            constant = eligible & (np.ptp(design, axis=0) == 0) & (design[0] != 0)
+            found = np.flatnonzero(constant).tolist()
+            for members in (x - first for groups in penalty.groups for x in groups):
+                if 0 <= members[0] < len(eligible) and _spans_constant(design[:, members]):
+                    found.append(members[0])
+            if found:
+                raise DataError(
+                    f"The {columns.part} has no intercept, and {columns.terms[found[0]]!r} takes "
+                    "its place, so it cannot be standardised for the penalty. Keep the intercept, "
+                    "or name that term as unpenalised."
+                )
+        first += design.shape[1]
+
+
+def _spans_constant(design: np.ndarray) -> bool:
+    ones = np.ones(len(design))
+    return bool(np.allclose(design @ np.linalg.lstsq(design, ones, rcond=None)[0], ones))

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
@@ -27,11 +27,16 @@ from jaxcure.options import one_of, whole_number
 from jaxcure.plots.paths import plot_coefficient_paths, plot_scores
 from jaxcure.results.coefficients import row_facts
 from jaxcure.results.tables import Summarised, Summary
+from jaxcure.storage.call import Call
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _NO_SCORES = "No strength has a score, since the fit failed without some fold."
+_IMPOSSIBLE = (
+    "the fit without some fold gives a left-out row no likelihood, as when a spline has no hazard "
+    "at its event. Use fewer knots, or another baseline."
+)
 
 
 class PenaltyPath(Summarised):
@@ -85,7 +90,7 @@ class PenaltyPath(Summarised):
     def _choices(self) -> dict[str, int]:
         """The positions of the best strength and the one-standard-error one, if any has a score."""
         scores, errors = self._path.mean_scores()
-        if np.isnan(self._path.loglik + scores).all():
+        if not np.isfinite(self._path.loglik + scores).any():
             return {}
         scores = np.where(np.isnan(self._path.loglik + scores), np.inf, scores)
         best = int(scores.argmin())
@@ -98,7 +103,7 @@ class PenaltyPath(Summarised):
         if not isinstance(strength, str) or strength not in ("best", "one_se"):
             raise ValueError(f"strength must be 'best', 'one_se' or above 0; got {strength!r}.")
         if not self._choices:
-            reason = _NO_SCORES if len(self._path.scores) else "The path has no folds."
+            reason = self._alert() if len(self._path.scores) else "The path has no folds."
             raise ValueError(f"{reason} Give a strength from tidy().")
         return self._choices[strength]
 
@@ -144,8 +149,9 @@ class PenaltyPath(Summarised):
             `strength`; `selected`, the number of penalised columns that are not zero; `loglik`,
             without the penalty; `score` and its `std_error`; `status`; and the flags `best` and
             `one_se`. The score is -2 times the cross-validated log-likelihood per subject, so lower
-            is better. It is NaN if the fit failed without some fold. After a failure the weaker
-            strengths are `"not reached"`.
+            is better. It is NaN if the fit failed without some fold, and infinite if such a fit
+            gives a left-out row no likelihood. After a failure the weaker strengths are
+            `"not reached"`.
 
         Example:
             >>> path = jc.Transformation("Surv(time, event) ~ age + mismatch").path(heart, folds=0)
@@ -227,13 +233,17 @@ class PenaltyPath(Summarised):
             ['part', 'term', 'frequency', 'false_selections']
         """
         replicates = whole_number("replicates", replicates, least=1)
+        path = self._path
         count = self._position(strength) + 1
+        if not isinstance(strength, str):  # which need not be one of the path's
+            count = min(int(np.sum(path.strengths > strength)) + 1, len(path.strengths))
+            strengths = path.strengths.copy()
+            strengths[count - 1] = strength
+            path = path._replace(strengths=strengths)
         seed = self.seed if seed is None else choose_seed(seed, None)
         labels = self._labels[["part", "term"]]
         placement = Placement(self._device)
-        table, failed = stability_table(
-            self._path, labels, count, replicates, seed, placement, progress
-        )
+        table, failed = stability_table(path, labels, count, replicates, seed, placement, progress)
         if failed:
             warnings.warn(
                 f"In {failed:,} of {replicates:,} halves the fit failed before the last strength. "
@@ -274,6 +284,9 @@ class PenaltyPath(Summarised):
 
     def _alert(self) -> str:
         path = self._path
+        scores = path.mean_scores()[0]
+        if infinite := int(np.isinf(scores).sum()):
+            return f"The score is infinite at {infinite} of {len(scores)} strengths: {_IMPOSSIBLE}"
         if not self._choices:
             if len(path.scores) or np.isnan(path.loglik[0]):
                 return _NO_SCORES if len(path.scores) else "The fit failed at the first strength."
@@ -281,7 +294,12 @@ class PenaltyPath(Summarised):
         best = self._choices["best"]
         if path.status[best] != "converged":
             return f"At the best strength the fit's status is {path.status[best]!r}. See `best`."
-        if np.isnan(path.loglik + path.mean_scores()[0])[best + 1 : best + 2].any():
+        if path.separated[best]:
+            return (
+                "Without some fold an unpenalised term runs to infinity, which distorts the scores "
+                "and the choices. Penalise it, merge its rare levels, or remove it."
+            )
+        if np.isnan(path.loglik + scores)[best + 1 : best + 2].any():
             return "The score was still improving when a fit failed, so `best` may not be the best."
         return ""
 
@@ -326,12 +344,7 @@ def penalty_path(
         problem = with_knots_on_host(problem)
         path = fit_path(problem, grid, weakest, folds, seed, Placement(device), progress)
     call = call_of(resolved, frame, options._asdict(), dot)
-
-    def refit(strength: float, start: Any) -> Fit:
-        parts = penalty.strength
-        own = {k: x * strength for k, x in parts.items()} if isinstance(parts, dict) else strength
-        chosen = {**call.options, "penalty": replace(penalty, strength=own, start=start)}
-        return resolved.fit(call.table, **chosen, device=device)
+    refit = partial(_refit, resolved, call, penalty, device)
 
     fold = np.empty(len(source_rows), int)
     fold[source_rows] = path.fold[: len(fold)]
@@ -349,6 +362,21 @@ def penalty_path(
     about = resolved.describe(cohort, problem).title, facts
     by_row = pd.Series(fold, cohort.rows.index, name="fold")
     return PenaltyPath(path, cohort.labels, by_row, refit, about, seed, device)
+
+
+def _refit(
+    model: Estimator,
+    call: Call,
+    penalty: SelectingPenalty,
+    device: str | None,
+    strength: float,
+    start: Any,
+) -> Fit:
+    """Repeat a path's call as a single fit, at a multiple of its penalty."""
+    parts = penalty.strength
+    own = {k: x * strength for k, x in parts.items()} if isinstance(parts, dict) else strength
+    chosen = {**call.options, "penalty": replace(penalty, strength=own, start=start)}
+    return model.fit(call.table, **chosen, device=device)
 
 
 def _unit_penalty(given: Any) -> SelectingPenalty:

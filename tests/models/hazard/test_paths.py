@@ -1,5 +1,7 @@
 """The path of a penalty's strengths, its cross-validation, and stability selection."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,9 +77,15 @@ def test_the_folds_ignore_the_order_of_the_rows(table, path):
     pd.testing.assert_series_equal(again.folds.sort_index(), path.folds)
 
 
+def test_a_path_can_be_pickled(path):
+    again = pickle.loads(pickle.dumps(path))
+    pd.testing.assert_frame_equal(again.fit(0.1).tidy(), path.fit(0.1).tidy())
+
+
 def test_the_plots_draw_the_table(path):
     line = path.plot().lines[0]
     np.testing.assert_array_equal(line.get_ydata(), path.tidy()["score"])
+    assert len(line.axes.child_axes[0].get_xticks()) <= 8  # more counts would overlap
     named = {text.get_text() for text in path.plot("coefficients").get_legend().get_texts()}
     assert set(LATENCY) <= named
 
@@ -91,6 +99,12 @@ def test_stability_selection_finds_the_support(path):
     # The bound is q^2 / ((2 frequency - 1) p), and q is at least the sum of the frequencies.
     q = np.sqrt(stable["false_selections"] * (2 * stable["frequency"] - 1) * 40)
     np.testing.assert_allclose(q, found["frequency"].sum(), rtol=0.05)
+
+
+def test_stability_selection_ends_at_the_strength_given(path):
+    # No standardised score per subject is near 5, and almost none is under 0.0001.
+    assert not path.stability(40, strength=5.0)["frequency"].any()
+    assert path.stability(40, strength=1e-4)["frequency"].min() > 0.9
 
 
 @pytest.mark.slow
@@ -165,3 +179,26 @@ def test_bad_options_are_refused(options, message, table):
 def test_a_path_without_folds_makes_no_choice(table):
     with pytest.raises(ValueError, match="has no folds"):
         _ = COX.path(table, folds=0, strengths=12).best
+
+
+@pytest.mark.slow
+def test_an_infinite_score_makes_no_choice(read):
+    # No event is near the last, so without it the spline's last coefficient is zero.
+    terms = "age + donor_age + wait_time + donor_cmv + fab + mtx + cmv + male"
+    model = jc.Transformation(f"Surv(time, event) ~ {terms}", baseline=jc.Spline(knots=5))
+    with pytest.warns(jc.ConvergenceWarning, match="infinite at 8 of 8 strengths"):
+        path = model.path(read("bmt_klein"), strengths=8, seed=1)
+    assert not path.tidy()[["best", "one_se"]].any(axis=None)
+    with pytest.raises(ValueError, match="fewer knots"):
+        _ = path.best
+
+
+@pytest.mark.slow
+def test_separation_without_one_fold_is_reported(table):
+    # One carrier has an event, so the coefficient is finite only with that row.
+    censored = table[table["event"] == 0].nlargest(5, "time").index
+    carriers = [*censored, table["time"][table["event"] == 1].idxmin()]
+    data = table.assign(x39=1.0 * table.index.isin(carriers))
+    with pytest.warns(jc.ConvergenceWarning, match="Without some fold an unpenalised term"):
+        path = COX.path(data, penalty=jc.Lasso(unpenalised="x39"), folds=4, strengths=5, seed=1)
+    assert (path.tidy()["status"] == "converged").all()

@@ -7,8 +7,10 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 import jaxcure as jc
+from jaxcure.cli import main
 from tests.support.sparse import partial_loglik, penalty_slope, wide_table
 
 BMT = (
@@ -192,6 +194,20 @@ def test_a_factor_is_one_group_whichever_level_is_the_reference(table):
     np.testing.assert_allclose(ours, theirs, atol=1e-8)
 
 
+@pytest.mark.parametrize("term", ["stage", "one"])
+def test_a_term_in_the_place_of_the_intercept_is_not_penalised(term, table):
+    model = jc.MixtureCure("Surv(time, event) ~ x0", incidence=f"0 + x5 + {term}")
+    with pytest.raises(jc.DataError, match=f"no intercept, and '{term}' takes its place"):
+        model.fit(table.assign(one=1.0), penalty=jc.Lasso(0.01))
+
+
+@pytest.mark.slow
+def test_no_strength_gives_the_ordinary_fit_without_an_intercept(table):
+    model = jc.MixtureCure("Surv(time, event) ~ x0", incidence="0 + stage + site + x5")
+    fit = model.fit(table, penalty=jc.Lasso(0, unpenalised=["stage"]))
+    np.testing.assert_allclose(estimates(fit), estimates(model.fit(table)), atol=1e-6)
+
+
 def test_a_weight_is_a_repeated_row(table):
     counts = np.random.default_rng(3).integers(0, 3, len(table))
     repeated = table.loc[table.index.repeat(counts)]
@@ -234,6 +250,21 @@ def test_replicates_folds_and_estimate_are_fits_at_other_weights(table):
     np.testing.assert_allclose(risks["risk"][left_out], expected, atol=1e-6)
 
 
+@pytest.mark.slow
+def test_a_fold_keeps_no_term_that_its_left_out_rows_chose():
+    data = wide_table(7, 160, 40, cure=False)
+    model = jc.Transformation("Surv(time, event) ~ .")
+    penalty = jc.MCP(0.08, gamma=1.5)
+    chosen = model.fit(data, penalty=penalty).tidy().set_index("term")["estimate"]
+    fit = model.fit(data, penalty=dataclasses.replace(penalty, start=chosen))  # as `path.best` is
+    risks = fit.cross_validate(4, times=[1], seed=1).risks
+    for _, fold in risks.groupby("fold"):
+        left_out = data.index.isin(fold["row"])
+        rest = model.fit(data[~left_out], penalty=penalty)
+        expected = 1 - rest.predict(data[left_out], times=[1])["estimate"]
+        np.testing.assert_allclose(fold["risk"], expected, atol=1e-6)
+
+
 def test_a_selected_fit_has_no_intervals(table):
     fit = MIXTURE.fit(table, penalty=jc.Lasso(0.05))
     tables = fit.tidy(), fit.predict(), fit.standardise({"x0": [0, 1]}, times=[1], difference=True)
@@ -249,13 +280,34 @@ def test_a_selected_fit_has_no_intervals(table):
     assert "incidence  x9" not in str(fit)
 
 
+@pytest.mark.slow
+def test_the_command_promises_no_intervals_and_writes_no_covariance(table, tmp_path):
+    table.to_csv(tmp_path / "rows.csv", index=False)
+    arguments = ["fit", str(tmp_path / "rows.csv"), MIXTURE.formula, "--penalty", "Lasso(0.05)"]
+    arguments += ["--exponentiate", *(f"--cure-at={name}=0" for name in NAMES)]
+    arguments += ["--bootstrap", "4", "--seed", "1", "--format", "json"]
+    arguments += ["--output", str(tmp_path / "table.csv")]
+    found = json.loads(CliRunner().invoke(main, arguments, catch_exceptions=False).stdout)
+    assert found["covariance"] is None
+    for section in (found["ratios"], found["cure"]):
+        assert "intervals" not in section["title"]
+        assert "conf_low" not in section["table"][0]
+    slopes = estimates(MIXTURE.fit(table, penalty=jc.Lasso(0.05)))
+    ratios = [row["estimate"] for row in found["ratios"]["table"]]
+    np.testing.assert_allclose(ratios, np.exp(slopes[slopes != 0]))
+    assert pd.read_csv(tmp_path / "table.csv")["boot_selected"][0] == 1  # the intercept
+
+
 def test_separation_is_a_failure_and_no_estimate(table):
     data = table.assign(x9=1.0 * ((table["event"] == 0) & (table.index % 2 == 0)))
     with pytest.warns(jc.ConvergenceWarning, match="do not hold back a large coefficient"):
         assert COX.fit(data, penalty=jc.MCP(0.02)).status == "stalled"
     assert COX.fit(data, penalty=jc.Lasso(0.02)).converged
     with pytest.warns(jc.ConvergenceWarning, match="'x9' .runs to -infinity.*penalise it"):
-        assert COX.fit(data, penalty=jc.Lasso(0.02, unpenalised="x9")).status == "boundary"
+        fit = COX.fit(data, penalty=jc.Lasso(0.02, unpenalised="x9"))
+    assert fit.status == "boundary"
+    with pytest.warns(jc.ConvergenceWarning, match="^These predictions have no intervals"):
+        fit.predict(data[data["x9"] == 0], times=[1])
 
 
 def test_constant_and_repeated_columns_are_harmless(table):
