@@ -53,7 +53,8 @@ def check_rank(part: str, names: Sequence[str], design: np.ndarray, intercept: b
     if width + intercept > rows:
         raise DataError(
             f"The {part} part has {width} terms ({quoted(names)}) but only {rows} rows are "
-            "usable. Remove terms, merge the levels of a factor, or fit with penalty='ridge'."
+            "usable. Remove terms, merge the levels of a factor, or fit with penalty='ridge'. To "
+            "select among the terms, use model.path."
         )
     spread = np.ptp(design, axis=0) if intercept else np.abs(design).max(axis=0)
     unit = (design - design.mean(axis=0) * intercept) / spread

@@ -78,6 +78,10 @@ def neural(baseline):
     return jc.MixtureCure(formula, "network(age, arm)", baseline=baseline, network=network)
 
 
+def selecting():
+    return {"penalty": jc.ElasticNet(0.03, mix=0.8, unpenalised=["arm"], weights={"age": 2})}
+
+
 def registry():
     rates = {"age": [0, 1, 2] * 2, "group": [0] * 3 + [1] * 3, "rate": np.arange(1, 7) / 200}
     table = jc.LifeTable(rates, age="dose", by="group", smr=1.2)
@@ -231,6 +235,7 @@ LATER_FITS = {
         data=False,
         method=None,
     ),
+    "selected": Case(jc.MixtureCure(FORMULA), selecting),
     "neural-step": Case(partial(neural, "npmle"), {"seed": 1}, method=None),
     "neural-weibull": Case(partial(neural, "weibull"), {"seed": 1}, data=False, method=None),
 }

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
-from jaxcure.engine.job import Lane
+from jaxcure.engine.job import Lane, WholeRunJob
 from jaxcure.kernels import resampling
-from jaxcure.kernels.loop import RUNNING, SolverState, Status
+from jaxcure.kernels.loop import RUNNING, Status
 from jaxcure.kernels.objective import Likelihood
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.sample import Predictors
@@ -21,17 +21,12 @@ from jaxcure.kernels.sparse.objective import SparseLikelihood
 from jaxcure.kernels.sparse.profile import Profile, weighted_loglik
 
 
-class PathJob(eqx.Module):
-    """A path on some of the rows. Each fit starts from the last, and the first failure ends it.
-
-    The whole path is run when a replicate is reported, since a lane has room for only one fit.
-    """
+class PathJob(WholeRunJob):
+    """A path on some of the rows. Each fit starts from the last, and the first failure ends it."""
 
     problem: Problem
     levels: Float[Any, " strengths"]  # multiples of the problem's strengths, falling
     count: Int[Any, ""]  # how many of them to fit
-
-    sequential_limit = 1  # a report has a row for each strength
 
     @abc.abstractmethod
     def kept(self, index: Array) -> Bool[Array, " n"]:
@@ -42,15 +37,6 @@ class PathJob(eqx.Module):
         self, index: Array, objective: SparseLikelihood, point: Array, estimates: Array
     ) -> dict[str, Array]:
         """Give what is kept of the fit at one strength."""
-
-    def begin(self, index: Int[Array, ""]) -> Lane:
-        """Note the replicate's index."""
-        ended = jnp.int32(Status.CONVERGED)
-        return Lane(index, SolverState(jnp.zeros(()), cast(Any, None), jnp.int32(0), ended))
-
-    def maximise(self, lane: Lane, pause_after: int | None) -> Lane:
-        """Do nothing, since `report` runs the path."""
-        return lane
 
     def report(self, lane: Lane) -> dict[str, Array]:
         """Follow the path. Strengths that were not reached have the status `RUNNING`."""
