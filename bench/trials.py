@@ -78,5 +78,6 @@ def speed() -> None:
     print_table([*rows, {"Scenario": f"A loop over `survdiff`, survival {version}"} | peer])
     search = partial(jc.sample_size, trial, _LOG_RANK, seed=1, progress=False)
     print(
-        f"`sample_size` for that trial took {seconds(search):.1f} seconds with its compilation, and then {seconds(search):.1f}."
+        f"`sample_size` for that trial took {seconds(search):.1f} seconds with its compilation, "
+        f"and then {seconds(search):.1f}."
     )

@@ -45,7 +45,8 @@ def interpolated_size(below: PowerAt, above: PowerAt, power: float) -> tuple[flo
     The 95% limits hold every size at which that line is within Monte Carlo error of the target
     (Fieller 1954). They are zero and infinity if the line may be level.
     """
-    (first, first_variance), (second, second_variance) = below.probit(), above.probit()
+    first, first_variance = below.probit()
+    second, second_variance = above.probit()
     gap = first - ndtri(power)
     rise = second - first
     squared = critical_value(0.95) ** 2

@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtyping import Array, Int
 
 from jaxcure.analysis.wald import tested_positions
+from jaxcure.data.cohort import Cohort
 from jaxcure.data.expressions.compiled import Columns
 from jaxcure.data.table import Table
 from jaxcure.engine.jobs.procedure import CompiledProcedure
@@ -19,8 +20,9 @@ from jaxcure.engine.jobs.study import StudyJob
 from jaxcure.engine.source import Source
 from jaxcure.errors import ConvergenceWarning
 from jaxcure.fit.compare import compare, lr_test
-from jaxcure.fit.fit import Fit
+from jaxcure.fit.fit import Fit, state_of
 from jaxcure.kernels.loop import Status
+from jaxcure.kernels.spec import ModelSpec
 from jaxcure.kernels.two_sample import chi_square_tail
 from jaxcure.options import one_of
 from jaxcure.results.coefficients import formula_terms
@@ -135,19 +137,20 @@ class WaldTest(Procedure):
             ['statistic', 'df', 'p_value']
         """
         fit = _fit(_solved(self.model), data)
-        table = fit._coefficients
-        positions = tested_positions(table.parts, table.factors, self.term, self.part)
-        return fit.wald_test(np.eye(len(table.terms))[positions])
+        state = state_of(fit)
+        positions = self._positions(state.spec, state.cohort)
+        return fit.wald_test(1.0 * (positions[:, None] == np.arange(len(state.cohort.labels))))
+
+    def _positions(self, spec: ModelSpec, cohort: Cohort) -> np.ndarray:
+        parts = cohort.labels["part"].tolist()
+        return tested_positions(parts, formula_terms(spec, cohort), self.term, self.part)
 
     def _prepare(self, setting: Setting, pilot: pd.DataFrame) -> PreparedProcedure:
         cell = _cell(setting, pilot, _solved(self.model))
         if cell.sparse:
             raise ValueError("No Wald test holds after a penalty has selected terms.")
         job: Any = cell.job
-        parts = cell.cohort.labels["part"].tolist()
-        positions = tested_positions(
-            parts, formula_terms(job.spec, cell.cohort), self.term, self.part
-        )
+        positions = self._positions(job.spec, cell.cohort)
         outputs = Outputs(("p_value",), self.term)
         return _prepared(_Wald((job,), positions), outputs, [cell], "Wald", self.term, self.part)
 
