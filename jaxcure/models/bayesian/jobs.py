@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int, UInt32
+from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from jaxcure.data.traced import TracedFormula, censored_share
 from jaxcure.engine import runner
@@ -28,6 +28,7 @@ from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.targets import Targets
 from jaxcure.models.bayesian.posterior.saving import RUN_KEYS
 from jaxcure.models.bayesian.sampling import estimator, nuts
+from jaxcure.models.bayesian.sampling.alignment import aligned
 from jaxcure.models.bayesian.sampling.chain import (
     STRETCH,
     SWEEPS,
@@ -121,7 +122,7 @@ def run_chains(
 ) -> Trace:
     """Run a fit's chains, and return the kept draws by chain as NumPy arrays.
 
-    A chain depends only on the seed and its number.
+    A chain depends only on the seed and its number, but for the signs of an index.
     """
     key = seed_key(seed)
     traces = []
@@ -139,7 +140,8 @@ def run_chains(
             job = replace(job, chains=chains)
             traces.append(trace)
             bar.advance(min(STRETCH, total - done), compiling=done == 0)
-    return jax.tree.map(lambda *x: np.concatenate(x, axis=1)[:, run.kept], *traces)
+    kept = jax.tree.map(lambda *x: np.concatenate(x, axis=1)[:, run.kept], *traces)
+    return aligned(target.design, kept, np)
 
 
 class PosteriorJob(_WholeRunJob):
@@ -151,12 +153,14 @@ class PosteriorJob(_WholeRunJob):
     run: Run = eqx.field(static=True)
     targets: Targets
     level: float
+    # The true coefficients, so that every replicate's index takes the same sign.
+    truth: Float[Any, " p"] | None = None
 
     def report(self, lane: Lane) -> dict[str, Array]:
         columns = self.source(lane.context)
         key = self.source.resampling_key(lane.context)
         target, trace, status = estimator.sample(
-            self.assumptions, self.run, *self.formula(columns), key
+            self.assumptions, self.run, *self.formula(columns), key, self.truth
         )
         trace = estimator.pooled(trace)
         times = jnp.asarray(self.targets.times[0])
@@ -207,4 +211,8 @@ class PosteriorStudy(SolverStudy):
             raise ValueError("A Bayesian model takes no bootstrap. Give it a study of its own.")
         assumptions = model._assumptions_for(cohort)
         job = PosteriorJob(source, formula, assumptions, self.run, targets, level)
-        return job, {"the sampler": list(packed(self.run, RUN_KEYS).values()), "level": level}
+        method: dict[str, Any] = {"the sampler": list(packed(self.run, RUN_KEYS).values()), "level": level}
+        if assumptions.shape.index is not None:
+            # A checkpoint keeps no draws, so means over opposite signs cannot be put right.
+            method["the sign of the index"] = "aligned"
+        return job, method

@@ -32,7 +32,7 @@ from jaxcure.kernels.transforms import ProportionalHazards
 from jaxcure.models.base import Model
 from jaxcure.models.baselines import Spline, describe_baseline, landmarks_of, smooth_baseline
 from jaxcure.models.bayesian.jobs import CHAINS, DRAWS, WARMUP, PosteriorStudy, plan_run, run_chains
-from jaxcure.models.bayesian.posterior.contents import PosteriorContents
+from jaxcure.models.bayesian.posterior.contents import PosteriorContents, revised
 from jaxcure.models.bayesian.posterior.fit import Posterior
 from jaxcure.models.bayesian.posterior.saving import unpacked_posterior
 from jaxcure.models.bayesian.posterior.state import PosteriorData, PosteriorState
@@ -63,8 +63,9 @@ class BayesianCure(Model):
     """The Bayesian mixture cure model, with smooth terms and a single index (Liu 2019, chapter 2).
 
     `S(t) = 1 - p + p exp(-L(t) exp(x'b + f(v)))`, where `logit p = z'a + g(w'xi) + e`. `L` is a sum
-    of I-splines, `f` and `g` are quadratic B-splines with mean zero, `xi` has length one and a
-    positive first entry, and the individual effect `e` is normal.
+    of I-splines, `f` and `g` are quadratic B-splines with mean zero, `xi` has length one, and the
+    individual effect `e` is normal. The draws of `xi` are aligned in sign, so that their mean has a
+    positive first entry.
 
     Args:
         formula: `"Interval(left, right) ~ x + smooth(v)"`, or the same with `Surv(time, event)`.
@@ -139,7 +140,7 @@ class BayesianCure(Model):
         if call.table is not None:
             seen, target = self._prepared(call.table, call.options["weights"], None)
             sampled = replace(sampled, seen=seen, target=target)
-        return Posterior(PosteriorContents(sampled, call, unpacked_text(contents)))
+        return Posterior(PosteriorContents(sampled, call, revised(unpacked_text(contents), sampled)))
 
     def _split(self) -> SplitTerms:
         return split_curves(mixture_terms(self.formula, self.incidence))
@@ -250,7 +251,8 @@ class BayesianCure(Model):
             ValueError: An option is invalid.
 
         Warns:
-            ConvergenceWarning: The chains mixed poorly, or NUTS diverged.
+            ConvergenceWarning: The chains mixed poorly, NUTS diverged, or the data hardly fix the
+                direction of an index.
 
         Example:
             >>> jc.BayesianCure("Surv(time, event) ~ age", "1").fit(heart, seed=1).draws.shape
@@ -274,7 +276,7 @@ class BayesianCure(Model):
             trace=trace,
             seen=seen,
         )
-        if trouble := sampled.alert():
+        if trouble := sampled.alerts():
             # Level 3 is the caller, past equinox's method wrapper.
             warnings.warn(trouble, ConvergenceWarning, stacklevel=3)
         call = call_of(model, frame, {"weights": weights}, dot)

@@ -13,8 +13,10 @@ from jaxcure.results.follow_up import short_follow_up
 _PRIOR_WIDTH = 1 / 3
 # In posterior SDs: the move of a mean, to first order, if its prior's precision were doubled.
 _PRIOR_PULL = 0.1
-# Of the draws of an index's direction, which may point away from the rest.
-_WRAPPED_SHARE = 0.025
+# Of the draws of an index's first entry, which may be negative.
+_NEGATIVE_SHARE = 0.025
+# By which a saved summary's note on the sign is known, in every release.
+SIGN_OPENING = "The index's first entry"
 # Of survival, where a zero tail ends the curve. A few hundred rows and draws measure it.
 _LARGE_DROP = 0.05
 _ENOUGH = 250
@@ -41,11 +43,6 @@ def cautions(sampled: PosteriorState) -> list[str]:
             f"The data say so little of {listing(bound)} that the prior shapes the result, as "
             "it does under separation. Try other priors."
         )
-    if assumptions.shape.index is not None and sampled.alignment[1].mean() > _WRAPPED_SHARE:
-        notes.append(
-            "The index's first entry is held positive but may be near zero, so the others' "
-            "signs flip together. Put first the variable that most surely matters."
-        )
     if short := short_follow_up(sampled.cohort, sampling_weights=False):
         notes.append(short)
     if sampled.cohort.arrays.time.max() <= sampled.target.last_event:
@@ -59,7 +56,18 @@ def cautions(sampled: PosteriorState) -> list[str]:
             "the zero tail drops survival by as much there. Follow-up is too short to settle the "
             "cure fraction: compare tail='none'."
         )
-    return notes
+    return notes + sign_caution(sampled)
+
+
+def sign_caution(sampled: PosteriorState) -> list[str]:
+    """Note an index whose first entry is too near zero to settle the sign of the whole."""
+    first = np.asarray(sampled.pooled.draws.direction)[:, :1]
+    if not first.size or np.mean(first < 0) <= _NEGATIVE_SHARE:
+        return []
+    return [
+        f"{SIGN_OPENING} may be zero, so another seed may reverse the whole direction and mirror "
+        "its curve, which is the same model. Put first the variable that most surely matters."
+    ]
 
 
 def _shaped_by_prior(sampled: PosteriorState) -> list[str]:

@@ -1,5 +1,6 @@
 """What a `Posterior` holds, behind the methods that it shares with `Fit`."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,7 @@ from jaxcure.engine.devices import staying_on
 from jaxcure.fit.contents import FitContents
 from jaxcure.kernels.loop import Status
 from jaxcure.models.bayesian.posterior import predict
-from jaxcure.models.bayesian.posterior.cautions import cautions
+from jaxcure.models.bayesian.posterior.cautions import SIGN_OPENING, cautions, sign_caution
 from jaxcure.models.bayesian.posterior.saving import packed_posterior
 from jaxcure.models.bayesian.posterior.state import PosteriorState
 from jaxcure.results.coefficients import SummaryText, row_facts
@@ -20,6 +21,15 @@ from jaxcure.results.follow_up import Plateau, overall
 from jaxcure.results.prediction.caveats import Predicted
 from jaxcure.results.prediction.standardise import column_types
 from jaxcure.storage.call import Call
+
+
+def revised(text: SummaryText, sampled: PosteriorState) -> SummaryText:
+    """Update what a saved summary says of an index, whose draws may not have been aligned then."""
+    if sampled.target.design.index is None:
+        return text
+    remarks = [x for x in text.remarks if not x.startswith(SIGN_OPENING)] + sign_caution(sampled)
+    facts = {**text.facts, "Status": sampled.status.name.lower()}
+    return replace(text, alert=sampled.alerts(), facts=facts, remarks=remarks)
 
 
 class PosteriorContents(FitContents):
@@ -59,7 +69,7 @@ class PosteriorContents(FitContents):
             "Status": self.status,
         }
         with staying_on(self.device):
-            return SummaryText(sampled.alert(), facts, [description.signs, *cautions(sampled)])
+            return SummaryText(sampled.alerts(), facts, [description.signs, *cautions(sampled)])
 
     def column_types(self) -> dict[str, Any]:
         return column_types(self.sampled.encoders)

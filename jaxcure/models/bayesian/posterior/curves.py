@@ -51,7 +51,7 @@ def observed(sampled: PosteriorState, curve: Curve) -> np.ndarray:
     if (index := target.design.index) is None or curve != index.curve:
         return cohort.arrays.design[curve.key][:, 0]
     with own_settings():
-        return np.asarray(index.values(sampled.alignment[0], index.columns(cohort.arrays.design)))
+        return np.asarray(index.values(sampled.direction, index.columns(cohort.arrays.design)))
 
 
 def coefficients(sampled: PosteriorState, curve: Curve) -> tuple[np.ndarray, np.ndarray]:
@@ -78,8 +78,6 @@ def band(sampled: PosteriorState, curve: Curve, at: ArrayLike | None, level: flo
         raise DataError(f"at must be finite numbers; got {at!r}.")
     points = points.astype(float)
     knots, draws = coefficients(sampled, curve)
-    if curve == sampled.target.assumptions.shape.index:
-        draws = np.where(sampled.alignment[1][:, None], draws[:, ::-1], draws)
     if curve != BASELINE:
         with own_settings():
             basis = np.asarray(_basis(knots, points)).T

@@ -1,6 +1,7 @@
 """`Posterior`, the fitted model whose inference comes from draws."""
 
 import math
+import warnings
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -8,11 +9,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcure.engine.devices import staying_on
+from jaxcure.errors import ConvergenceWarning
 from jaxcure.fit.base import FittedModel, warn_if_not_converged
 from jaxcure.fit.fit import Fit
 from jaxcure.kernels.loop import Status
 from jaxcure.models.bayesian.posterior import curves, export, plots
 from jaxcure.models.bayesian.posterior.contents import PosteriorContents
+from jaxcure.models.bayesian.sampling.alignment import direction_terms
 from jaxcure.options import one_of
 from jaxcure.plots.coefficients import plot_forest
 from jaxcure.results.intervals import CREDIBLE
@@ -101,7 +104,8 @@ class Posterior(FittedModel):
         Returns:
             A row for each coefficient. The columns are `part`, `term`, `estimate`, `std_error`,
             `median`, `conf_low`, `conf_high`, `r_hat`, and the effective sample sizes `ess` and
-            `ess_tail`. A fit that did not converge has one more, `note`.
+            `ess_tail`. There is one more, `note`, if the fit did not converge or the data hardly
+            fix the direction of an index.
 
         Raises:
             ValueError: The level or the kind of interval is invalid.
@@ -126,7 +130,11 @@ class Posterior(FittedModel):
         )
         table = exponentiated(table, exponentiate)
         if self.converged:
-            return table
+            if not sampled.direction_alert():
+                return table
+            notes = np.full(count, "", object)
+            notes[direction_terms(sampled.target.design)] = "direction uncertain"
+            return table.assign(note=notes)
         elsewhere = "divergences" if sampled.status == Status.DIVERGENT else "others unmixed"
         return table.assign(note=np.where(sampled.mixing.sound[:count], elsewhere, "unmixed"))
 
@@ -148,15 +156,23 @@ class Posterior(FittedModel):
             ValueError: The model has no such term.
             DataError: `at` is not finite, or holds a negative time.
 
+        Warns:
+            ConvergenceWarning: The fit did not converge, or the term is an index whose direction
+                the data hardly fix.
+
         Example:
             >>> posterior = jc.BayesianCure("Surv(time, event) ~ age", "1").fit(heart, seed=1)
             >>> posterior.curve("baseline", at=[30, 365]).shape
             (2, 4)
         """
+        sampled = self._sampled
         with staying_on(self._posterior.device):
-            table = curves.band(self._sampled, curves.find(self._sampled, term), at, level)
-            warn_if_not_converged(self._posterior)
-            return table
+            curve = curves.find(sampled, term)
+            table = curves.band(sampled, curve, at, level)
+        warn_if_not_converged(self._posterior)
+        if curve == sampled.target.assumptions.shape.index and (vague := sampled.direction_alert()):
+            warnings.warn(vague, ConvergenceWarning, stacklevel=2)
+        return table
 
     def plot(
         self,

@@ -125,9 +125,11 @@ def _function(sampled: PosteriorState, curve: Curve, ax: "Axes") -> None:
     names = sampled.encoders[curve.key].names
     axis = names[0]
     if len(names) > 1:
-        terms = (f"{x:+.2f} {name}" for x, name in zip(sampled.alignment[0], names, strict=True))
+        terms = (f"{x:+.2f} {name}" for x, name in zip(sampled.direction, names, strict=True))
         axis = f"Index, in SDs (standardised: {' '.join(terms).removeprefix('+')})"
     title = f"{curve.part.capitalize()} {curve.name}, with 95% band"
+    if len(names) > 1 and sampled.direction_alert():
+        title += " (DIRECTION UNCERTAIN)"
     ax.set(title=escape_mathtext(title), xlabel=escape_mathtext(axis), ylabel=_MEASURES[curve.part])
 
 

@@ -1,11 +1,15 @@
 """A posterior's draws as plain values and arrays, and back."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, cast
+
+import numpy as np
 
 from jaxcure.data.formula import Layout
 from jaxcure.kernels.baselines.spline import Mesh
 from jaxcure.models.bayesian.posterior.state import PosteriorState
+from jaxcure.models.bayesian.sampling.alignment import aligned
 from jaxcure.models.bayesian.sampling.chain import Run, Trace
 from jaxcure.models.bayesian.sampling.density import BayesianSpec, Parameters, PosteriorDensity
 from jaxcure.models.bayesian.sampling.design import PARTS, Index, Scales, Shape, StandardisedDesign
@@ -67,7 +71,8 @@ def unpacked_posterior(
         seen=None,
     )
     _check(sampled)
-    return sampled
+    # An older file has each draw's first entry positive.
+    return replace(sampled, trace=aligned(design, sampled.trace, np))
 
 
 def _design(saved: Mapping[str, Any], shape: Shape) -> StandardisedDesign:

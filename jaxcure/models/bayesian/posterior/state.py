@@ -19,6 +19,11 @@ from jaxcure.models.bayesian.sampling.mixing import LARGEST_R_HAT, LEAST_ESS, Mi
 from jaxcure.results.state import Description
 from jaxcure.storage.call import with_data
 
+# In degrees. Beyond it a draw is nearer to a perpendicular than to the reported direction.
+_WIDE_ANGLE = 45
+# Of the draws, which may lie beyond it.
+_ASTRAY_SHARE = 0.05
+
 
 class PosteriorData(NamedTuple):
     """The data of a Bayesian fit."""
@@ -38,7 +43,7 @@ class PosteriorState:
     target: PosteriorDensity
     run: Run
     seed: int
-    trace: Trace  # by chain and draw
+    trace: Trace  # by chain and draw, with any index aligned
     seen: PosteriorData | None  # a saved fit may lack its data
 
     @property
@@ -77,16 +82,29 @@ class PosteriorState:
         return self.target.assumptions.shape.curves
 
     @cached_property
-    def alignment(self) -> tuple[np.ndarray, np.ndarray]:
-        """The main axis of the index's directions, and which draws point against it.
+    def direction(self) -> np.ndarray:
+        """The index's mean direction on the standardised scale, with length one."""
+        mean = np.mean(self.pooled.draws.direction, axis=0)
+        return np.asarray(mean / np.linalg.norm(mean))
 
-        The rule that the first entry is positive reverses a draw, and mirrors its function, as
-        that entry passes through zero.
-        """
-        directions = np.asarray(self.pooled.draws.direction)
-        axis = np.linalg.eigh(directions.T @ directions)[1][:, -1]
-        axis = axis if axis[0] > 0 else -axis
-        return axis, directions @ axis < 0
+    def direction_alert(self) -> str:
+        """Warn that the data hardly fix the index's direction, or return `""`."""
+        if (index := self.target.assumptions.shape.index) is None:
+            return ""
+        cosines = np.asarray(self.pooled.draws.direction) @ self.direction
+        astray = np.mean(cosines < np.cos(np.radians(_WIDE_ANGLE)))
+        if astray <= _ASTRAY_SHARE:
+            return ""
+        return (
+            f"The data hardly fix the direction of {index.name}: with its variables standardised, "
+            f"{astray:.1%} of the draws lie over {_WIDE_ANGLE} degrees from their mean. Its "
+            "entries and its curve say little, and their intervals may be too narrow. Predictions "
+            "average over the directions, and are not affected. Try linear or smooth terms."
+        )
+
+    def alerts(self) -> str:
+        """Give every warning of the fit, or `""`."""
+        return f"{self.alert()} {self.direction_alert()}".strip()
 
     def alert(self) -> str:
         """Warn of divergences and poor mixing, or return `""`."""

@@ -12,6 +12,7 @@ from jaxcure.kernels.estimator import Estimate
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.sample import Arrays
 from jaxcure.kernels.tangents import refusing_derivatives
+from jaxcure.models.bayesian.sampling.alignment import aligned
 from jaxcure.models.bayesian.sampling.chain import Chain, Run, Trace, begin
 from jaxcure.models.bayesian.sampling.density import BayesianSpec, PosteriorDensity, prepare
 from jaxcure.models.bayesian.sampling.mixing import Mixing, mixing
@@ -33,9 +34,14 @@ def assess_convergence(trace: Trace, xp: ModuleType) -> tuple[Any, Mixing]:
 
 
 def sample(
-    assumptions: BayesianSpec, run: Run, arrays: Arrays, weights: Array, key: PRNGKeyArray
+    assumptions: BayesianSpec,
+    run: Run,
+    arrays: Arrays,
+    weights: Array,
+    key: PRNGKeyArray,
+    truth: Array | None = None,
 ) -> Chains:
-    """Run all the chains, and drop their warm-up."""
+    """Run all the chains, drop their warm-up, and align any index, with the `truth` if given."""
     target, valid = prepare(assumptions, arrays, weights)
 
     def run_chain(number: Array) -> Trace:
@@ -47,7 +53,7 @@ def sample(
         _, trace = jax.lax.scan(advance, begin(target, own), length=run.stretches)
         return jax.tree.map(lambda x: x[run.kept], pooled(trace))
 
-    trace = jax.vmap(run_chain)(jnp.arange(run.chains))
+    trace = aligned(target.design, jax.vmap(run_chain)(jnp.arange(run.chains)), jnp, truth)
     status = jnp.where(
         jnp.any(target.outcome.event), assess_convergence(trace, jnp)[0], Status.NO_EVENTS
     )
