@@ -140,7 +140,9 @@ class BayesianCure(Model):
         if call.table is not None:
             seen, target = self._prepared(call.table, call.options["weights"], None)
             sampled = replace(sampled, seen=seen, target=target)
-        return Posterior(PosteriorContents(sampled, call, revised(unpacked_text(contents), sampled)))
+        return Posterior(
+            PosteriorContents(sampled, call, revised(unpacked_text(contents), sampled))
+        )
 
     def _split(self) -> SplitTerms:
         return split_curves(mixture_terms(self.formula, self.incidence))

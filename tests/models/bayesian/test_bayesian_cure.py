@@ -19,6 +19,8 @@ from tests.conftest import optimising
 
 # ArviZ announces its 1.0
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::FutureWarning")]
+# 120 rows say little of an index's direction.
+pytestmark += [pytest.mark.filterwarnings("ignore:The data hardly fix")]
 
 FULL = prior_draws.MODEL
 TERMS = "Surv(time, event) ~ arm + age + offset(dose)", "arm + offset(dose / 2)"
@@ -35,6 +37,13 @@ def fast_chains():
 def briefly(model, rows, **options):
     with pytest.warns(jc.ConvergenceWarning, match="mixed poorly"):
         return model.fit(rows, **SHORT | options)
+
+
+def unsigned(draws):
+    """The draws of `FULL`, without the signs of its index, which depend on the whole run."""
+    draws = draws.copy()
+    draws[:, :, 2:4] *= np.sign(draws[:, :, 2:3])
+    return draws
 
 
 @pytest.fixture(scope="module")
@@ -131,7 +140,7 @@ def test_the_samplers_agree(rows, full):
     nuts = FULL.fit(rows, seed=1, sampler="nuts", draws=1500, target_accept=0.95)
     for term in range(full.draws.shape[2]):
         for power in (1, 2):
-            a, b = (fit.draws[:, :, term] ** power for fit in (full, nuts))
+            a, b = (unsigned(fit.draws)[:, :, term] ** power for fit in (full, nuts))
             assert abs(a.mean() - b.mean()) < 4 * np.hypot(arviz.mcse(a), arviz.mcse(b))
     with pytest.warns(jc.ConvergenceWarning, match="transitions diverged"):
         rough = FULL.fit(rows, seed=1, sampler="nuts", draws=1500, target_accept=0.05)
@@ -182,7 +191,7 @@ def test_the_table_and_summary(full):
     assert table["term"].tolist() == ["Intercept", "z", *index, "sigma", "x"]
     assert (full.status, full.converged, full.steps, full.seed) == ("converged", True, 3500, 1)
     assert_allclose(np.linalg.norm(full.draws[:, :, 2:4], axis=2), 1)
-    assert (full.draws[:, :, 2] > 0).all()
+    assert table["estimate"][2] > 0
     assert_allclose(table["conf_low"], np.quantile(full.draws, 0.025, axis=(0, 1)))
     assert "almost nothing about sigma" in " ".join(str(full).split())
     assert "tau_shape = 5" in full._repr_html_()
@@ -197,7 +206,7 @@ def test_a_seed_fixes_the_draws_and_longer_runs_extend_them(rows, capsys):
     first = briefly(FULL, rows, progress=True)
     assert "150/150" in capsys.readouterr().err
     longer = briefly(FULL, rows, draws=120, chains=4)
-    assert_array_equal(first.draws, longer.draws[:2, :50])
+    assert_array_equal(unsigned(first.draws), unsigned(longer.draws[:2, :50]))
     assert not np.any(first.draws == briefly(FULL, rows, seed=2).draws)
     assert not np.any(first.draws[0] == first.draws[1])
     unseeded = briefly(FULL, rows, seed=None)
@@ -213,6 +222,13 @@ def test_short_chains_never_look_sound(rows):
     for call in (fit.predict, fit.standardise, lambda: fit.curve("baseline")):
         with pytest.warns(jc.ConvergenceWarning, match="in doubt"):
             call()
+
+
+def test_a_fit_warns_of_an_index_with_no_effect(rows):
+    rng = np.random.default_rng(0)
+    noise = rows.assign(w1=rng.normal(size=len(rows)), w2=rng.normal(size=len(rows)))
+    with pytest.warns(jc.ConvergenceWarning, match="hardly fix the direction"):
+        FULL.fit(noise, seed=1, chains=2, warmup=300, draws=500)
 
 
 def test_frequencies_are_repeated_rows_and_missing_rows_are_dropped(rows):
