@@ -9,13 +9,16 @@ from numpy.typing import ArrayLike
 
 from jaxcure.data.cohort import Cohort, read_weights
 from jaxcure.data.formula import Layout
+from jaxcure.data.groups import group_codes
 from jaxcure.data.messages import refuse_rows
 from jaxcure.data.outcomes import read_outcomes
 from jaxcure.data.table import Table, as_frame
 from jaxcure.data.ties import snap
 from jaxcure.errors import DataError
 from jaxcure.kernels.sample import Arrays, any_cause
+from jaxcure.options import one_of
 from jaxcure.results.accuracy import Accuracy, Scored
+from jaxcure.results.accuracy_errors import ScoredSample
 from jaxcure.results.accuracy_scores import Outcomes
 from jaxcure.results.prediction.curves import Curves
 from jaxcure.results.prediction.predict import given_grid
@@ -38,25 +41,39 @@ class ScoredSubjects(NamedTuple):
     new: pd.DataFrame | None  # without it, they are the fitted rows
     index: pd.Index
     outcomes: Outcomes
+    sample: ScoredSample
 
     @classmethod
     def of(cls, cohort: Cohort) -> "ScoredSubjects":
-        """Take a cohort's own rows."""
+        """Take a cohort's own rows, whose weights are frequencies."""
         if not can_score(arrays := cohort.arrays):
             raise ValueError(NOT_SCORED)
         outcomes = Outcomes(arrays.time, arrays.event, cohort.failed, cohort.weights)
-        return cls(None, cohort.rows.index, outcomes)
+        return cls(None, cohort.rows.index, outcomes, ScoredSample.of(cohort, sandwich=False))
 
     @classmethod
     def fitted(cls, state: FitState) -> "ScoredSubjects":
         """Take a fit's own rows, unless its design makes them unrepresentative."""
         if state.design is not None and state.phases is None:
             raise ValueError("The measured rows of a FADS design are no sample. Give new rows.")
-        return cls.of(state.cohort)
+        return cls.of(state.cohort)._replace(sample=ScoredSample.fitted(state))
 
     @classmethod
-    def read(cls, new: Table, layout: Layout, weights: str | ArrayLike | None) -> "ScoredSubjects":
+    def read(
+        cls,
+        new: Table,
+        layout: Layout,
+        weights: str | ArrayLike | None,
+        cluster: str | None,
+        variance: str | None,
+    ) -> "ScoredSubjects":
         """Read new rows, and drop those of weight zero."""
+        usual = "model" if cluster is None else "sandwich"
+        variance = one_of(
+            "variance", usual if variance is None else variance, ["model", "sandwich"]
+        )
+        if cluster is not None and variance != usual:
+            raise ValueError("A cluster needs variance='sandwich', which is then the default.")
         frame = as_frame(new)
         response = layout.response
         if response.entry or response.right or layout.background:
@@ -67,7 +84,17 @@ class ScoredSubjects(NamedTuple):
             raise DataError("The table has no rows with any weight.")
         arrays = read_outcomes(response, frame, layout.landmarks).arrays
         outcomes = Outcomes(arrays.time, arrays.event, any_cause(arrays), weight[weight > 0])
-        return cls(frame, frame.index, outcomes)
+        codes = group_codes("cluster", cluster, frame)
+        if codes is not None and codes.max() == 0:
+            raise DataError(f"There is only one cluster in {cluster!r}. Leave it out.")
+        sample = ScoredSample(outcomes.weights, variance == "sandwich", codes)
+        return cls(frame, frame.index, outcomes, sample)
+
+    def scored(
+        self, times: np.ndarray, risks: np.ndarray, fold: np.ndarray | None = None
+    ) -> Scored:
+        """Set their predicted risks beside them."""
+        return Scored(self.index, self.outcomes, self.sample, times, risks, fold)
 
     def grid(self, times: ArrayLike | None) -> np.ndarray:
         """Check the times at which to score. The default is the quartiles of the events' times."""
@@ -114,4 +141,4 @@ def assess(
     refuse_rows(np.isnan(found).any(axis=1), subjects.index, "The prediction overflows", remedy)
     rows = "the fitted ones, which flatters a model" if subjects.new is None else "new ones"
     facts = {"Rows": f"{len(found):,}, {rows}"}
-    return Accuracy(title, facts, Scored(subjects.index, subjects.outcomes, grid, found))
+    return Accuracy(title, facts, subjects.scored(grid, found))

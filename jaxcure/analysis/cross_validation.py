@@ -17,7 +17,7 @@ from jaxcure.engine.job import Reports
 from jaxcure.engine.jobs.folds import FoldJob
 from jaxcure.kernels.loop import Status
 from jaxcure.options import whole_number
-from jaxcure.results.accuracy import Accuracy, Scored
+from jaxcure.results.accuracy import Accuracy
 from jaxcure.results.diagnosis import status_counts
 from jaxcure.results.prediction.curves import Curves
 from jaxcure.results.state import FitState
@@ -54,7 +54,7 @@ def cross_validate(
         for k in np.flatnonzero(reports["status"] <= Status.UNIDENTIFIED).tolist():
             rest = without(k).curves()
             predicted[fold == k] = risks(rest, None, grid, np.flatnonzero(fold == k))
-        found = Scored(subjects.index, subjects.outcomes, grid, predicted, fold)
+        found = subjects.scored(grid, predicted, fold)
     unit = state.cohort.grouping.cluster or state.cohort.grouping.id
     facts = {"Folds": f"{folds:,}{f' by {unit}' * bool(unit)}, seed {seed}"}
     loglik = float(reports["loglik"].sum())

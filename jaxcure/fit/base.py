@@ -161,25 +161,31 @@ class FittedModel(Summarised):
         *,
         times: ArrayLike | None = None,
         weights: str | ArrayLike | None = None,
+        cluster: str | None = None,
+        variance: str | None = None,
     ) -> Accuracy:
         """Score the predicted risks by concordance, Brier score and calibration.
 
-        The scores are weighted by the inverse probability of censoring.
+        The scores are weighted by the inverse probability of censoring, and their standard errors
+        allow for that. The fitted rows keep the fit's weights, clusters and design.
 
         Args:
             new: A table with the outcomes. The default is the fitted rows, which flatters a model.
             times: When to score. By default the quartiles of the events' times, or the model's
                 horizons.
             weights: For the rows of `new`, as a column name or one for each row.
+            cluster: The column of `new` whose rows belong together, for the standard errors.
+            variance: What the weights of `new` are, as for `fit`: frequencies under `"model"`, the
+                default without a cluster, and sampling weights under `"sandwich"`.
 
         Returns:
             The scores at each time, with the risks behind them.
 
         Raises:
             ValueError: The data have entry times, intervals or a background hazard; or there are
-                `weights` without `new`.
+                `weights`, a `cluster` or a `variance` without `new`.
             DataError: The rows have no events, or a time is before the first or after the
-                follow-up.
+                follow-up, or there is only one cluster.
 
         Warns:
             ConvergenceWarning: The fit did not converge.
@@ -190,9 +196,12 @@ class FittedModel(Summarised):
         """
         contents = self._contents
         if new is not None:
-            subjects = ScoredSubjects.read(new, contents.call.layout(), weights)
-        elif weights is not None:
-            raise ValueError("weights are for new rows. The fitted rows keep their own.")
+            subjects = ScoredSubjects.read(new, contents.call.layout(), weights, cluster, variance)
+        elif any(x is not None for x in (weights, cluster, variance)):
+            raise ValueError(
+                "weights are for new rows, as are cluster and variance. The fitted rows keep their "
+                "own."
+            )
         else:
             subjects = contents.fitted_subjects()
         times = contents.accuracy_times() if times is None else times

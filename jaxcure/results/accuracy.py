@@ -10,6 +10,7 @@ import pandas as pd
 from jaxcure.data.messages import listing
 from jaxcure.options import whole_number
 from jaxcure.plots.diagnostics import plot_calibration
+from jaxcure.results.accuracy_errors import ScoredSample
 from jaxcure.results.accuracy_scores import Outcomes, brier, concordance
 from jaxcure.results.incidence import Incidence
 from jaxcure.results.prediction.averages import limits
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SCORES = ("time", "concordance", "brier", "brier_null", "predicted", "observed")
+_ERRORS = ("concordance_se", "brier_se", "brier_gain_se", "observed_se")
 
 
 class Scored(NamedTuple):
@@ -26,6 +28,7 @@ class Scored(NamedTuple):
 
     index: pd.Index
     outcomes: Outcomes
+    sample: ScoredSample
     times: np.ndarray
     risks: np.ndarray  # by row and time
     fold: np.ndarray | None = None
@@ -83,17 +86,21 @@ class Accuracy(Summarised):
     @property
     def risks(self) -> pd.DataFrame:
         """Each `row`'s `risk` of the event by each `time`, and any `fold`."""
-        index, _, times, risks, fold = self._scored
+        index, _, _, times, risks, fold = self._scored
         table = pd.DataFrame({"row": index.to_flat_index().repeat(len(times))})
         table = table.assign(time=np.tile(times, len(index)), risk=risks.ravel())
         return table if fold is None else table.assign(fold=fold.repeat(len(times)))
 
     def tidy(self) -> pd.DataFrame:
-        """Tabulate the scores.
+        """Tabulate the scores, with their standard errors.
+
+        The errors allow for the estimated censoring weights, and hold the predicted risks fixed.
 
         Returns:
             For each `time`: `concordance`; the `brier` score, and `brier_null`, that of one risk
-            for everybody; and the mean `predicted` risk beside the `observed` one.
+            for everybody; and the mean `predicted` risk beside the `observed` one. Then the
+            standard errors `concordance_se`, `brier_se`, `brier_gain_se`, which is that of
+            `brier_null - brier`, and `observed_se`.
 
         Example:
             >>> scores = fit.accuracy(times=[365, 730]).tidy()
@@ -101,16 +108,19 @@ class Accuracy(Summarised):
             [True, True]
         """
         if self._found is None:
-            return pd.DataFrame(columns=list(_SCORES), dtype=float)
-        _, outcomes, times, risks, fold = self._found
+            return pd.DataFrame(columns=[*_SCORES, *_ERRORS], dtype=float)
+        _, outcomes, sample, times, risks, fold = self._found
         fold = np.zeros(len(risks), int) if fold is None else fold
         rows = []
         for time, risk in zip(times, risks.T, strict=True):
             score, share = brier(outcomes, risk, time)
-            ranking = np.nan if np.isnan(score) else concordance(outcomes, risk, time, fold)
+            ranking = score if np.isnan(score.value) else concordance(outcomes, risk, time, fold)
             mean = np.average(risk, weights=outcomes.weights)
-            rows.append((time, ranking, score, share * (1 - share), mean, share))
-        return pd.DataFrame(rows, columns=list(_SCORES))
+            null = share.value * (1 - share.value)
+            gain = (1 - 2 * share.value) * share.influence - score.influence
+            errors = map(sample.error, (ranking.influence, score.influence, gain, share.influence))
+            rows.append((time, ranking.value, score.value, null, mean, share.value, *errors))
+        return pd.DataFrame(rows, columns=[*_SCORES, *_ERRORS])
 
     def calibration(self, groups: int = 5, *, level: float = 0.95) -> pd.DataFrame:
         """Compare the predicted and observed risks, in groups of predicted risk.
@@ -135,7 +145,7 @@ class Accuracy(Summarised):
         """
         groups = whole_number("groups", groups, least=1)
         z = critical_value(level)
-        _, outcomes, times, risks, _ = self._scored
+        _, outcomes, sample, times, risks, _ = self._scored
         rows = []
         for time, risk in zip(times, risks.T, strict=True):
             codes = _risk_groups(risk, outcomes.weights, groups)
@@ -144,9 +154,14 @@ class Accuracy(Summarised):
                 curve = Incidence.of(*inside)
                 place = np.searchsorted(curve.times, time, side="right")
                 share = np.r_[0, curve.values][place]
-                error = max(np.r_[0, curve.covariance(curve.values)][place], 0) ** 0.5
                 mean = np.average(risk[codes == group], weights=inside.weights)
-                observed = (np.nan, np.nan) if curve.ends_before(time) else (share, error)
+                observed = (np.nan, np.nan)
+                if not curve.ends_before(time):
+                    influence = np.zeros(len(risk))
+                    influence[codes == group] = brier(inside, risk[codes == group], time)[
+                        1
+                    ].influence
+                    observed = (share, sample.error(influence))
                 rows.append((time, group + 1, len(inside.time), mean, *observed))
         columns = ["time", "group", "rows", "predicted", "observed", "std_error"]
         table = pd.DataFrame(rows, columns=columns)
@@ -186,11 +201,14 @@ class Accuracy(Summarised):
 
     def _summary(self) -> Summary:
         facts = dict(self._facts)
+        if self._found is not None:
+            facts["Standard errors"] = f"{self._found.sample}, given the predicted risks"
         if not math.isnan(self.loglik):
             facts["Log-likelihood"] = f"{self.loglik:.3f}, of the rows left out"
         note = (
             "Concordance is 0.5 by chance, and 1 at best. A Brier score below brier_null beats one "
-            "risk for everybody. Censoring is taken to be independent of the covariates."
+            "risk for everybody, and brier_gain_se is the standard error of that difference. "
+            "Censoring is taken to be independent of the covariates."
         )
         title = f"{self._title}: {'accuracy' if self.seed is None else 'cross-validation'}"
         table = None if self._found is None else self.tidy()
