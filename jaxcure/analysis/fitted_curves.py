@@ -56,13 +56,17 @@ def caption_of(state: Any, measure: str) -> Caption:
     return Caption(title, state.description.time_label, measure, len(state.cohort.rows))
 
 
-def _fitted(curves: Curves, rows: Rows, inside: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """Give the weighted mean of a group's fitted survival curves."""
+def mean_survival(
+    curves: Curves, rows: Rows, inside: np.ndarray, grid: np.ndarray, uncured: bool = False
+) -> np.ndarray:
+    """Give the weighted mean of a group's fitted survival curves, or that of its `uncured`."""
     cohort = curves.state.cohort
     members = np.flatnonzero(inside)
     arrays = cohort.arrays
     start = 0.0
     if arrays.subject is not None:
+        if uncured:
+            raise ValueError("Counting-process rows have no one curve of the uncured to draw.")
         return _along_paths(curves, rows, members, grid)
     weights = cohort.weights[members]
     if arrays.entry is not None:
@@ -76,6 +80,10 @@ def _fitted(curves: Curves, rows: Rows, inside: np.ndarray, grid: np.ndarray) ->
         member, column = np.divmod(block, len(times))
         values = curves.values(rows, members[member], times[column], "survival")
         totals += np.bincount(column, weights[member] * values, len(times))
+    if uncured:
+        cure = curves.values(curves.rows(None, "cure"), members, np.zeros(len(members)), "cure")
+        totals -= weights @ cure
+        weights = weights * (1 - cure)
     return totals[1:] / (weights.sum() if arrays.entry is None else totals[0])
 
 
@@ -132,7 +140,7 @@ def plot_survival(curves: TimeCurves, by: str | None, ax: "Axes | None") -> "Axe
         if not relative:
             stepped = cohort.arrays.right is None
             lines.append(DrawnCurve(code, observed, *observed_survival(cohort, inside), stepped))
-        mean = np.r_[1, _fitted(curves, rows, inside, grid)]
+        mean = np.r_[1, mean_survival(curves, rows, inside, grid)]
         lines.append(DrawnCurve(code, "Fitted", np.r_[0, grid], mean, not curves.continuous))
     styles = ({} if relative else {observed: OBSERVED}) | {"Fitted": FITTED}
     caption = caption_of(curves.state, "Relative survival" if relative else "Survival probability")

@@ -1,5 +1,6 @@
 """Each row's residuals, from the fitted survival of the whole population."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 from scipy.special import xlogy
 
 from jaxcure.analysis.fitted_curves import caption_of, groups_of, plot_survival
+from jaxcure.analysis.hazard_plots import HAZARD_PLOTS
 from jaxcure.plots.axes import GUIDE
 from jaxcure.plots.curves import DrawnCurve, draw_curves
 from jaxcure.results.nonparametric import risk_table
@@ -72,4 +74,8 @@ def plot_residuals(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes":
 
 
 # The plots of a model with one cause.
-SURVIVAL_PLOTS = {"survival": plot_survival, "residuals": plot_residuals}
+SURVIVAL_PLOTS: dict[str, Callable[..., "Axes"]] = {
+    "survival": plot_survival,
+    "residuals": plot_residuals,
+    **HAZARD_PLOTS,
+}

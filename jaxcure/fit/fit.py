@@ -504,8 +504,9 @@ class Fit(FittedModel):
             by: A column, with a pair of curves for each of its values. With `"coefficients"` it
                 names a part, or among horizons a term.
             kind: The default is `"survival"`, or under competing risks `"cumulative_incidence"`.
-                The others are `"coefficients"`; `"residuals"`, for one cause; and `"latency"`, for
-                a `CumulativeIncidence` fit. `"hazard_ratio"`, `"survival_difference"` and
+                The others are `"coefficients"`; `"hazard"`, `"uncured_hazard"` and `"residuals"`,
+                for one cause; and `"latency"`, for a `CumulativeIncidence` fit.
+                `"hazard_ratio"`, `"survival_difference"` and
                 `"restricted_mean_difference"` compare each value of `by` with its first, over time.
             ax: The matplotlib axes to draw on. By default a new figure is made.
 
