@@ -8,12 +8,10 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 import jaxcure as jc
-from bench.tables import HEADINGS, print_table, with_error
+from bench.tables import print_table
 
 ROWS, REPLICATES, SEED = 500, 1000, 1
 NESTED = 50
-# Table 3.1 of Liu (2019) at n = 500 and 32% censoring, in the order of our table.
-LIU_SD = [0.090, 0.164, 0.225, 0.084]
 INCIDENCE = {"Intercept": 0.7, "arm": -0.7, "age": 0.4}
 LATENCY = {"arm": 0.5, "age": -0.5}
 SPEED = {"arm": -0.6, "age": 0.4}
@@ -130,19 +128,6 @@ def _row(name: str, table: pd.DataFrame) -> dict[str, object]:
         "Mean SE over SD": f"{ratios.min():.2f} to {ratios.max():.2f}",
         "Failed": table["failed"].max(),
     }
-
-
-def liu() -> None:
-    scenario = jc.scenarios.get("liu-2019-table-3-1")
-    with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
-        table = jc.study(scenario, n=ROWS, replicates=REPLICATES, seed=SEED).tidy()
-        fits = [scenario.model.fit(scenario.sample(ROWS, SEED, replicate=k)) for k in range(100)]
-    figures = pd.DataFrame(
-        {x: table.apply(with_error, axis=1, args=(k,)) for k, x in HEADINGS.items()}
-    )
-    figures.insert(0, "Term", table["part"] + " " + table["term"])
-    print_table(figures.assign(**{"Published SD": LIU_SD}).to_dict("records"))
-    print(f"{sum('WARNING' in str(fit) for fit in fits)} of the first 100 fits give a warning.\n")
 
 
 def main() -> None:
