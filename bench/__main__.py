@@ -8,6 +8,7 @@ import click
 
 import jaxcure as jc
 from bench import (
+    accuracy,
     aft,
     bands,
     bayes,
@@ -66,6 +67,7 @@ PAGES = {
         "gpu": gpu.main,
     },
     "models": {"support": support.table},
+    "diagnostics": {"accuracy-errors": accuracy.main},
     "kor-2010": kor.SECTIONS,
     "cao-2024": cao.SECTIONS,
     "liu-2019": liu.SECTIONS,

@@ -35,6 +35,13 @@ def _case(name: str) -> tuple[jc.BayesianCure, pd.DataFrame]:
     return replace(scenario.model, sigma=sigma), scenario.sample(500, SEED)
 
 
+def _first_entry_positive(fit: jc.Posterior) -> np.ndarray:
+    """The draws under a rule of sign that ignores the other draws, as exact comparisons need."""
+    draws, index = fit.draws, np.flatnonzero(fit.tidy()["term"].str.startswith("index("))
+    draws[:, :, index] *= np.sign(draws[:, :, index[:1]])
+    return draws
+
+
 def _timed(name: str, sampler: str) -> tuple[dict[str, Any], np.ndarray]:
     (model, rows), seconds = _case(name), []
     with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
@@ -53,7 +60,7 @@ def _timed(name: str, sampler: str) -> tuple[dict[str, Any], np.ndarray]:
         "That a second": f"{least / seconds[1]:,.0f}",
         "Largest R-hat": f"{table['r_hat'].max():.3f}",
         "Divergences": int(fit._sampled.trace.divergent.sum()),
-    }, fit.draws
+    }, _first_entry_positive(fit)
 
 
 def _agreement(gibbs: np.ndarray, nuts: np.ndarray) -> str:
@@ -146,7 +153,8 @@ def _ranks() -> dict[str, Any]:
             coefficients(fit._sampled, find(fit._sampled, name))[1]
             for name in ("baseline", "smooth(v)")
         ]
-        draws = np.c_[np.concatenate(fit.draws), curves[0].sum(axis=1), curves[1][:, 0]]
+        draws = np.concatenate(_first_entry_positive(fit))
+        draws = np.c_[draws, curves[0].sum(axis=1), curves[1][:, 0]]
         # 99 draws well apart, so that the truth has 100 equally likely ranks.
         shares.append(np.sum(draws[10::10] < known[k], axis=0))
     counts = [np.bincount(ranks // _BINS, minlength=_BINS) for ranks in np.transpose(shares)]

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxcure.data.cohort import Cohort, Grouping
 from jaxcure.data.messages import quoted
 from jaxcure.data.traced import TracedFormula
@@ -26,6 +28,7 @@ class StudyInputs(NamedTuple):
     targets: Targets
     nested: NestedBootstrap | None
     level: float
+    truth: np.ndarray  # of the coefficients, with NaN where the scenario gives none
 
 
 class SolverStudy:
@@ -52,7 +55,7 @@ class SolverStudy:
 
     def job(self, model: Any, inputs: StudyInputs) -> tuple[CheckpointedJob, dict[str, Any]]:
         """Give the job for the runner, and its method as a checkpoint knows it."""
-        source, reader, formula, _, targets, nested, _ = inputs
+        source, reader, formula, _, targets, nested, *_ = inputs
         given = self.options.design
         design = None if given is None else given.traced(reader, source.rows)
         perturb = None

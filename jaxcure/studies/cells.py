@@ -107,7 +107,7 @@ def prepare_cell(
     program = digest(lambda x: [function(by_name(labels, x)) for function in functions], values)
     times = tuple(np.array(list(curve), float) for curve in curves.values())
     targets = Targets(labels, functions, program, times)
-    inputs = StudyInputs(setting.source, reader, formula, cohort, targets, nested, level)
+    inputs = StudyInputs(setting.source, reader, formula, cohort, targets, nested, level, values)
     job, how = method.job(model, inputs)
     specification = {
         **model_identity(model),

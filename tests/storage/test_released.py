@@ -30,9 +30,22 @@ def assert_same_columns(ours, theirs, tolerance):
             assert_allclose(ours[name], right, err_msg=name, **tolerance)
 
 
+def unsigned(name, answers):
+    """Leave out a single index's direction, which the first release averaged over both signs.
+
+    `tests/models/bayesian/test_alignment.py` checks that only the signs of its draws changed.
+    """
+    if name != "posterior":
+        return answers
+    kept = np.array([not term.startswith("index(") for term in answers["tidy"]["term"]])
+    tidy = {key: np.array(x, object)[kept].tolist() for key, x in answers["tidy"].items()}
+    covariance = np.array(answers["summary"]["covariance"])[np.outer(kept, kept).ravel()]
+    return answers | {"tidy": tidy, "summary": answers["summary"] | {"covariance": covariance}}
+
+
 def assert_released_answers(name, fit, tolerance):
-    ours = released.answers(name, fit)
-    theirs = released.released(released.file_of(name).parent, name)
+    ours = unsigned(name, released.answers(name, fit))
+    theirs = unsigned(name, released.released(released.file_of(name).parent, name))
     assert list(ours) == list(theirs)
     for question, right in theirs.items():
         assert_same_columns(ours[question], right, tolerance)
@@ -87,7 +100,8 @@ def test_the_later_files_have_every_optional_key():
 def test_a_saved_fit_opens_with_its_table(name):
     fit = released.loaded(name)
     right = released.released(released.file_of(name).parent, name)
-    assert_same_columns(released.columns(fit.tidy()), right["tidy"], READ)
+    ours = right | {"tidy": released.columns(fit.tidy())}
+    assert_same_columns(*(unsigned(name, x)["tidy"] for x in (ours, right)), READ)
     assert fit.status in fit.summary()
 
 

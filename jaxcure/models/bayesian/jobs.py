@@ -206,12 +206,15 @@ class PosteriorStudy(SolverStudy):
         self.run = plan_run(**options)
 
     def job(self, model: Any, inputs: StudyInputs) -> tuple[CheckpointedJob, dict[str, Any]]:
-        source, _, formula, cohort, targets, nested, level = inputs
+        source, _, formula, cohort, targets, nested, level, truth = inputs
         if nested is not None:
             raise ValueError("A Bayesian model takes no bootstrap. Give it a study of its own.")
         assumptions = model._assumptions_for(cohort)
-        job = PosteriorJob(source, formula, assumptions, self.run, targets, level)
-        method: dict[str, Any] = {"the sampler": list(packed(self.run, RUN_KEYS).values()), "level": level}
+        job = PosteriorJob(source, formula, assumptions, self.run, targets, level, truth)
+        method: dict[str, Any] = {
+            "the sampler": list(packed(self.run, RUN_KEYS).values()),
+            "level": level,
+        }
         if assumptions.shape.index is not None:
             # A checkpoint keeps no draws, so means over opposite signs cannot be put right.
             method["the sign of the index"] = "aligned"

@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcure as jc
+from jaxcure.models.bayesian.jobs import PosteriorStudy
 from jaxcure.models.bayesian.posterior.contents import PosteriorContents, revised
 from jaxcure.models.bayesian.sampling.alignment import aligned
 
@@ -138,3 +139,19 @@ def test_a_released_file_changes_only_in_its_signs(folder):
     assert 0 < np.mean(signs < 0) < 0.5
     ours[..., 2:4] *= signs
     assert_array_equal(ours, theirs)
+
+
+@pytest.mark.slow
+def test_a_study_knows_the_truth_and_marks_its_checkpoints(monkeypatch):
+    """The job is caught before it runs, since its chains take half a minute to compile."""
+    build = PosteriorStudy.job
+
+    def caught(*arguments):
+        raise InterruptedError(*build(*arguments))
+
+    monkeypatch.setattr(PosteriorStudy, "job", caught)
+    with pytest.raises(InterruptedError) as stopped:
+        jc.study(jc.scenarios.get("liu-2019-table-2-2"), n=200, replicates=2, seed=1)
+    job, method = stopped.value.args
+    assert_allclose(job.truth[2:4], 0.5**0.5)
+    assert method["the sign of the index"] == "aligned"
