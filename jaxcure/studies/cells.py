@@ -118,7 +118,7 @@ def prepare_cell(
     if wanted and options.design and any(x.learnt.states for x in cohort.encoders.values()):
         raise ValueError("Under a design, predictions need terms that learn no mean or knot.")
     targets = Targets(labels, functions, program, times, predicted)
-    inputs = StudyInputs(setting.source, reader, formula, cohort, targets, nested, level)
+    inputs = StudyInputs(setting.source, reader, formula, cohort, targets, nested, level, values)
     job, how = method.job(model, inputs)
     specification = {
         **model_identity(model),
