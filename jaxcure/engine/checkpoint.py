@@ -78,6 +78,8 @@ class Checkpoint:
     def __enter__(self) -> Self:
         if saved := _saved_identity(self._folder):
             self._require_same_run(saved, f"The checkpoint {str(self._folder)!r}")
+            for caution in dict.fromkeys(self._identity.corrections_since(saved).values()):
+                warnings.warn(f"The checkpoint {str(self._folder)!r} {caution}", stacklevel=1)
         if _read_manifest(self._folder) is None:
             self._write(_MANIFEST, self._manifest)
         return self

@@ -31,6 +31,22 @@ def fingerprint(values: ArrayLike) -> list[float]:
     return [float(np.log(size)), *(float(unit @ wave) for wave in waves)]
 
 
+class Correction(str):
+    """A setting that marks a correction to some of a replicate's figures.
+
+    A checkpoint that lacks it still opens, since its other figures hold, but with the `caution`.
+    """
+
+    caution: str
+
+    @classmethod
+    def of(cls, value: str, caution: str) -> "Correction":
+        """Make the setting, with the words to warn an older checkpoint's user."""
+        marked = cls(value)
+        marked.caution = caution
+        return marked
+
+
 @dataclass(frozen=True)
 class Identity:
     """Identifies a run by settings, which must be equal, and fingerprints, which must be close.
@@ -55,12 +71,19 @@ class Identity:
         )
         return triples and type(seed) is int and 0 <= seed < 2**63
 
+    def corrections_since(self, saved: "Identity") -> dict[str, str]:
+        """Give the caution of each `Correction` that a saved run lacks, by the setting's name."""
+        marked = ((k, x) for k, x in self.settings.items() if isinstance(x, Correction))
+        return {name: x.caution for name, x in marked if name not in saved.settings}
+
     def differences(self, saved: "Identity") -> list[str]:
         """List how this run differs from a saved one. Nothing is listed if they are the same."""
         settings = json.loads(json.dumps(self.settings))  # as they would be read back
+        corrected = self.corrections_since(saved)
         pairs = {
             name: (settings.get(name), saved.settings.get(name))
             for name in {**settings, **saved.settings}
+            if name not in corrected
         }
         changed = [name for name, (ours, theirs) in pairs.items() if ours != theirs]
         # What only one run has mostly follows from a difference in what both have.

@@ -3,25 +3,24 @@
 A fit's chains run a stretch at a time, and a study's run whole.
 """
 
-import abc
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from jaxcure.data.traced import TracedFormula, censored_share
 from jaxcure.engine import runner
 from jaxcure.engine.executor import Placement
-from jaxcure.engine.job import CheckpointedJob, Lane, ReportShapes
+from jaxcure.engine.identity import Correction
+from jaxcure.engine.job import CheckpointedJob, Lane, ReportShapes, WholeRunJob
 from jaxcure.engine.progress import ProgressBar
 from jaxcure.engine.source import Source
-from jaxcure.kernels import loop
 from jaxcure.kernels.compiling import compiled
 from jaxcure.kernels.resampling import seed_key, subkey
 from jaxcure.kernels.settings import own_settings
@@ -49,6 +48,10 @@ CHAINS = 4
 DRAWS = 2500
 WARMUP = 1000
 _ACCEPTANCE = {"gibbs": 0.8, "nuts": 0.9}
+_NOT_ALIGNED = (
+    "averaged an index's draws of opposite sign, and keeps no draws to align. Its other figures "
+    "hold, but for the index's direction you must run the study again in a new directory."
+)
 
 
 def plan_run(
@@ -73,25 +76,7 @@ def plan_run(
     )
 
 
-class _WholeRunJob(eqx.Module):
-    """A job whose replicates all take the same, long time, so that each runs whole in `report`."""
-
-    sequential_limit: ClassVar[int] = 1
-
-    def begin(self, index: Int[Array, ""]) -> Lane:
-        """Open a lane that is already finished, and holds only the replicate's index."""
-        return Lane(index, loop.begin(jnp.zeros(0), 0, jnp.int32(loop.Status.CONVERGED)))
-
-    def maximise(self, lane: Lane, pause_after: int | None) -> Lane:
-        """Do nothing, since `report` does the work."""
-        return lane
-
-    @abc.abstractmethod
-    def report(self, lane: Lane) -> dict[str, Array]:
-        """Run one replicate from start to end."""
-
-
-class StretchJob(_WholeRunJob):
+class StretchJob(WholeRunJob):
     """A job that runs the next stretch of each chain of one fit."""
 
     target: PosteriorDensity
@@ -144,7 +129,7 @@ def run_chains(
     return aligned(target.design, kept, np)
 
 
-class PosteriorJob(_WholeRunJob):
+class PosteriorJob(WholeRunJob):
     """A job that generates each data set of a scenario, samples its posterior and summarises it."""
 
     source: Source
@@ -216,6 +201,5 @@ class PosteriorStudy(SolverStudy):
             "level": level,
         }
         if assumptions.shape.index is not None:
-            # A checkpoint keeps no draws, so means over opposite signs cannot be put right.
-            method["the sign of the index"] = "aligned"
+            method["the sign of the index"] = Correction.of("aligned", _NOT_ALIGNED)
         return job, method

@@ -155,3 +155,4 @@ def test_a_study_knows_the_truth_and_marks_its_checkpoints(monkeypatch):
     job, method = stopped.value.args
     assert_allclose(job.truth[2:4], 0.5**0.5)
     assert method["the sign of the index"] == "aligned"
+    assert "opposite sign" in method["the sign of the index"].caution
