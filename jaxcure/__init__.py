@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from jaxcure.fit.compare import compare as compare
     from jaxcure.fit.compare import lr_test as lr_test
     from jaxcure.fit.fit import Fit as Fit
+    from jaxcure.fit.pool import Pooled as Pooled
+    from jaxcure.fit.pool import pool as pool
     from jaxcure.kernels.baselines.own import Family as Family
     from jaxcure.kernels.copulas import Clayton as Clayton
     from jaxcure.kernels.copulas import Copula as Copula
@@ -60,6 +62,8 @@ if TYPE_CHECKING:
     from jaxcure.models.penalties import ElasticNet as ElasticNet
     from jaxcure.models.penalties import Lasso as Lasso
     from jaxcure.results.accuracy import Accuracy as Accuracy
+    from jaxcure.results.beran import Beran as Beran
+    from jaxcure.results.beran import beran as beran
     from jaxcure.results.bootstrap import Bootstrap as Bootstrap
     from jaxcure.results.check import Check as Check
     from jaxcure.results.draws import Draws as Draws
@@ -69,6 +73,7 @@ if TYPE_CHECKING:
     from jaxcure.results.sample_size import SampleSize as SampleSize
     from jaxcure.results.sensitivity import Sensitivity as Sensitivity
     from jaxcure.results.study import Study as Study
+    from jaxcure.results.survival_table import kaplan_meier as kaplan_meier
     from jaxcure.studies.predictions import Prediction as Prediction
     from jaxcure.studies.procedures.fits import BestModel as BestModel
     from jaxcure.studies.procedures.fits import LikelihoodRatioTest as LikelihoodRatioTest
@@ -88,6 +93,7 @@ _HOMES = {
     "Accuracy": "results.accuracy",
     "Arrays": "kernels.sample",
     "BayesianCure": "models.bayesian.model",
+    "Beran": "results.beran",
     "BestModel": "studies.procedures.fits",
     "Bootstrap": "results.bootstrap",
     "BoxCox": "kernels.transforms",
@@ -121,6 +127,7 @@ _HOMES = {
     "MixtureCure": "models.hazard.mixture",
     "Network": "models.hazard.neural.network",
     "PenaltyPath": "models.hazard.path",
+    "Pooled": "fit.pool",
     "Posterior": "models.bayesian.posterior.fit",
     "Prediction": "studies.predictions",
     "Priors": "models.bayesian.priors",
@@ -142,12 +149,15 @@ _HOMES = {
     "Transformation": "models.hazard.transformation",
     "WaldTest": "studies.procedures.fits",
     "aalen_johansen": "results.incidence",
+    "beran": "results.beran",
     "compare": "fit.compare",
     "extrapolate": "models.hazard.extrapolation",
     "follow_up": "results.follow_up",
+    "kaplan_meier": "results.survival_table",
     "latency_curve": "results.incidence",
     "load": "loading",
     "lr_test": "fit.compare",
+    "pool": "fit.pool",
     "read": "data.files.read",
     "sample_size": "studies.sample_size",
     "select": "models.hazard.selection",

@@ -144,7 +144,7 @@ class Accuracy(Summarised):
                 curve = Incidence.of(*inside)
                 place = np.searchsorted(curve.times, time, side="right")
                 share = np.r_[0, curve.values][place]
-                error = max(np.r_[0, curve.covariance(curve.values)][place], 0) ** 0.5
+                error = np.r_[0, curve.variances][place] ** 0.5
                 mean = np.average(risk[codes == group], weights=inside.weights)
                 observed = (np.nan, np.nan) if curve.ends_before(time) else (share, error)
                 rows.append((time, group + 1, len(inside.time), mean, *observed))

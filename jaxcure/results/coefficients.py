@@ -1,6 +1,7 @@
 """A fit's coefficients and the text of its summary. Neither holds a subject's row."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -196,6 +197,11 @@ def _count_selected(state: FitState) -> str:
     parts = state.cohort.labels["part"].to_numpy()[: len(eligible)][eligible]
     counts = (f"{kept[parts == x].sum():,} of {np.sum(parts == x):,} {x}" for x in pd.unique(parts))
     return f"{' and '.join(counts)} columns; the others are zero, and not shown"
+
+
+def events_in(facts: Mapping[str, str]) -> int:
+    """Read the number of events from `row_facts`, since a saved fit keeps it nowhere else."""
+    return int(re.findall(r"([\d,]+) events", facts["Rows"])[0].replace(",", ""))
 
 
 def row_facts(cohort: Cohort, sampling_weights: bool) -> dict[str, str]:

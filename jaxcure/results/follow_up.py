@@ -1,6 +1,5 @@
 """Whether follow-up is long enough to show cure: the plateau, and Maller and Zhou's test."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +9,12 @@ from numpy.typing import ArrayLike
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.formula import parse_formula
 from jaxcure.data.table import Table
-from jaxcure.errors import ConvergenceWarning
 from jaxcure.options import confidence_level
 from jaxcure.results.event_rates import RATIO, rate_fall
 from jaxcure.results.grouped import groups, read_groups
-from jaxcure.results.nonparametric import kaplan_meier, risk_table
+from jaxcure.results.nonparametric import greenwood, kaplan_meier, risk_table
 from jaxcure.results.prediction.averages import limits
-from jaxcure.results.risk_sets import find_small_risk_sets, risk_set_warning
+from jaxcure.results.risk_sets import warn_of_small_risk_sets
 from jaxcure.results.tables import critical_value
 
 # If follow-up is too short and subjects were recruited evenly, the count of late events beyond
@@ -56,8 +54,6 @@ class Plateau(NamedTuple):
         outcomes = time, event, cohort.weights[rows], entry
         _, events, at_risk = risk_table(*outcomes)
         plateau = kaplan_meier(*outcomes)[1][-1]
-        seen = (events > 0) & (at_risk > events)
-        greenwood = np.sum(events[seen] / at_risk[seen] / (at_risk - events)[seen])
         late = counts[event & (time > 2 * last - longest)].sum()
         beyond = time > last
         if arrays.subject is not None:
@@ -69,7 +65,7 @@ class Plateau(NamedTuple):
             longest=longest,
             censored_after=counts[beyond].sum(),
             plateau=plateau,
-            std_error=plateau * np.sqrt(greenwood),
+            std_error=plateau * np.sqrt(greenwood(events, at_risk)[-1]),
             statistic=late,
             p_value=max(1 - late / subjects, 0.0) ** subjects,
             p_strict=min(_GEOMETRIC ** (late - 1), 1.0),
@@ -110,8 +106,7 @@ def follow_up(
     if response.right is not None:
         raise ValueError("The test needs exact times, as Surv(time, event).")
     cohort = read_groups(formula, data, response, weights, (*Plateau._fields, *_LIMITS))
-    if small := find_small_risk_sets(cohort, sampling_weights=False):
-        warnings.warn(risk_set_warning(small, cohort), ConvergenceWarning, stacklevel=2)
+    warn_of_small_risk_sets(cohort)
     rows = [key | Plateau.of(cohort, x, cohort.weights)._asdict() for key, x in groups(cohort)]
     return tabulate(rows, level)
 

@@ -1,8 +1,9 @@
 """The Aalen-Johansen curve and the latency curve, which assume no model."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,63 +17,98 @@ from jaxcure.data.response import Response
 from jaxcure.data.table import Table
 from jaxcure.errors import DataError
 from jaxcure.results.grouped import groups, read_groups
+from jaxcure.results.influence import RowInfluence, Stays
+from jaxcure.results.nonparametric import risk_table
 from jaxcure.results.prediction.averages import limits
+from jaxcure.results.risk_sets import warn_of_small_risk_sets
 from jaxcure.results.tables import critical_value
 
 _RESULT = ("cause", "time", "at_risk", "estimate", "std_error", "conf_low", "conf_high")
+_ROUNDING = 1e-12
 
 
-class Incidence(NamedTuple):
+@dataclass(frozen=True)
+class Incidence:
     """One cause's Aalen-Johansen estimate, from each distinct time on."""
 
     times: np.ndarray
     at_risk: np.ndarray
     failures: np.ndarray  # of any cause
     events: np.ndarray
-    rises: np.ndarray
+    free: np.ndarray  # the probability of no failure before each time
+    stays: Stays
+    event: np.ndarray  # by row, as are the next two
+    failed: np.ndarray
+    variance_weights: np.ndarray
 
     @classmethod
     def of(
-        cls, time: np.ndarray, event: np.ndarray, failed: np.ndarray, weights: np.ndarray
+        cls,
+        time: np.ndarray,
+        event: np.ndarray,
+        failed: np.ndarray,
+        weights: np.ndarray,
+        entry: np.ndarray | None = None,
+        variance_weights: np.ndarray | None = None,
     ) -> "Incidence":
-        """Estimate the curve. `event` marks this cause, and `failed` any cause."""
-        times, position = np.unique(time, return_inverse=True)
-        leaving, failures, events = (np.bincount(position, weights * x) for x in (1, failed, event))
-        at_risk = np.cumsum(leaving[::-1])[::-1]
-        free = np.r_[1, np.cumprod(1 - failures / at_risk)[:-1]]
-        return cls(times, at_risk, failures, events, free * events / at_risk)
+        """Estimate the curve. `event` marks this cause, and `failed` any cause.
 
-    @property
+        `variance_weights` multiply the squared influences. By default the weights are frequencies.
+        """
+        times, failures, at_risk = risk_table(time, failed, weights, entry)
+        last = np.searchsorted(times, time)
+        first = np.zeros_like(last) if entry is None else np.searchsorted(times, entry, "right")
+        free = np.r_[1, np.cumprod(1 - failures / at_risk)[:-1]]
+        events = np.bincount(last, weights * event)
+        squared = weights if variance_weights is None else variance_weights
+        stays = Stays(first, last, len(times))
+        return cls(times, at_risk, failures, events, free, stays, event, failed, squared)
+
+    @cached_property
     def values(self) -> np.ndarray:
         """The cumulative incidence at each time."""
-        return np.minimum(np.cumsum(self.rises), 1.0)
+        return np.minimum(np.cumsum(self.free * self.events / self.at_risk), 1.0)
 
-    def covariance(self, later: np.ndarray | float) -> np.ndarray:
-        """Give each value's covariance with `later`, the value at its own or a later time.
-
-        This is the delta method.
-        """
-        values = self.values
+    @cached_property
+    def _influences(self) -> tuple[RowInfluence, RowInfluence]:
+        """Two sums, `A` and `B`, such that a row's influence on `F(t)` is `A(t) - F(t) B(t)`."""
         at_risk = self.at_risk
-        left = self.at_risk - self.failures
-        ending = self.failures / at_risk / np.where(left > 1e-12 * at_risk, left, np.inf)
-        crossed = self.rises / at_risk
-        own = self.rises**2 * (1 / np.where(self.events > 0, self.events, np.inf) - 1 / at_risk)
-        return (
-            values * later * np.cumsum(ending)
-            - (values + later) * np.cumsum(ending * values + crossed)
-            + np.cumsum(ending * values**2 + 2 * crossed * values + own)
+        left = at_risk - self.failures
+        per_failure = 1 / np.where(left > _ROUNDING * at_risk, left, np.inf)
+        per_event = self.free / at_risk
+        last = self.stays.last
+        hazard = per_failure * self.failures / at_risk
+        at_exit = self.failed * per_failure[last]
+        direct = RowInfluence.of(
+            self.stays,
+            self.event * per_event[last] + self.values[last] * at_exit,
+            per_event * self.events / at_risk + self.values * hazard,
         )
+        return direct, RowInfluence.of(self.stays, at_exit, hazard)
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """Each value's variance, by the infinitesimal jackknife."""
+        direct, hazard = self._influences
+        weights = self.variance_weights
+        found = (
+            direct.products(direct, weights)
+            - 2 * self.values * direct.products(hazard, weights)
+            + self.values**2 * hazard.products(hazard, weights)
+        )
+        return np.where(self.values < 1 - _ROUNDING, np.maximum(found, 0.0), 0.0)
 
     def latency(self, horizon: float) -> tuple[np.ndarray, np.ndarray]:
         """Give `1 - F(t) / F(horizon)` and its variance, at the times up to the horizon."""
         count = int(np.sum(self.times <= horizon))
-        values = self.values[:count]
-        variances = self.covariance(self.values)[:count]
-        shares = values / values[-1]
-        spread = variances - 2 * shares * self.covariance(values[-1])[:count]
-        variance = (spread + shares**2 * variances[-1]) / values[-1] ** 2
-        return 1 - shares, np.where(shares < 1, variance, 0.0)
+        whole = self.values[count - 1]
+        direct, hazard = self._influences
+        on_whole = self.variance_weights * (direct.at(count - 1) - whole * hazard.at(count - 1))
+        covariances = (direct.total(on_whole) - self.values * hazard.total(on_whole))[:count]
+        variances = self.variances[:count]
+        shares = self.values[:count] / whole
+        variance = (variances - 2 * shares * covariances + shares**2 * variances[-1]) / whole**2
+        return 1 - shares, np.where(shares < 1, np.maximum(variance, 0.0), 0.0)
 
     def ends_before(self, horizon: float) -> bool:
         """Say whether the follow-up ends before the horizon, with some outcome still unknown."""
@@ -83,22 +119,26 @@ def _read(
     formula: str, data: Table, causes: Causes, weights: str | ArrayLike | None, *horizon: float
 ) -> tuple[Cohort, Response]:
     response = replace(parse_formula(formula)[0], causes=causes)
-    if response.entry or response.right:
-        raise ValueError("The curve takes the response Surv(time, cause).")
-    return read_groups(formula, data, response, weights, _RESULT, horizon), response
+    if response.right:
+        raise ValueError("The curve takes Surv(time, cause) or Surv(entry, time, cause).")
+    cohort = read_groups(formula, data, response, weights, _RESULT, horizon)
+    by_any_cause = replace(cohort, arrays=replace(cohort.arrays, event=cohort.failed))
+    warn_of_small_risk_sets(by_any_cause, stacklevel=4)
+    return cohort, response
 
 
 def incidence_among(cohort: Cohort, rows: np.ndarray, event: np.ndarray) -> Incidence:
     """Estimate the incidence among some of a cohort's rows. `event` marks the cause in all rows."""
     time = cohort.arrays.time[rows]
-    return Incidence.of(time, event[rows], cohort.failed[rows], cohort.weights[rows])
+    entry = None if cohort.arrays.entry is None else cohort.arrays.entry[rows]
+    return Incidence.of(time, event[rows], cohort.failed[rows], cohort.weights[rows], entry)
 
 
 def _table(
     labels: dict[str, Any], curve: Incidence, values: np.ndarray, variances: np.ndarray, z: float
 ) -> pd.DataFrame:
     count = len(values)
-    errors = np.sqrt(np.maximum(variances, 0.0))
+    errors = np.sqrt(variances)
     low, high = limits(values, errors, 1.0, z)
     columns = (curve.times[:count], curve.at_risk[:count], values, errors, low, high)
     return pd.DataFrame(labels | dict(zip(_RESULT[1:], columns, strict=True)))
@@ -115,7 +155,8 @@ def aalen_johansen(
     """Estimate the cumulative incidence of every cause, with no model (Aalen and Johansen 1978).
 
     Args:
-        formula: `"Surv(time, cause) ~ 1"`, or with columns whose values make groups.
+        formula: `"Surv(time, cause) ~ 1"`, or with columns whose values make groups. For delayed
+            entry, the response is `Surv(entry, time, cause)`.
         data: The table.
         censored: The number or label of censoring; `None` if nobody was censored.
         weights: Frequencies, as a column name or one for each row.
@@ -126,8 +167,11 @@ def aalen_johansen(
         `estimate`, `std_error`, `conf_low` and `conf_high`.
 
     Raises:
-        ValueError: The response has entry times or intervals.
+        ValueError: The times are interval-censored.
         DataError: A term is not a plain column, or has the name of a column of the result.
+
+    Warns:
+        ConvergenceWarning: Under late entry, an event among very few at risk decides a curve.
 
     Example:
         >>> curves = jc.aalen_johansen("Surv(time, cause) ~ 1", heart)
@@ -143,8 +187,7 @@ def aalen_johansen(
     for group, rows in groups(cohort):
         for code, cause in enumerate(causes):
             curve = incidence_among(cohort, rows, codes == code)
-            variances = curve.covariance(curve.values)
-            tables.append(_table(group | {"cause": cause}, curve, curve.values, variances, z))
+            tables.append(_table(group | {"cause": cause}, curve, curve.values, curve.variances, z))
     return pd.concat(tables, ignore_index=True)
 
 
@@ -163,7 +206,8 @@ def latency_curve(
     See Chang and Wang (2006), appendix C.
 
     Args:
-        formula: `"Surv(time, cause) ~ 1"`, or with columns whose values make groups.
+        formula: `"Surv(time, cause) ~ 1"`, or with columns whose values make groups. For delayed
+            entry, the response is `Surv(entry, time, cause)`.
         data: The table.
         horizon: The time by which the cause must occur.
         cause: The number or label of the cause.
@@ -175,9 +219,11 @@ def latency_curve(
         The columns of `aalen_johansen`, at the times up to the horizon.
 
     Raises:
-        ValueError: The horizon is not a positive time, or the response has entry times or
-            intervals.
+        ValueError: The horizon is not a positive time, or the times are interval-censored.
         DataError: In some group the horizon is past the follow-up, or the cause never occurs by it.
+
+    Warns:
+        ConvergenceWarning: As for `aalen_johansen`.
 
     Example:
         >>> curve = jc.latency_curve("Surv(time, cause) ~ 1", heart, horizon=250)

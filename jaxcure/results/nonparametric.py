@@ -28,6 +28,12 @@ def kaplan_meier(
     return distinct, np.cumprod(1 - events / np.where(events > 0, at_risk, 1.0))
 
 
+def greenwood(events: np.ndarray, at_risk: np.ndarray) -> np.ndarray:
+    """Give Greenwood's variance of the logarithm of the Kaplan-Meier estimate, at each time."""
+    seen = (events > 0) & (at_risk > events)
+    return np.cumsum(events / np.where(seen, at_risk * (at_risk - events), np.inf))
+
+
 def turnbull(
     left: np.ndarray, right: np.ndarray, weights: np.ndarray, entry: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -4,12 +4,14 @@ Under late entry the estimate is a product over the risk sets, so one event amon
 about `1 / n` off survival at every later time. At the end of a study that touches only the tail.
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.messages import listing
+from jaxcure.errors import ConvergenceWarning
 
 # A risk set is small if it has at most so many subjects, of whom this share have the event.
 _FEW_AT_RISK = 10
@@ -83,6 +85,12 @@ def risk_set_warning(found: list[RiskSet], cohort: Cohort) -> str:
         "others do. Start from a later time by which more have entered: raise the earlier entries "
         "to it, and drop the rows that end by then. The results are then given survival to it."
     )
+
+
+def warn_of_small_risk_sets(cohort: Cohort, stacklevel: int = 3) -> None:
+    """Warn the caller of an estimate that assumes no model, whose weights are frequencies."""
+    if small := find_small_risk_sets(cohort, sampling_weights=False):
+        warnings.warn(risk_set_warning(small, cohort), ConvergenceWarning, stacklevel=stacklevel)
 
 
 def _describe(found: RiskSet, cohort: Cohort) -> str:

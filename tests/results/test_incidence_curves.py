@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxcure as jc
 from tests.support.competing import causes
+from tests.support.flexible import peer_case
 
 FORMULA = "Surv(time, cause) ~ 1"
 # A time, then each cause's estimate and standard error.
@@ -81,3 +82,31 @@ def test_the_latency_plot():
 def test_what_is_refused(terms, horizon, message):
     with pytest.raises(jc.DataError, match=message):
         jc.latency_curve(f"Surv(time, cause) ~ {terms}", causes(0), horizon=horizon)
+
+
+@pytest.mark.filterwarnings("ignore:Late entry leaves very few")
+def test_delayed_entry_against_survfit(shared, read):
+    peer = peer_case(shared, "m-entry-pregnancy")
+    curves = jc.aalen_johansen("Surv(entry, time, cause) ~ coumarin", read("pregnancy"))
+    for (group, cause), curve in curves.groupby(["coumarin", "cause"]):
+        passed = np.searchsorted(curve["time"], peer["times"], side="right")
+        for name, expected in peer["groups"][str(group)][f"cause_{cause}"].items():
+            assert_allclose(np.r_[0, curve[name]][passed], expected, atol=1e-10)
+
+
+def test_the_latency_under_delayed_entry_has_the_jackknife_s_variance():
+    rows = causes(0, ticks=5).assign(entry=lambda x: x["time"] * (np.arange(len(x)) % 3) / np.pi)
+    entry, time, cause = (rows[x].to_numpy()[:, None] for x in ("entry", "time", "cause"))
+    grid = np.unique(time[time <= 2.5])
+
+    def latency(weights):
+        at_risk = weights @ ((entry < grid) & (grid <= time))
+        events, failures = (weights @ (x & (time == grid)) for x in (cause == 1, cause > 0))
+        incidence = np.cumsum(np.r_[1, np.cumprod(1 - failures / at_risk)[:-1]] * events / at_risk)
+        return 1 - incidence / incidence[-1]
+
+    weights = rows["count"].to_numpy(float)
+    slopes = np.array([latency(weights + x).imag * 1e20 for x in 1e-20j * np.eye(len(rows))])
+    curve = jc.latency_curve("Surv(entry, time, cause) ~ 1", rows, horizon=2.5, weights="count")
+    assert_allclose(curve["estimate"], latency(weights), atol=1e-12)
+    assert_allclose(curve["std_error"], np.sqrt(weights @ slopes**2), atol=1e-10)

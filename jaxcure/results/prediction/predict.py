@@ -91,6 +91,23 @@ def predict(
     return Predicted(without_uncertainty(table) if curves.fitted.is_sparse else table, remark)
 
 
+def predict_with_errors(curves: Curves, new: pd.DataFrame | None, query: Query) -> Predicted:
+    """Predict as `predict` does, but no quantile, and with a `std_error` in place of limits."""
+    kind = query.kind
+    timeless = curves.offered(kind) in curves.timeless
+    query = query.checked(timeless)
+    index = (curves.state.cohort.rows if new is None else new).index.to_flat_index()
+    grid = time_grid(curves, query, len(index))
+    estimand = Estimand(curves, curves.rows(new, kind), kind, snapped_given(curves, query))
+    row = np.arange(len(index)).repeat(len(grid))
+    found = estimand.estimates(row[:, None], np.tile(snap(grid, curves.jump_times()), len(index)))
+    remark = caveat(found.undetermined.reshape(len(index), len(grid)), lambda k: f"row {index[k]}")
+    table = tabulate(index, kind, grid, np.tile(found.values, (3, 1)), timeless)
+    errors = np.where(found.undetermined, np.inf, found.errors)
+    table = table.drop(columns=["conf_low", "conf_high"]).assign(std_error=errors)
+    return Predicted(table, with_improper(remark, [estimand], grid))
+
+
 def with_improper(remark: str, estimands: list[Estimand], times: np.ndarray) -> str:
     """Add to a caveat that survival rises before one of these times, if it does."""
     found = (x.curves.improper(x.rows, times.max(initial=0.0)) for x in estimands)
