@@ -182,7 +182,8 @@ class Beran(Summarised):
         for k, centre in enumerate(centres):
             curve = self._curve(centre)
             if kind != "uncured_survival":
-                heights, spread = (1 - curve.values, curve.variances)
+                heights = 1 - curve.values
+                spread = curve.variances
             elif curve.events.any():
                 heights, spread = curve.latency(np.inf)
             else:
