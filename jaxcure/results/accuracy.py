@@ -158,8 +158,8 @@ class Accuracy(Summarised):
                 observed = (np.nan, np.nan)
                 if not curve.ends_before(time):
                     influence = np.zeros(len(risk))
-                    _, frequency, *_ = brier(inside, risk[codes == group], time)
-                    influence[codes == group] = frequency.influence
+                    _, observed_share = brier(inside, risk[codes == group], time)
+                    influence[codes == group] = observed_share.influence
                     observed = (share, sample.error(influence))
                 rows.append((time, group + 1, len(inside.time), mean, *observed))
         columns = ["time", "group", "rows", "predicted", "observed", "std_error"]
