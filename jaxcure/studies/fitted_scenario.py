@@ -34,7 +34,6 @@ class FittedPopulation:
     Attributes:
         levels: The labels of each column of text, which `generate` gives as codes.
         model: The fit's model and options, on the simulated `time` and `event`.
-        truth: Those estimates that mean the same in any data set.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -61,13 +60,22 @@ class FittedPopulation:
         time = np.minimum(cohort.arrays.time, self.follow_up)
         times, uncensored = kaplan_meier(time, ~cohort.arrays.event, cohort.weights)
         falls = np.diff(uncensored, prepend=1.0) < 0
-        self._censoring = np.r_[0.0, 1 - uncensored[falls]], np.r_[0.0, times[falls]]
+        self._censoring = 1 - uncensored[falls], np.r_[times[falls], self.follow_up]
 
         model: Any = call.described()
         terms = model.formula[outermost_tilde(model.formula) :]
         options = {k: x for k, x in call.options.items() if k in ("solver", "penalty", "max_steps")}
         self.model = replace(model, formula=f"Surv(time, event) {terms}"), options
-        self.truth = _lasting_estimates(fit, isinstance(getattr(model, "baseline", None), str))
+        self._truth = _lasting_estimates(fit, isinstance(getattr(model, "baseline", None), str))
+
+    def truth(self, follow_up: float) -> dict[str, dict[str, float]]:
+        """Check the follow-up, and give those estimates that mean the same in any data set."""
+        if not 0 < follow_up <= self.follow_up:
+            raise ValueError(
+                f"follow_up must be above 0, and at most the data's {self.follow_up!r}, since they "
+                f"say nothing of later times; got {follow_up!r}."
+            )
+        return self._truth
 
     def generate(self, key: PRNGKeyArray, n: int, follow_up: Array) -> dict[str, Array]:
         """Draw subjects with replacement, and give each a new time and a new censoring time."""
@@ -76,9 +84,10 @@ class FittedPopulation:
         columns, subjects = jax.tree.map(
             lambda x: jnp.asarray(x)[row], (self._columns, self._subjects)
         )
-        censoring = jnp.minimum(
-            jnp.interp(leaving, *self._censoring, right=self.follow_up), follow_up
-        )
+        # The curve stays a step function: a whole cohort may be censored on one day.
+        censored, days = self._censoring
+        step = jnp.searchsorted(np.r_[censored, np.inf], leaving, side="right")
+        censoring = jnp.minimum(jnp.asarray(days)[step], follow_up)
 
         def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2

@@ -122,3 +122,15 @@ def test_a_generator_may_be_written_in_numpy():
     unseeded = lambda _, n: in_numpy(np.random.default_rng(), n)  # noqa: E731
     with pytest.raises(jc.DataError, match="do not come from the generator"):
         jc.Scenario(unseeded, truth={}, model=model, numpy=True).sample(10, 1)
+
+
+def test_a_scenario_from_a_fit_keeps_a_common_end_of_follow_up():
+    onset = np.random.default_rng(1).exponential(size=300)
+    table = pd.DataFrame({"time": np.minimum(onset, 1), "event": onset < 1, "arm": [0, 1] * 150})
+    scenario = jc.Scenario.from_fit(jc.Transformation("Surv(time, event) ~ arm").fit(table))
+    large = scenario.sample(20_000, seed=1)
+    assert set(large.query("event == 0")["time"]) == {1.0}
+    assert large["event"].mean() == pytest.approx(table["event"].mean(), abs=0.015)
+    for follow_up in (0, 2):
+        with pytest.raises(ValueError, match=r"at most the data's 1\.0"):
+            scenario.at(follow_up=follow_up)
