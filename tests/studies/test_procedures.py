@@ -51,6 +51,8 @@ def test_labels_weights_and_blanks_are_read_as_by_a_fit(wilms):
     counts.loc[len(counts)] = [5, 1, None, 9]
     found = jc.LogRank("study").run(counts, weights="count")["statistic"].item()
     assert found == pytest.approx(R["tests"][0]["statistic"], rel=1e-9)
+    with pytest.raises(jc.DataError, match="whole numbers"):
+        jc.LogRank("study").run(counts, weights=counts["count"] / 2)
 
 
 def events_by_arm(columns, key):
@@ -150,6 +152,7 @@ def test_a_procedure_without_a_result_is_counted_as_failed():
     ("procedure", "message"),
     [
         (lambda: jc.LogRank("log(arm)"), "must be columns"),
+        (lambda: jc.SurvivalDifference("factor(arm, levels=[1, 0])", 1), "must be columns"),
         (lambda: jc.LogRank("arm", rho=-1), "zero or more"),
         (lambda: jc.LogRank("group"), "no column"),
         (lambda: jc.LogRank("time"), "from 2 to 50 groups"),

@@ -106,7 +106,9 @@ class _GroupTest(Procedure):
         calls = [x.call_of("C", "factor", "as.factor") for x in terms.expressions]
         pairs = zip(calls, terms.expressions, strict=True)
         names = [dotted_name(call.args[0] if call and call.args else x.tree) for call, x in pairs]
-        if not names or None in names or terms.offsets or terms.clusters:
+        # The options of a factor, such as its order of levels, would be passed over.
+        has_options = any(call and len(call.args) + len(call.keywords) > 1 for call in calls)
+        if not names or None in names or has_options or terms.offsets or terms.clusters:
             raise DataError(
                 f"The groups must be columns, as 'arm' or 'arm + strata(site)'; got {text!r}."
             )
@@ -136,6 +138,11 @@ class _GroupTest(Procedure):
 
     def _on_table(self, data: Table, weights: str | ArrayLike | None) -> dict[str, float]:
         cohort = assemble(data, self._layout()[0], weights, Grouping())
+        if np.any(cohort.weights != np.round(cohort.weights)):
+            raise DataError(
+                "The weights of this test are frequencies, so they must be whole numbers. For "
+                "sampling weights, use a model's Wald test with variance='sandwich'."
+            )
         comparison, _ = self._comparison(cohort)
         rows = len(cohort.weights)
         padding = (0, padded_size(rows) - rows)
