@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,17 @@ _RATE = "censoring"
 _PANELS = 20_000  # of a true restricted mean
 
 
+class _MissingCovariateError(KeyError):
+    """A scenario's true survival reads a covariate that a subject was not given."""
+
+
+class _Covariates(dict[str, Any]):
+    """A subject's covariates, which tell a missing one from any other `KeyError`."""
+
+    def __missing__(self, name: str) -> NoReturn:
+        raise _MissingCovariateError(name)
+
+
 class Setting(NamedTuple):
     """A scenario at one size and seed, with everything that depends on its parameters resolved."""
 
@@ -39,8 +50,11 @@ class Setting(NamedTuple):
         """Work a prediction out from the scenario's true survival, or give NaN without one."""
 
         def survival(times: ArrayLike) -> np.ndarray:
-            given = {**self.parameters, "at": at, "times": np.atleast_1d(times)}
-            return np.asarray(resolve(self.survival, given), float)
+            given = {**self.parameters, "at": _Covariates(at), "times": np.atleast_1d(times)}
+            try:
+                return np.asarray(resolve(self.survival, given), float)
+            except _MissingCovariateError:
+                return np.array(math.nan)
 
         if self.survival is None:
             return math.nan

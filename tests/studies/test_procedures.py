@@ -172,3 +172,19 @@ def test_a_procedure_without_a_result_is_counted_as_failed():
 def test_bad_procedures_are_refused(procedure, message):
     with pytest.raises(ValueError, match=message):
         jc.study(TRIAL, n=150, replicates=2, procedures={"bad": procedure()})
+
+
+def test_a_true_difference_is_only_that_of_the_same_outcome_and_subjects():
+    months = {"months": jc.RestrictedMeanDifference("Surv(12 * time, event) ~ arm", 48)}
+    table = jc.study(TRIAL, n=60, replicates=2, seed=1, procedures=months).tidy()
+    assert table[["truth", "bias", "coverage"]].isna().all(axis=None)
+
+    by_age = jc.Scenario(
+        TRIAL._generate,
+        truth={},
+        model=ARM,
+        survival=lambda at, times: np.exp(-times * at["age"] / 2 ** at["arm"]),
+    )
+    marginal = {"marginal": jc.SurvivalDifference("arm", 1)}
+    table = jc.study(by_age, n=60, replicates=2, seed=1, procedures=marginal).tidy()
+    assert np.isnan(table["truth"].item())

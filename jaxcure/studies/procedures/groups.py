@@ -251,6 +251,10 @@ class _Difference(_GroupTest):
         return self.kind, (float(self.time),)
 
     def _true_value(self, setting: Setting, columns: tuple[str, ...], groups: list[Any]) -> float:
+        ours = self._layout()[0].response
+        theirs = next(iter(setting.entries.values())).model.layout().response
+        if (ours.time, ours.event, ours.causes) != (theirs.time, theirs.event, theirs.causes):
+            return math.nan  # the scenario's curves are of another outcome, or in other units
         first, second = (dict(zip(columns, group, strict=True)) for group in groups)
         values = [setting.true_prediction(self.kind, at, self.time) for at in (first, second)]
         return values[1] - values[0]
