@@ -1,9 +1,10 @@
 """From a scenario, its models and its procedures to the jobs of a study."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxcure.data.expressions.names import columns_in
@@ -50,6 +51,7 @@ class StudyPlan:
         self.jobs: list[CheckpointedJob] = []
         self.cells: list[Cell | ProcedureCell] = []
         self._fingerprints: dict[str, list[float]] = {}
+        self._probes: dict[str, Callable[[], np.ndarray]] = {}  # run only for a checkpoint
         self._settings: dict[str, Any] = {
             "kind": "study",
             "seed": design.seed,
@@ -83,7 +85,9 @@ class StudyPlan:
     @property
     def identity(self) -> Identity:
         """What a checkpoint must have been run with."""
-        return Identity(self._settings, self._fingerprints)
+        probed = {name: probe() for name, probe in self._probes.items()}
+        functions = {name: fingerprint(values) for name, values in probed.items() if len(values)}
+        return Identity(self._settings, self._fingerprints | functions)
 
     def _entries(self, here: Setting) -> dict[str, Entry]:
         """Resolve the models. Beside procedures, the scenario's are fitted only to predict."""
@@ -150,10 +154,7 @@ class StudyPlan:
                 ProcedureCell(name, setting, prepared.outputs._replace(truth=truth), {})
             )
             self._settings[f"the procedure {name!r} at {place}"] = prepared.identity
-            if len(prepared.probe):
-                self._fingerprints[f"the function of {name!r} at {place}"] = fingerprint(
-                    prepared.probe
-                )
+            self._probes[f"the function of {name!r} at {place}"] = prepared.probe
 
 
 def procedure_job(

@@ -188,3 +188,13 @@ def test_a_true_difference_is_only_that_of_the_same_outcome_and_subjects():
     marginal = {"marginal": jc.SurvivalDifference("arm", 1)}
     table = jc.study(by_age, n=60, replicates=2, seed=1, procedures=marginal).tidy()
     assert np.isnan(table["truth"].item())
+
+
+def test_a_checkpoint_tells_apart_two_rules_that_mostly_agree(tmp_path):
+    def run(cut):
+        rule = {"rule": lambda columns: {"choice": columns["time"][0] < cut}}
+        return jc.study(TRIAL, n=60, replicates=20, seed=1, procedures=rule, checkpoint=tmp_path)
+
+    pd.testing.assert_frame_equal(run(0.05).estimates, run(0.05).estimates)
+    with pytest.raises(jc.CheckpointError, match="the function of 'rule'"):
+        run(0.15)

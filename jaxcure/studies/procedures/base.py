@@ -4,6 +4,7 @@ import abc
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -26,6 +27,10 @@ from jaxcure.results.performance import Outputs
 from jaxcure.studies.parameters import resolve
 from jaxcure.studies.scenario import Setting
 
+_TRIALS = 4  # data sets in one call
+# Two functions that give few distinct values, as choices do, agree on most data sets.
+_DISCRETE_TRIALS = 1000
+
 
 class PreparedProcedure(NamedTuple):
     """A procedure at one setting, after a trial on pilot data."""
@@ -34,7 +39,8 @@ class PreparedProcedure(NamedTuple):
     outputs: Outputs
     identity: Any  # in plain values, as a checkpoint knows it
     response: Response | None = None
-    probe: np.ndarray = np.zeros(0)  # what a user's function gave on trial, to tell it from others
+    # Gives what a user's function does on trial, by which a checkpoint tells it from others.
+    probe: Callable[[], np.ndarray] = lambda: np.zeros(0)
 
 
 class Procedure(abc.ABC):
@@ -94,11 +100,25 @@ class _OwnFunction(CompiledProcedure):
         return dict(found)
 
 
-def _on_first_data_sets(procedure: _OwnFunction, source: Source) -> dict[str, Array]:
-    return jax.lax.map(lambda k: procedure(source(k), source, k), jnp.arange(3, dtype=jnp.int32))
+@compiled
+def _on_data_sets(procedure: _OwnFunction, source: Source, first: Array) -> dict[str, Array]:
+    indices = first + jnp.arange(_TRIALS, dtype=jnp.int32)
+    return jax.lax.map(lambda k: procedure(source(k), source, k), indices)
 
 
-_trial = compiled(_on_first_data_sets)
+def _trial(procedure: _OwnFunction, source: Source, first: int) -> dict[str, np.ndarray]:
+    """Run a user's function on a few data sets, from the index `first`."""
+    with own_settings():
+        found = jax.device_get(_on_data_sets(procedure, source, np.int32(first)))
+    return {name: np.asarray(found[name], float) for name in OUTPUTS if name in found}
+
+
+def _probe(procedure: _OwnFunction, source: Source) -> np.ndarray:
+    """Give a function's values on enough data sets to tell it from a similar one."""
+    trials = [_trial(procedure, source, 0)]
+    if any(len(np.unique(x)) < _TRIALS or np.all(x == x.round()) for x in trials[0].values()):
+        trials += [_trial(procedure, source, k) for k in range(_TRIALS, _DISCRETE_TRIALS, _TRIALS)]
+    return np.concatenate([x for found in trials for x in found.values()])
 
 
 @dataclass(frozen=True)
@@ -111,10 +131,9 @@ class _OwnProcedure(Procedure):
         draft = _OwnFunction(self.function)
         program = digest(lambda source: draft(source(0), source, jnp.int32(0)), setting.source)
         procedure = _OwnFunction(self.function, program)
-        with own_settings():
-            found = jax.device_get(_trial(procedure, setting.source))
+        found = _trial(procedure, setting.source, 0)
         if np.any(np.abs(found.get("p_value", 0.5) - 0.5) > 0.5):
             raise DataError(f"A procedure gave the p-values {found['p_value']}, outside 0 to 1.")
-        probe = np.concatenate([found[name] for name in OUTPUTS if name in found], dtype=float)
-        outputs = Outputs(tuple(name for name in OUTPUTS if name in found))
+        probe = partial(_probe, procedure, setting.source)
+        outputs = Outputs(tuple(found))
         return PreparedProcedure(procedure, outputs, ["a function", *outputs.names], probe=probe)

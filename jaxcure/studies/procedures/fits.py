@@ -77,7 +77,8 @@ class _Fits(CompiledProcedure):
 def _prepared(compiled: _Fits, outputs: Outputs, cells: list[PreparedCell], *how: Any) -> Any:
     identity = [*how, *(cell.specification for cell in cells)]
     probe = np.concatenate([cell.functions for cell in cells])
-    return PreparedProcedure(compiled, outputs, identity, compiled.jobs[0].formula.response, probe)
+    response = compiled.jobs[0].formula.response
+    return PreparedProcedure(compiled, outputs, identity, response, lambda: probe)
 
 
 class _Wald(_Fits):
