@@ -61,7 +61,7 @@ class ProcedureCell(NamedTuple):
     def choice_names(self, codes: np.ndarray) -> list[str]:
         """Name some of its choices."""
         choices = self.outputs.choices
-        return ["" if np.isnan(x) else choices[int(x)] if choices else f"{x:g}" for x in codes]
+        return ["" if np.isnan(x) else choices[int(x)] if choices else f"{x:.16g}" for x in codes]
 
 
 def limits_of(cell: Cell, target: int, interval: str, level: float) -> tuple[Any, Any]:

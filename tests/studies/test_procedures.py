@@ -163,6 +163,7 @@ def test_a_procedure_without_a_result_is_counted_as_failed():
         (lambda: ARM, "A procedure is one such as"),
         (lambda: lambda columns: columns["time"].mean(), "must return a dict"),
         (lambda: lambda columns: {"p_value": columns["time"].max()}, "outside 0 to 1"),
+        (lambda: lambda columns: {"choice": columns["time"].mean()}, "a whole number"),
         (lambda: lambda columns: {"estimate": np.median(columns["time"])}, "use jax.numpy"),
         pytest.param(
             lambda: jc.LikelihoodRatioTest(ARM, NULL), "not within", marks=pytest.mark.slow
@@ -198,3 +199,18 @@ def test_a_checkpoint_tells_apart_two_rules_that_mostly_agree(tmp_path):
     pd.testing.assert_frame_equal(run(0.05).estimates, run(0.05).estimates)
     with pytest.raises(jc.CheckpointError, match="the function of 'rule'"):
         run(0.15)
+
+
+def test_impossible_p_values_fail_and_large_choices_keep_their_names():
+    tenth = TRIAL.sample(60, 1, replicate=10)["time"][0]
+
+    def rule(columns):
+        first = columns["time"][0]
+        p_value = jnp.where(abs(first - tenth) < 1e-9, -1, 0.5)
+        return {"p_value": p_value, "choice": 2**24 + (first > 2)}
+
+    with pytest.warns(jc.ConvergenceWarning):
+        table = jc.study(TRIAL, n=60, replicates=40, seed=1, procedures={"rule": rule}).tidy()
+    assert table["failed"][0] == 1
+    assert table["power"][0] == 0
+    assert table["term"][1:].tolist() == ["16777216", "16777217"]

@@ -17,6 +17,7 @@ from jaxcure.kernels.loop import Status
 # What a procedure may give. These are names in the checkpoint format.
 OUTPUTS = ("estimate", "std_error", "p_value", "choice")
 _CHEAP_BYTES = 2**20
+_ROUNDING = 1e-12  # by which a p-value may pass 0 or 1
 
 
 class CompiledProcedure(eqx.Module):
@@ -49,6 +50,8 @@ class ProcedureJob(WholeRunJob):
         found = self.procedure(columns, self.source, lane.context)
         given = {name: jnp.asarray(found[name], float) for name in OUTPUTS if name in found}
         defined = jnp.all(jnp.isfinite(jnp.array(list(given.values()))))
+        defined &= jnp.abs(given.get("p_value", 0.5) - 0.5) <= 0.5 + _ROUNDING
+        defined &= given.get("std_error", 0.0) >= 0
         status = jnp.where(defined, Status.CONVERGED, Status.UNIDENTIFIED)
         if "status" in found:
             status = jnp.where(found["status"] == Status.CONVERGED, status, found["status"])

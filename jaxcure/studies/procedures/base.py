@@ -134,6 +134,8 @@ class _OwnProcedure(Procedure):
         found = _trial(procedure, setting.source, 0)
         if np.any(np.abs(found.get("p_value", 0.5) - 0.5) > 0.5):
             raise DataError(f"A procedure gave the p-values {found['p_value']}, outside 0 to 1.")
+        if np.any(np.abs(found.get("choice", 0) - np.round(found.get("choice", 0))) > 0):
+            raise DataError(f"A procedure's choice must be a whole number; got {found['choice']}.")
         probe = partial(_probe, procedure, setting.source)
         outputs = Outputs(tuple(found))
         return PreparedProcedure(procedure, outputs, ["a function", *outputs.names], probe=probe)
