@@ -28,13 +28,21 @@ def checked_errors(given: Any) -> dict[str, float]:
     return errors
 
 
-def shortfall(table: pd.DataFrame, errors: Mapping[str, float]) -> float:
-    """Give the factor by which the replicates must grow, for a table's worst figure."""
+def shortfall(table: pd.DataFrame, errors: Mapping[str, float], count: int) -> float:
+    """Give the factor by which `count` replicates must grow, for a table's worst figure.
+
+    A rate of 0 or 1 has an estimated error of zero. It is taken to have that of a rate with one
+    exception, which is one over the number of replicates that it rests on.
+    """
     found = [table[f"{x}_mcse"].max() / most for x, most in errors.items() if f"{x}_mcse" in table]
     known = [ratio for ratio in found if not math.isnan(ratio)]
     if errors and not known:
         raise ValueError(f"The study has no {' or '.join(errors)}, which mc_error is about.")
-    return max(known, default=0.0) ** 2
+    factors = [ratio**2 for ratio in known]
+    for name in errors.keys() & _RATES & set(table):
+        used = count - table["failed"][table[name].isin([0, 1])]
+        factors += (1 / used / errors[name]).tolist()
+    return max(factors, default=0.0)
 
 
 def next_count(count: int, factor: float, most: int) -> int:

@@ -126,7 +126,7 @@ def study(
         )
         cells = [cell._replace(reports=x) for cell, x in zip(plan.cells, reports, strict=True)]
         result = Study(scenario.name, fixed, cells, seed, level, nested)
-        factor = shortfall(result.tidy(), errors) if errors else 0.0
+        factor = shortfall(result.tidy(), errors, replicates) if errors else 0.0
         if factor <= 1 or replicates >= most:
             break
         replicates = next_count(replicates, factor, most)

@@ -214,3 +214,10 @@ def test_impossible_p_values_fail_and_large_choices_keep_their_names():
     assert table["failed"][0] == 1
     assert table["power"][0] == 0
     assert table["term"][1:].tolist() == ["16777216", "16777217"]
+
+
+def test_a_rate_without_an_exception_so_far_does_not_end_a_study():
+    rare = {"rare": lambda columns, key: {"p_value": jnp.sqrt(jax.random.uniform(key))}}
+    found = jc.study(TRIAL, n=60, replicates=20, seed=1, procedures=rare, mc_error=0.002)
+    # The power is 0.0025, for which that error takes 624 replicates; and one in 500 is 0.002.
+    assert found.replicates >= 500
