@@ -32,6 +32,9 @@ _NEAR = 1.25
 _BRACKET = 1.1
 _SEARCH_REPLICATES = 1000
 _MOST_ROUNDS = 12
+# The fewest trials at each of the two sizes that are expected to go each way.
+_FEWEST_OUTCOMES = 50
+_MOST_POWER = 0.9999
 
 
 def sample_size(
@@ -83,8 +86,12 @@ def sample_size(
     """
     require_scenario(scenario)
     level = confidence_level(level)
+    if level <= 0.5:
+        raise ValueError(f"level is one minus the significance level, such as 0.95; got {level!r}.")
     if not (isinstance(power, Real) and 1 - level < power < 1):
         raise ValueError(f"power must lie between {1 - level:g} and 1, such as 0.9; got {power!r}.")
+    if power > _MOST_POWER:
+        raise ValueError(f"Simulation cannot resolve a power above {_MOST_POWER}; got {power!r}.")
     if not (isinstance(mc_error, Real) and 1e-5 <= mc_error <= 0.05):
         raise ValueError(f"mc_error must be from 0.00001 to 0.05; got {mc_error!r}.")
     seed = choose_seed(seed, None)
@@ -101,13 +108,15 @@ def sample_size(
         _require_within_reach(here, guess, power, max_n)
     # Two sizes share the error, and a little is added since the answer may not be midway.
     replicates = math.ceil(0.65 * power * (1 - power) / mc_error**2)
+    # Too few exceptions would leave the probits unknown, however small the power's own error.
+    replicates = max(replicates, math.ceil(_FEWEST_OUTCOMES / min(power, 1 - power)))
     for _ in range(_MOST_ROUNDS):
         low = min(_on_ladder(guess / _BRACKET), max_n - 2)
         high = min(max(_on_ladder(guess * _BRACKET), low + 2), max_n)
         below, above = (search.at(n, replicates) for n in (low, high))
-        if below.power <= power <= above.power and below.power < above.power:
+        if below.probit()[0] <= ndtri(power) < above.probit()[0]:
             break
-        nearest = above if above.power < power else below
+        nearest = above if above.probit()[0] <= ndtri(power) else below
         guess = _extrapolated(nearest, power, level)
         _require_within_reach(nearest, guess, power, max_n)
     else:

@@ -11,6 +11,7 @@ from scipy.stats import ks_2samp, norm
 import jaxcure as jc
 from jaxcure.cli import main
 from jaxcure.results.sample_size import PowerAt, interpolated_size
+from jaxcure.studies.sample_size import _Search
 from tests.support.trials import numpy_trial, simulated_power
 
 DESIGN = {
@@ -77,6 +78,8 @@ def test_a_trial_without_an_effect_has_no_size():
         (lambda: TRIAL.at(cure=1), "cure must be at least 0 and below 1"),
         (lambda: TRIAL.at(hazard_ratio=0), "hazard_ratio must be above 0"),
         (lambda: jc.sample_size(TRIAL, jc.LogRank("arm"), power=90), "between 0.05 and 1"),
+        (lambda: jc.sample_size(TRIAL, jc.LogRank("arm"), level=0.05), "one minus"),
+        (lambda: jc.sample_size(TRIAL, jc.LogRank("arm"), power=0.999999), "cannot resolve"),
         (lambda: jc.sample_size(TRIAL, lambda x: {"estimate": 1.0}), "gives a p_value"),
         (lambda: jc.sample_size("two-arm-trial", jc.LogRank("arm")), "must be a Scenario"),
     ],
@@ -84,3 +87,21 @@ def test_a_trial_without_an_effect_has_no_size():
 def test_bad_input_is_refused(attempt, message):
     with pytest.raises(ValueError, match=message):
         attempt()
+
+
+@pytest.mark.parametrize(("power", "mc_error"), [(0.999, 0.002), (0.9, 0.05), (0.1, 0.002)])
+def test_the_search_finds_the_size_of_a_z_test_at_any_power(power, mc_error, monkeypatch):
+    generator = np.random.default_rng(0)
+
+    def z_test(search, n, replicates):
+        if n not in search.found or search.found[n].replicates < replicates:
+            significant = generator.binomial(replicates, norm.cdf(0.1 * n**0.5 - 1.96))
+            search.found[n] = PowerAt(n, replicates, significant, 0, n)
+        return search.found[n]
+
+    monkeypatch.setattr(_Search, "at", z_test)
+    test = jc.LogRank("arm")
+    found = [jc.sample_size(TRIAL, test, power=power, mc_error=mc_error) for _ in range(200)]
+    exact = ((1.96 + norm.ppf(power)) / 0.1) ** 2
+    np.testing.assert_allclose([x.n for x in found], exact, rtol=0.2)
+    assert np.mean([x.interval[0] <= exact <= x.interval[1] for x in found]) > 0.9
