@@ -236,7 +236,8 @@ class Study(Summarised):
         chosen = matching(table, where or {})
         if kind is None:
             has_rates = table[chosen].filter(["power", "selected"]).notna().any(axis=None)
-            only_rates = table["coverage"][chosen].isna().all() and has_rates and not self._fits
+            has_rates &= len(self._fits) < len(self._cells)
+            only_rates = has_rates and table["coverage"][chosen].isna().all()
             kind = "nested-loop" if only_rates else "coverage"
         if one_of("kind", kind, ("coverage", "zip", "nested-loop")) == "coverage":
             shown = self._display_table(interval, whole=True)[chosen]
@@ -281,9 +282,11 @@ class Study(Summarised):
     def _describe(self, interval: str | None) -> str:
         """Name the interval in words, with its level."""
         kind = self._interval(interval)
-        mixed = not all(cell.is_bayesian for cell in self._fits)
-        names = {"wald": "Wald", "credible": "credible" + " or Wald" * mixed}
-        return f"{100 * self._level:g}% {names.get(kind, f'bootstrap {kind}')}"
+        # A procedure's interval is always Wald's.
+        mixed = any("std_error" in x.outputs.names for x in self._cells if not isinstance(x, Cell))
+        mixed |= kind == "credible" and not all(cell.is_bayesian for cell in self._fits)
+        name = {"wald": "Wald", "credible": "credible"}.get(kind, f"bootstrap {kind}")
+        return f"{100 * self._level:g}% {name}" + " or Wald" * (mixed and kind != "wald")
 
     def _display_table(self, interval: str | None, whole: bool = False) -> pd.DataFrame:
         """Give `tidy` with settings as text. A single model has no `model` or `efficiency`.

@@ -54,6 +54,8 @@ def zip_plot(
         if cell.model == row["model"] and all(row[k] == x for k, x in cell.setting.items())
     )
     found = intervals_of(cell, row["part"], row["term"], interval, level)
+    if isinstance(cell, ProcedureCell):
+        interval_name = f"{100 * level:g}% Wald"
     setting = ", ".join(f"{name} = {setting_text(x)}" for name, x in cell.setting.items())
     title = f"{interval_name} intervals for {row['part']} {row['term']}\n{cell.model}, {setting}"
     return plot_zip(found, row["truth"], level, title, ax)

@@ -81,6 +81,8 @@ class StudyPlan:
                 check_names(here, pilot, [*entries.values(), *defaults])
         if not self.jobs:
             raise ValueError("A study needs at least one model or procedure.")
+        if design.nested and not any(isinstance(cell, Cell) for cell in self.cells):
+            raise ValueError("bootstrap is for a study's models, and this one has only procedures.")
 
     @property
     def identity(self) -> Identity:

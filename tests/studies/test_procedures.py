@@ -221,3 +221,16 @@ def test_a_rate_without_an_exception_so_far_does_not_end_a_study():
     found = jc.study(TRIAL, n=60, replicates=20, seed=1, procedures=rare, mc_error=0.002)
     # The power is 0.0025, for which that error takes 624 replicates; and one in 500 is 0.002.
     assert found.replicates >= 500
+
+
+@pytest.mark.slow
+def test_a_procedure_is_not_said_to_have_bootstrap_intervals():
+    run = {"n": 60, "replicates": 5, "seed": 1, "bootstrap": 5}
+    run["procedures"] = {"mean": jc.RestrictedMeanDifference("arm", 4)}
+    with pytest.raises(ValueError, match="only procedures"):
+        jc.study(TRIAL, **run)
+    mixed = jc.study(TRIAL, ARM, **run)
+    assert "95% bootstrap percentile or Wald" in str(mixed)
+    assert "Coverage, 95% bootstrap percentile or Wald" in mixed.to_markdown()
+    assert mixed.plot(kind="zip", where={"model": "mean"}).get_title().startswith("95% Wald")
+    assert "Coverage" in mixed.plot().get_xlabel()
