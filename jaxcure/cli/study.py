@@ -119,8 +119,12 @@ def _save_extras(
     if options["report"]:
         report = Report(summary.title, f"From {plan}")
         report.summary(summary)
-        if result.tidy(**how)["coverage"].notna().any():
+        table = result.tidy(**how)
+        if table["coverage"].notna().any():
             report.figure(draw, "Coverage, with Monte Carlo intervals")
+        procedures = table[table["part"].isin(["test", "estimate", "choice"])]
+        for rate in procedures.filter(["power", "selected"]).dropna(axis=1, how="all"):
+            report.figure(partial(draw, kind="nested-loop", measure=rate), f"{rate} by setting")
         report.heading("With Monte Carlo errors")
         report.table(printed_table(result, **how))
         report.save(options["report"])

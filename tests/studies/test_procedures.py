@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 import jaxcure as jc
+from jaxcure.cli import main
 from tests.support.trials import log_rank_p
 
 R = json.loads((Path(__file__).parents[1] / "r" / "two_sample.json").read_text())
@@ -234,3 +236,14 @@ def test_a_procedure_is_not_said_to_have_bootstrap_intervals():
     assert "Coverage, 95% bootstrap percentile or Wald" in mixed.to_markdown()
     assert mixed.plot(kind="zip", where={"model": "mean"}).get_title().startswith("95% Wald")
     assert "Coverage" in mixed.plot().get_xlabel()
+
+
+def test_the_report_of_a_plan_of_tests_draws_their_power(tmp_path):
+    lines = ['scenario = "two-arm-trial"', "n = 60", "replicates = 20", "seed = 1"]
+    (tmp_path / "plan.toml").write_text(
+        "\n".join([*lines, "[procedures]", "a = \"LogRank('arm')\""])
+    )
+    arguments = ["study", tmp_path / "plan.toml", "--report", tmp_path / "a.html"]
+    result = CliRunner().invoke(main, list(map(str, arguments)))
+    assert result.exit_code == 0, result.stderr
+    assert '<img alt="power by setting"' in (tmp_path / "a.html").read_text(encoding="utf-8")
