@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -24,6 +24,13 @@ class NumPyGenerator:
     """
 
     function: Callable[..., Any]
+    # Columns that have fractions or blanks at a setting, whatever they have at the defaults.
+    real: frozenset[str] = frozenset()
+
+    def at(self, n: int, parameters: Mapping[str, Any]) -> "NumPyGenerator":
+        """Try the function at a setting, and note which of its columns are real there."""
+        found = self._columns([0], n, parameters)
+        return replace(self, real=frozenset(k for k, x in found.items() if x.dtype.kind == "f"))
 
     @property
     def __signature__(self) -> inspect.Signature:
@@ -32,7 +39,7 @@ class NumPyGenerator:
     def __call__(self, key: PRNGKeyArray, n: int, **parameters: Any) -> dict[str, Array]:
         numbers = {k: x for k, x in parameters.items() if isinstance(x, jax.Array | np.ndarray)}
         defaults = declared_by(self.function)
-        # Only the names, shapes and types matter, and real parameters cannot change those.
+        # Real parameters have no values yet, so the names and shapes are those at their defaults.
         trial = parameters | {name: defaults[name] for name in numbers}
         first, second = (self._columns([0], n, trial) for _ in range(2))
         if any(not np.array_equal(first[name], second[name], equal_nan=True) for name in first):
@@ -41,12 +48,20 @@ class NumPyGenerator:
                 "that it is given, so a seed would not repeat a study. Use that, and not np.random."
             )
 
+        kinds = {k: {"b": bool, "f": float}.get(x.dtype.kind, int) for k, x in first.items()}
+        kinds |= dict.fromkeys(self.real & set(first), float)
+
         def draw(words: Any, values: Any) -> list[np.ndarray]:
             given = dict(zip(numbers, np.asarray(values).view(float).ravel().tolist(), strict=True))
             found = self._columns(np.asarray(words).tolist(), n, parameters | given)
             if any(np.shape(found.get(name, 0)) != x.shape for name, x in first.items()):
                 raise DataError(
                     "The scenario's function must always give the same columns and rows."
+                )
+            for name in (k for k in first if not _holds(kinds[k], found[k])):
+                raise DataError(
+                    f"The scenario's column {name!r} changes its type between data sets. Make it "
+                    "float in all of them."
                 )
             return [found[name].astype(float)[..., None].view(np.uint32) for name in first]
 
@@ -55,8 +70,7 @@ class NumPyGenerator:
         words = jax.random.key_data(key)
         found = jax.pure_callback(draw, shapes, words, values, vmap_method="sequential")
         columns = (jax.lax.bitcast_convert_type(x, float) for x in found)
-        kinds = ({"b": bool, "f": float}.get(x.dtype.kind, int) for x in first.values())
-        return {name: x.astype(kind) for name, x, kind in zip(first, columns, kinds, strict=True)}
+        return {name: x.astype(kinds[name]) for name, x in zip(first, columns, strict=True)}
 
     def _columns(self, seed: list[int], n: int, parameters: Mapping[str, Any]) -> dict[str, Any]:
         found = self.function(np.random.default_rng(seed), n, **parameters)
@@ -67,3 +81,9 @@ class NumPyGenerator:
         for name in (name for name, x in columns.items() if x.dtype.kind not in "biuf"):
             raise DataError(f"The scenario's column {name!r} must be numbers. Code it as 0, 1, 2.")
         return columns
+
+
+def _holds(kind: type, values: np.ndarray) -> bool:
+    """Say whether a column keeps its values when it is converted to a type."""
+    with np.errstate(invalid="ignore"):
+        return kind is float or np.array_equal(values.astype(kind), values)

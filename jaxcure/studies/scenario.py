@@ -301,8 +301,12 @@ class Scenario:
 
     def _setting(self, n: int, seed: int) -> Setting:
         parameters = self._solved(n)
+        arguments = self._arguments(parameters)
+        generate = self._generate
+        if isinstance(generate, NumPyGenerator):
+            generate = generate.at(n, arguments)
         return Setting(
-            source=Source.of(self._generate, n, self._arguments(parameters), seed, self._labels),
+            source=Source.of(generate, n, arguments, seed, self._labels),
             parameters=parameters,
             truth=_checked_truth(resolve(self._truth, parameters)),
             entries=name_entries(self._model, parameters),

@@ -134,3 +134,15 @@ def test_a_scenario_from_a_fit_keeps_a_common_end_of_follow_up():
     for follow_up in (0, 2):
         with pytest.raises(ValueError, match=r"at most the data's 1\.0"):
             scenario.at(follow_up=follow_up)
+
+
+def test_a_numpy_column_may_be_whole_only_at_the_defaults():
+    def measured(generator, n, error=0.0):
+        dose = np.arange(n) % 2
+        dose = dose + error if error else dose
+        return {"time": generator.exponential(size=n), "event": np.ones(n, bool), "dose": dose}
+
+    model = jc.Transformation("Surv(time, event) ~ dose")
+    scenario = jc.Scenario(measured, truth={}, model=model, numpy=True)
+    assert scenario.at(error=0.25).sample(4, seed=1)["dose"].tolist() == [0.25, 1.25] * 2
+    assert scenario.sample(4, seed=1)["dose"].dtype.kind == "i"
