@@ -35,6 +35,7 @@ _MOST_ROUNDS = 12
 # The fewest trials at each of the two sizes that are expected to go each way.
 _FEWEST_OUTCOMES = 50
 _MOST_POWER = 0.9999
+_MOST_GROWTH = 16
 
 
 def sample_size(
@@ -110,9 +111,14 @@ def sample_size(
     replicates = math.ceil(0.65 * power * (1 - power) / mc_error**2)
     # Too few exceptions would leave the probits unknown, however small the power's own error.
     replicates = max(replicates, math.ceil(_FEWEST_OUTCOMES / min(power, 1 - power)))
+    most_replicates = _MOST_GROWTH * replicates
+    tried = set()
     for _ in range(_MOST_ROUNDS):
         low = min(_on_ladder(guess / _BRACKET), max_n - 2)
         high = min(max(_on_ladder(guess * _BRACKET), low + 2), max_n)
+        if (low, high) in tried:  # chance hid the rise, and the same trials would hide it again
+            replicates = min(2 * replicates, most_replicates)
+        tried.add((low, high))
         below, above = (search.at(n, replicates) for n in (low, high))
         if below.probit()[0] <= ndtri(power) < above.probit()[0]:
             break
