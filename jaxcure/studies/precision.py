@@ -36,6 +36,8 @@ def shortfall(table: pd.DataFrame, errors: Mapping[str, float], count: int) -> f
     """
     found = [table[f"{x}_mcse"].max() / most for x, most in errors.items() if f"{x}_mcse" in table]
     known = [ratio for ratio in found if not math.isnan(ratio)]
+    if (count - table["failed"] < 2).all():  # the study's own warning says what went wrong
+        return 0.0
     if errors and not known:
         raise ValueError(f"The study has no {' or '.join(errors)}, which mc_error is about.")
     factors = [ratio**2 for ratio in known]

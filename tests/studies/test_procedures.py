@@ -247,3 +247,9 @@ def test_the_report_of_a_plan_of_tests_draws_their_power(tmp_path):
     result = CliRunner().invoke(main, list(map(str, arguments)))
     assert result.exit_code == 0, result.stderr
     assert '<img alt="power by setting"' in (tmp_path / "a.html").read_text(encoding="utf-8")
+
+
+def test_a_study_in_which_everything_fails_says_so_under_mc_error():
+    never = {"never": jc.SurvivalDifference("arm", 8)}  # the trial lasts 7
+    with pytest.warns(jc.ConvergenceWarning, match="20 of 20 procedures"):
+        jc.study(TRIAL, n=60, replicates=20, seed=1, procedures=never, mc_error=0.01)
