@@ -47,12 +47,13 @@ def plot_nested_loop(
 ) -> "Axes":
     """Draw a measure across all the settings in a row (Rücker and Schwarzer 2014).
 
-    `table` has a row for each `line` and setting. The steps below say which setting each is.
+    `table` has a row for each setting and `model`, which names a line. The steps below say which
+    setting each is.
     """
     ax = axes_or_new(ax, width=8)
     settings = table[factors].drop_duplicates().reset_index(drop=True)
     edges = np.arange(len(settings) + 1)
-    for name, rows in table.groupby("line", sort=False):
+    for name, rows in table.groupby("model", sort=False):
         values = settings.merge(rows, how="left", on=factors)[measure]
         ax.stairs(values, edges, baseline=None, linewidth=1.5, label=escape_mathtext(str(name)))
     low, high = ax.get_ylim()

@@ -74,5 +74,5 @@ def nested_loop_plot(
     one_each = labels.drop_duplicates()["model"].is_unique
     names = [x for x in labels if labels[x].nunique() > 1 and (x == "model" or not one_each)]
     lines = labels[names or ["model"]].agg(", ".join, axis=1)
-    rows = rows.assign(line=lines, **{name: rows[name].map(setting_text) for name in factors})
+    rows = rows.assign(model=lines, **{name: rows[name].map(setting_text) for name in factors})
     return plot_nested_loop(rows, factors, measure, f"{scenario}: {measure} by setting", ax)

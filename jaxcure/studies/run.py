@@ -108,6 +108,8 @@ def study(
         )
     seed = choose_seed(seed, checkpoint)
     axes = _axes(scenario, {} if grid is None else grid)
+    if procedures is not None and (taken := axes.keys() & {"p_value", "choice", "selected"}):
+        raise ValueError(f"{min(taken)!r} is a column of a study's tables. Rename the parameter.")
     errors = checked_errors(mc_error)
     most = whole_number("max_replicates", max_replicates, least=1)
     if errors and replicates < _FEWEST_FOR_ERRORS:

@@ -253,3 +253,16 @@ def test_a_study_in_which_everything_fails_says_so_under_mc_error():
     never = {"never": jc.SurvivalDifference("arm", 8)}  # the trial lasts 7
     with pytest.warns(jc.ConvergenceWarning, match="20 of 20 procedures"):
         jc.study(TRIAL, n=60, replicates=20, seed=1, procedures=never, mc_error=0.01)
+
+
+def test_a_parameter_is_not_confused_with_a_column_of_the_results():
+    def generate(key, n, line=1.0, choice=1.0):
+        return {"time": line * jax.random.uniform(key, (n,)), "event": jnp.ones(n)}
+
+    scenario = jc.Scenario(generate, truth={}, model=NULL)
+    run = {"n": 1000, "replicates": 3, "seed": 1}
+    run["procedures"] = {"early": lambda columns: {"p_value": 1.0 * (columns["time"].max() > 1)}}
+    ax = jc.study(scenario, grid={"line": [1, 2]}, **run).plot()
+    assert ax.patches[0].get_data().values.tolist() == [1, 0]
+    with pytest.raises(ValueError, match="Rename the parameter"):
+        jc.study(scenario, grid={"choice": [1, 2]}, **run)
