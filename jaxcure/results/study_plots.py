@@ -54,6 +54,8 @@ def zip_plot(
         if cell.model == row["model"] and all(row[k] == x for k, x in cell.setting.items())
     )
     found = intervals_of(cell, row["part"], row["term"], interval, level)
+    if isinstance(cell, ProcedureCell):
+        interval_name = f"{100 * level:g}% Wald"
     setting = ", ".join(f"{name} = {setting_text(x)}" for name, x in cell.setting.items())
     title = f"{interval_name} intervals for {row['part']} {row['term']}\n{cell.model}, {setting}"
     return plot_zip(found, row["truth"], level, title, ax)
@@ -72,5 +74,5 @@ def nested_loop_plot(
     one_each = labels.drop_duplicates()["model"].is_unique
     names = [x for x in labels if labels[x].nunique() > 1 and (x == "model" or not one_each)]
     lines = labels[names or ["model"]].agg(", ".join, axis=1)
-    rows = rows.assign(line=lines, **{name: rows[name].map(setting_text) for name in factors})
+    rows = rows.assign(model=lines, **{name: rows[name].map(setting_text) for name in factors})
     return plot_nested_loop(rows, factors, measure, f"{scenario}: {measure} by setting", ax)

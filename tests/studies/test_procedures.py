@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 import jaxcure as jc
+from jaxcure.cli import main
 from tests.support.trials import log_rank_p
 
 R = json.loads((Path(__file__).parents[1] / "r" / "two_sample.json").read_text())
@@ -51,6 +53,8 @@ def test_labels_weights_and_blanks_are_read_as_by_a_fit(wilms):
     counts.loc[len(counts)] = [5, 1, None, 9]
     found = jc.LogRank("study").run(counts, weights="count")["statistic"].item()
     assert found == pytest.approx(R["tests"][0]["statistic"], rel=1e-9)
+    with pytest.raises(jc.DataError, match="whole numbers"):
+        jc.LogRank("study").run(counts, weights=counts["count"] / 2)
 
 
 def events_by_arm(columns, key):
@@ -150,6 +154,7 @@ def test_a_procedure_without_a_result_is_counted_as_failed():
     ("procedure", "message"),
     [
         (lambda: jc.LogRank("log(arm)"), "must be columns"),
+        (lambda: jc.SurvivalDifference("factor(arm, levels=[1, 0])", 1), "must be columns"),
         (lambda: jc.LogRank("arm", rho=-1), "zero or more"),
         (lambda: jc.LogRank("group"), "no column"),
         (lambda: jc.LogRank("time"), "from 2 to 50 groups"),
@@ -160,6 +165,7 @@ def test_a_procedure_without_a_result_is_counted_as_failed():
         (lambda: ARM, "A procedure is one such as"),
         (lambda: lambda columns: columns["time"].mean(), "must return a dict"),
         (lambda: lambda columns: {"p_value": columns["time"].max()}, "outside 0 to 1"),
+        (lambda: lambda columns: {"choice": columns["time"].mean()}, "a whole number"),
         (lambda: lambda columns: {"estimate": np.median(columns["time"])}, "use jax.numpy"),
         pytest.param(
             lambda: jc.LikelihoodRatioTest(ARM, NULL), "not within", marks=pytest.mark.slow
@@ -169,3 +175,94 @@ def test_a_procedure_without_a_result_is_counted_as_failed():
 def test_bad_procedures_are_refused(procedure, message):
     with pytest.raises(ValueError, match=message):
         jc.study(TRIAL, n=150, replicates=2, procedures={"bad": procedure()})
+
+
+def test_a_true_difference_is_only_that_of_the_same_outcome_and_subjects():
+    months = {"months": jc.RestrictedMeanDifference("Surv(12 * time, event) ~ arm", 48)}
+    table = jc.study(TRIAL, n=60, replicates=2, seed=1, procedures=months).tidy()
+    assert table[["truth", "bias", "coverage"]].isna().all(axis=None)
+
+    by_age = jc.Scenario(
+        TRIAL._generate,
+        truth={},
+        model=ARM,
+        survival=lambda at, times: np.exp(-times * at["age"] / 2 ** at["arm"]),
+    )
+    marginal = {"marginal": jc.SurvivalDifference("arm", 1)}
+    table = jc.study(by_age, n=60, replicates=2, seed=1, procedures=marginal).tidy()
+    assert np.isnan(table["truth"].item())
+
+
+def test_a_checkpoint_tells_apart_two_rules_that_mostly_agree(tmp_path):
+    def run(cut):
+        rule = {"rule": lambda columns: {"choice": columns["time"][0] < cut}}
+        return jc.study(TRIAL, n=60, replicates=20, seed=1, procedures=rule, checkpoint=tmp_path)
+
+    pd.testing.assert_frame_equal(run(0.05).estimates, run(0.05).estimates)
+    with pytest.raises(jc.CheckpointError, match="the function of 'rule'"):
+        run(0.15)
+
+
+def test_impossible_p_values_fail_and_large_choices_keep_their_names():
+    tenth = TRIAL.sample(60, 1, replicate=10)["time"][0]
+
+    def rule(columns):
+        first = columns["time"][0]
+        p_value = jnp.where(abs(first - tenth) < 1e-9, -1, 0.5)
+        return {"p_value": p_value, "choice": 2**24 + (first > 2)}
+
+    with pytest.warns(jc.ConvergenceWarning):
+        table = jc.study(TRIAL, n=60, replicates=40, seed=1, procedures={"rule": rule}).tidy()
+    assert table["failed"][0] == 1
+    assert table["power"][0] == 0
+    assert table["term"][1:].tolist() == ["16777216", "16777217"]
+
+
+def test_a_rate_without_an_exception_so_far_does_not_end_a_study():
+    rare = {"rare": lambda columns, key: {"p_value": jnp.sqrt(jax.random.uniform(key))}}
+    found = jc.study(TRIAL, n=60, replicates=20, seed=1, procedures=rare, mc_error=0.002)
+    # The power is 0.0025, for which that error takes 624 replicates; and one in 500 is 0.002.
+    assert found.replicates >= 500
+
+
+@pytest.mark.slow
+def test_a_procedure_is_not_said_to_have_bootstrap_intervals():
+    run = {"n": 60, "replicates": 5, "seed": 1, "bootstrap": 5}
+    run["procedures"] = {"mean": jc.RestrictedMeanDifference("arm", 4)}
+    with pytest.raises(ValueError, match="only procedures"):
+        jc.study(TRIAL, **run)
+    mixed = jc.study(TRIAL, ARM, **run)
+    assert "95% bootstrap percentile or Wald" in str(mixed)
+    assert "Coverage, 95% bootstrap percentile or Wald" in mixed.to_markdown()
+    assert mixed.plot(kind="zip", where={"model": "mean"}).get_title().startswith("95% Wald")
+    assert "Coverage" in mixed.plot().get_xlabel()
+
+
+def test_the_report_of_a_plan_of_tests_draws_their_power(tmp_path):
+    lines = ['scenario = "two-arm-trial"', "n = 60", "replicates = 20", "seed = 1"]
+    (tmp_path / "plan.toml").write_text(
+        "\n".join([*lines, "[procedures]", "a = \"LogRank('arm')\""])
+    )
+    arguments = ["study", tmp_path / "plan.toml", "--report", tmp_path / "a.html"]
+    result = CliRunner().invoke(main, list(map(str, arguments)))
+    assert result.exit_code == 0, result.stderr
+    assert '<img alt="power by setting"' in (tmp_path / "a.html").read_text(encoding="utf-8")
+
+
+def test_a_study_in_which_everything_fails_says_so_under_mc_error():
+    never = {"never": jc.SurvivalDifference("arm", 8)}  # the trial lasts 7
+    with pytest.warns(jc.ConvergenceWarning, match="20 of 20 procedures"):
+        jc.study(TRIAL, n=60, replicates=20, seed=1, procedures=never, mc_error=0.01)
+
+
+def test_a_parameter_is_not_confused_with_a_column_of_the_results():
+    def generate(key, n, line=1.0, choice=1.0):
+        return {"time": line * jax.random.uniform(key, (n,)), "event": jnp.ones(n)}
+
+    scenario = jc.Scenario(generate, truth={}, model=NULL)
+    run = {"n": 1000, "replicates": 3, "seed": 1}
+    run["procedures"] = {"early": lambda columns: {"p_value": 1.0 * (columns["time"].max() > 1)}}
+    ax = jc.study(scenario, grid={"line": [1, 2]}, **run).plot()
+    assert ax.patches[0].get_data().values.tolist() == [1, 0]
+    with pytest.raises(ValueError, match="Rename the parameter"):
+        jc.study(scenario, grid={"choice": [1, 2]}, **run)
