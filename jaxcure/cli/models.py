@@ -132,14 +132,14 @@ def read_options(options: Mapping[str, Any], folder: Path = Path()) -> dict[str,
 class _UnreadableError(Exception):
     """An option is neither a literal nor a valid call of one of its classes."""
 
-    pass
-
 
 def _value(node: Any, classes: list[str], folder: Path) -> Any:
-    """Read a literal, or a call of one of the named classes, or a dict of those."""
+    """Read a literal, or a call of one of the named classes, or a dict, list or tuple of those."""
     read = partial(_value, classes=classes, folder=folder)
     if isinstance(node, ast.Dict) and all(isinstance(key, ast.Constant) for key in node.keys):
         return dict(zip(map(read, node.keys), map(read, node.values), strict=True))
+    if isinstance(node, ast.List | ast.Tuple):
+        return (list if isinstance(node, ast.List) else tuple)(map(read, node.elts))
     if not isinstance(node, ast.Call):
         try:
             return ast.literal_eval(node)
