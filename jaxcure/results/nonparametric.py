@@ -12,12 +12,21 @@ def risk_table(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Give the distinct times, with the weight of the events and of those at risk at each."""
     distinct, position = np.unique(time, return_inverse=True)
-    leaving = np.bincount(position, weights)
-    if entry is not None:
-        passed = np.searchsorted(distinct, entry, side="right")
-        leaving -= np.bincount(passed, weights, len(distinct) + 1)[1:]
     events = np.bincount(position, weights * event)
-    return distinct, events, np.maximum(np.cumsum(leaving[::-1])[::-1], events)
+    passed = None if entry is None else np.searchsorted(distinct, entry, side="right")
+
+    def over_risk_sets(values: np.ndarray) -> np.ndarray:
+        leaving = np.bincount(position, values)
+        if passed is not None:
+            leaving -= np.bincount(passed, values, len(distinct) + 1)[1:]
+        return np.cumsum(leaving[::-1])[::-1]
+
+    at_risk = np.maximum(over_risk_sets(weights), events)
+    if entry is not None:  # Rows are counted exactly, where weights would leave a rounding error.
+        counted = weights > 0
+        emptied = over_risk_sets(counted) == np.bincount(position, counted * event)
+        at_risk = np.where(emptied, events, at_risk)
+    return distinct, events, at_risk
 
 
 def kaplan_meier(

@@ -81,3 +81,9 @@ def test_a_group_without_events():
     table = jc.kaplan_meier("Interval(left, right) ~ arm", rows, times=[5])
     assert_allclose(table["estimate"], [0, 1])
     assert jc.kaplan_meier("Interval(left, right) ~ arm", rows)["arm"].tolist() == [0, 0]
+
+
+def test_a_risk_set_of_fractional_weights_empties_exactly():
+    rows = {"entry": [0, 2, 2], "time": [1, 3, 4], "event": [1, 1, 0], "w": [0.1, 0.7, 0.7]}
+    table = jc.kaplan_meier("Surv(entry, time, event) ~ 1", rows, weights="w", times=[1, 9])
+    assert not table[["estimate", "std_error", "conf_high"]].to_numpy().any()
