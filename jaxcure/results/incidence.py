@@ -112,7 +112,7 @@ class Incidence:
 
     def ends_before(self, horizon: float) -> bool:
         """Say whether the follow-up ends before the horizon, with some outcome still unknown."""
-        return bool(self.times[-1] < horizon and self.failures[-1] < self.at_risk[-1])
+        return bool(self.times[-1] < horizon and np.all(self.failures < self.at_risk))
 
 
 def _read(
@@ -256,4 +256,10 @@ def require_latency(curve: Incidence, horizon: float, group: str) -> None:
         raise DataError(
             f"The cause never occurs by the horizon {horizon:g}{where}, so it has no latency. "
             "Choose a later one, or merge groups."
+        )
+    if not curve.values[curve.times <= horizon].any():
+        emptied = curve.times[np.argmax(curve.failures >= curve.at_risk)]
+        raise DataError(
+            f"All who are at risk at time {emptied:g}{where} fail of other causes, so the cause "
+            "has no incidence and no latency. Start from a later time, by which more have entered."
         )

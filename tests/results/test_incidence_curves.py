@@ -110,3 +110,13 @@ def test_the_latency_under_delayed_entry_has_the_jackknife_s_variance():
     curve = jc.latency_curve("Surv(entry, time, cause) ~ 1", rows, horizon=2.5, weights="count")
     assert_allclose(curve["estimate"], latency(weights), atol=1e-12)
     assert_allclose(curve["std_error"], np.sqrt(weights @ slopes**2), atol=1e-10)
+
+
+def test_latency_after_a_risk_set_has_emptied():
+    formula = "Surv(entry, time, cause) ~ 1"
+    rows = pd.DataFrame({"entry": [0, 0, 5, 5, 5], "time": [1, 2, 6, 7, 8]})
+    with pytest.raises(jc.DataError, match="at risk at time 2 fail of other causes"):
+        jc.latency_curve(formula, rows.assign(cause=[2, 2, 1, 1, 0]), horizon=7)
+    # All the probability is spent by time 2, so any later horizon is within the follow-up.
+    curve = jc.latency_curve(formula, rows.assign(cause=[1, 1, 1, 2, 0]), horizon=70)
+    assert_allclose(curve["estimate"], [0.5, 0, 0, 0, 0])
