@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxcure.data.encoder import Encoder
 from jaxcure.data.messages import listing
 from jaxcure.data.table import Table, as_frame
 from jaxcure.engine.devices import staying_on
 from jaxcure.errors import ConvergenceWarning
+from jaxcure.fit.base import FittedModel
 from jaxcure.fit.contents import SolvedContents
 from jaxcure.fit.fit import Fit
+from jaxcure.kernels.baselines.royston_parmar import LogSpline
 from jaxcure.results import rubin
 from jaxcure.results.coefficients import events_in
 from jaxcure.results.prediction.caveats import Predicted
@@ -114,7 +117,7 @@ class Pooled(Summarised):
         for contents in self._contents:
             with staying_on(contents.device):
                 found.append(predict_with_errors(contents.curves, frame, query))
-        return self._combined(found, _scale_of(query.kind), query, _LIMITS)
+        return _within_range(self._combined(found, _scale_of(query.kind), query, _LIMITS), query)
 
     def standardise(
         self,
@@ -161,7 +164,8 @@ class Pooled(Summarised):
             with staying_on(contents.device):
                 found.append(contents.standardise(at or {}, frame, query, contrast))
         if contrast is None:
-            return self._combined(found, _scale_of(query.kind), query, ("std_error", *_LIMITS))
+            table = self._combined(found, _scale_of(query.kind), query, ("std_error", *_LIMITS))
+            return _within_range(table, query)
         columns = ("std_error", "statistic", "p_value", *_LIMITS)
         return self._combined(found, rubin.LOG if ratio else rubin.IDENTITY, query, columns)
 
@@ -207,13 +211,18 @@ def pool(fits: Iterable[Fit], *, df: float | None = None) -> Pooled:
         The pooled coefficients and predictions.
 
     Raises:
-        ValueError: A fit did not converge or has no standard errors, or the models differ.
+        ValueError: A fit did not converge or has no standard errors, or the models differ, or
+            their kinds of penalty or variance do.
 
     Example:
         >>> jc.pool([fit, fit]).tidy().columns[-1]
         'missing_information'
     """
     given = list(fits) if isinstance(fits, Iterable) else []
+    if any(
+        isinstance(x, FittedModel) and not isinstance(x._contents, SolvedContents) for x in given
+    ):
+        raise ValueError("Rubin's rules are not for Bayesian fits. Join their draws instead.")
     if len(given) < 2 or not all(isinstance(fit, Fit) for fit in given):
         raise ValueError("pool takes a list of two or more fits, as from model.fit(data).")
     if failed := [f"{k} ({x.status})" for k, x in enumerate(given, 1) if not x.converged]:
@@ -226,6 +235,10 @@ def pool(fits: Iterable[Fit], *, df: float | None = None) -> Pooled:
         own.coefficients.require_errors()
         if _model_of(own) != _model_of(contents[0]):
             raise ValueError(f"Fit {place} is of another model than the first. Pool one model's.")
+        if (method := _method_of(own)) != (first := _method_of(contents[0])):
+            raise ValueError(
+                f"Fit {place} has {method}, and the first has {first}. Fit all in the same way."
+            )
     if df is None:
         df = min(map(_complete_df, contents))
     elif isinstance(df, bool) or not (isinstance(df, Real) and df > 0):
@@ -243,6 +256,29 @@ def _model_of(contents: SolvedContents) -> str:
     return repr(contents.call.described())
 
 
+def _method_of(contents: SolvedContents) -> str:
+    """Word the options that change what is estimated. A file keeps them only in its summary."""
+    facts = contents.text.facts
+    penalty = facts.get("Penalty", "no").partition("(")[0]
+    clusters = "clusters" if contents.coefficients.clusters else "no clusters"
+    return f"{penalty} penalty, {clusters} and the variance {facts['Variance']!r}"
+
+
+def _knots_in_time(contents: SolvedContents) -> list[np.ndarray]:
+    """Give the knots of the splines in log time, whose coefficients are reported."""
+    fitted = contents.curves.fitted
+    if not isinstance(getattr(fitted.spec, "baseline", None), LogSpline):
+        return []
+    baseline, varying = fitted.mesh
+    # With only its outer knots a spline is a line in log time, wherever they are.
+    return [knots for knots, _ in (baseline, *varying) if np.shape(knots)[1] > 2]
+
+
+def _levels(encoder: Encoder) -> dict[str, Any]:
+    """Give each factor's levels, with the reference that no label names."""
+    return {name: x.get("categories") for name, (_, x) in encoder.spec.encoder_state.items()}
+
+
 def _why_coefficients_differ(contents: list[SolvedContents]) -> str:
     """Say why the fits' coefficients cannot be averaged, or give an empty string."""
     remedy = "Predictions can be pooled as they are."
@@ -257,6 +293,20 @@ def _why_coefficients_differ(contents: list[SolvedContents]) -> str:
                     f"{call} found its own knots, centre or levels in each data set, so its "
                     f"coefficients differ in meaning. State them in the formula. {remedy}"
                 )
+        levels = [_levels(x.curves.fitted.encoders[part]) for x in others]
+        for factor, own in _levels(encoder).items():
+            if not all(_equal(own, x.get(factor)) for x in levels):
+                return (
+                    f"{factor} has other levels in some data sets, so its coefficients differ in "
+                    f"meaning. Merge its rare levels. {remedy}"
+                )
+    for other in others:
+        pairs = zip(_knots_in_time(first), _knots_in_time(other), strict=True)
+        if not all(np.shape(a) == np.shape(b) and np.allclose(a, b, 0, 1e-9) for a, b in pairs):
+            return (
+                "A Royston-Parmar spline found its own knots in each data set, so its coefficients "
+                f"differ in meaning. Give it the times of its knots and boundary. {remedy}"
+            )
     return ""
 
 
@@ -272,3 +322,11 @@ def _scale_of(kind: str) -> rubin.Scale:
     if "hazard" in kind:
         return rubin.LOG
     return rubin.INCIDENCE if "incidence" in kind else rubin.SURVIVAL
+
+
+def _within_range(table: pd.DataFrame, query: Query) -> pd.DataFrame:
+    """Keep the limits of a mean lifetime above zero, and within its time of restriction."""
+    if query.kind not in ("restricted_mean", "life_expectancy"):
+        return table
+    most = np.maximum(table["time"] - (query.given or 0.0), table["estimate"])
+    return table.assign(**{name: table[name].clip(0.0, most) for name in _LIMITS})

@@ -83,10 +83,13 @@ def combine_on(
         error = found.std_error / np.abs(scale.slope(estimate))
     found = found._replace(estimate=estimate, std_error=error, conf_low=low, conf_high=high)
     least, most = np.sort(scale.back(np.array([-np.inf, np.inf])))
+    most = np.where(plain.estimate > most, np.inf, most)  # as a negative excess hazard allows
+    ends = np.clip([plain.conf_low, plain.conf_high], least, most)
+    low, high = np.where(np.isinf(estimates).all(axis=0), plain.estimate, ends)
     plain = plain._replace(
         statistic=np.full_like(estimate, np.nan),
         p_value=np.full_like(estimate, np.nan),
-        conf_low=np.clip(plain.conf_low, least, np.maximum(most, plain.estimate)),
-        conf_high=np.clip(plain.conf_high, least, np.maximum(most, plain.estimate)),
+        conf_low=low,
+        conf_high=high,
     )
     return Combined(*np.where(np.isfinite(moved).all(axis=0), found, plain))

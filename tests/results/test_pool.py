@@ -119,3 +119,58 @@ def test_what_is_refused(fits):
             jc.pool(given)
     with pytest.raises(ValueError, match="quantile"):
         jc.pool(fits).predict(PATIENT, "quantile")
+
+
+WEIBULL = jc.Transformation("Surv(time, event) ~ x", baseline="weibull")
+
+
+def small(seed):
+    generator = np.random.default_rng(seed)
+    x = generator.normal(size=60)
+    time = generator.weibull(0.6, 60) * np.exp(-x)
+    return pd.DataFrame({"time": time, "event": 1, "x": x, "centre": np.arange(60) % 10})
+
+
+def test_gammas_at_different_knots_are_not_averaged():
+    def pooled(baseline):
+        model = jc.Transformation("Surv(time, event) ~ x", baseline=baseline)
+        return jc.pool([model.fit(small(seed)) for seed in range(2)])
+
+    with pytest.raises(ValueError, match="spline found its own knots"):
+        pooled(jc.RoystonParmar(1)).tidy()
+    assert len(pooled(jc.RoystonParmar([0.5], boundary=[0.001, 20])).tidy()) == 4
+
+
+def test_contrasts_with_different_references_are_not_averaged(tmp_path):
+    model = jc.Transformation("Surv(time, event) ~ grade", baseline="weibull")
+    first, second = (model.fit(small(0).assign(grade=[x, "c"] * 30)) for x in "ab")
+    with pytest.raises(ValueError, match="grade has other levels"):
+        jc.pool([first, second]).tidy()
+    first.save(tmp_path / "first.jaxcure")
+    assert jc.pool([first, jc.load(tmp_path / "first.jaxcure")]).tidy()["term"][0] == "grade[T.c]"
+
+
+@pytest.mark.parametrize("options", [{"penalty": jc.Ridge(5.0)}, {"cluster": "centre"}])
+def test_fits_with_different_options_are_refused(options):
+    with pytest.raises(ValueError, match="in the same way"):
+        jc.pool([WEIBULL.fit(small(0)), WEIBULL.fit(small(0), **options)])
+
+
+@pytest.mark.filterwarnings("ignore::jaxcure.ConvergenceWarning")
+def test_bayesian_fits_are_refused_by_name():
+    model = jc.BayesianCure("Surv(time, event) ~ age_months", "1")
+    posterior = model.fit(imputed(0).head(100), chains=1, draws=100, warmup=100, seed=1)
+    with pytest.raises(ValueError, match="Bayesian"):
+        jc.pool([posterior, posterior])
+
+
+def test_limits_stay_within_what_is_possible():
+    pooled = jc.pool([WEIBULL.fit(small(seed)) for seed in range(2)])
+    means = pooled.predict({"x": [-9, 6]}, "restricted_mean", times=[1])
+    assert (means["conf_high"][0], means["conf_low"][1]) == (1, 0)
+    assert np.isposinf(figures(pooled.predict({"x": 0}, "hazard", times=[0]))).all()
+
+
+def test_relative_survival_above_one_keeps_its_upper_limit():
+    found = rubin.combine_on(rubin.SURVIVAL, np.full((2, 1), 1.1), np.full((2, 1), 0.1), 1e9, 0.95)
+    assert_allclose(found.conf_high, 1.1 + 0.1 * stats.norm.ppf(0.975))
