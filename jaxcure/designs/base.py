@@ -252,6 +252,14 @@ def check_sample_size(size: int, rows: int) -> None:
         raise DataError(f"A sample of {size:,} cannot be drawn from {rows:,} rows.")
 
 
+def reader_of_rows(reader: Reader, kept: np.ndarray) -> Reader:
+    """Return a reader for some rows of the table."""
+    weights = reader.weights
+    if weights is not None and not isinstance(weights, str):
+        weights = pd.Series(weights, reader.frame.index)[kept]
+    return replace(reader, frame=reader.frame[kept], weights=weights)
+
+
 def refuse_phase_two_alone(case: np.ndarray, inside: np.ndarray, column: str) -> None:
     """Refuse a table that seems to hold only phase two, and not the whole cohort."""
     if inside[~case].all() and min(np.sum(~case), np.sum(~inside)) >= _MANY:

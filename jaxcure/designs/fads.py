@@ -19,11 +19,13 @@ from jaxcure.designs import base
 from jaxcure.designs.base import Design, PreparedFit, Reader
 from jaxcure.designs.covariates import encode_auxiliaries, expensive_columns, factorise
 from jaxcure.designs.cuts import Cuts
-from jaxcure.designs.traced_fads import TracedFADS
+from jaxcure.designs.outcome_dependent import TracedOutcomeDependent, check_supplements, problem_of
+from jaxcure.designs.traced_fads import TracedFADS, TracedPhaseTwo
 from jaxcure.errors import DataError
 from jaxcure.kernels.arrange import arrange
 from jaxcure.kernels.designs.assembly import Kernel, filled, with_donors
 from jaxcure.kernels.designs.draws import draw_supplemented
+from jaxcure.kernels.designs.supplements import StratumIndicators
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.sample import padded_size
 from jaxcure.kernels.settings import own_settings
@@ -36,8 +38,9 @@ if TYPE_CHECKING:
     from jaxcure.models.support import Support
 
 _MOST_STRATA = 100
+_WHY_MEASURED = "It is in the random sample, or has the other expensive values."
 _SRS_FAILED = (
-    "The model has no finite fit on the random sample alone, so the plugin estimator has no "
+    "The model has no finite fit on the random sample alone, so the {} estimator has no "
     "baseline. Use estimator='joint', or fewer terms."
 )
 
@@ -54,7 +57,9 @@ class FADS(Design):
         auxiliary: Each expensive column, with the cheap one, or list of them, that predicts it. The
             expensive values must be independent of the model's other covariates given these.
         strata: The column of the cases' sampling strata. The censored form one more.
-        estimator: `"joint"`, or `"plugin"`, which takes the baseline from the random sample.
+        estimator: `"joint"`; `"plugin"`, which takes the baseline from the random sample; or
+            `"ods"`, the estimator of Ding et al. (2014). That one reads the measured rows alone and
+            no auxiliary, and needs each stratum to be a range of time.
         bandwidth: A multiple of the usual bandwidths.
         cuts: To draw phase two, the `Cuts` of the time and of the first auxiliary.
         sizes: To draw it, the size of the random sample and of the supplement from each corner
@@ -100,17 +105,23 @@ class FADS(Design):
             srs=base.column_name("srs", srs, optional=False),
             auxiliary=base.checked_auxiliaries(auxiliary, several=True),
             strata=base.column_name("strata", strata, optional=False),
-            estimator=one_of("estimator", estimator, ["joint", "plugin"]),
+            estimator=one_of("estimator", estimator, ["joint", "plugin", "ods"]),
             bandwidth=float(bandwidth),
             cuts=cuts,
             sizes=None if sizes is None and cuts is None else _checked_sizes(cuts, sizes),
         )
+        if cuts is not None and cuts.auxiliary and estimator == "ods":
+            raise ValueError(
+                "The ods estimator needs strata of time alone, but the cuts divide an auxiliary."
+            )
         if cuts is not None and cuts.auxiliary and not self._cheap:
             raise ValueError("The cuts divide an auxiliary, but there is none.")
 
     @property
     def _cheap(self) -> tuple[str, ...]:
-        """The auxiliary columns, each once."""
+        """The auxiliary columns, each once. The ods estimator reads none."""
+        if self.estimator == "ods":
+            return ()
         return tuple(dict.fromkeys(name for _, names in self.auxiliary for name in names))
 
     def _supplements(self) -> tuple[int, ...]:
@@ -174,6 +185,8 @@ class FADS(Design):
 
     def set_up(self, reader: Reader) -> PreparedFit:
         expensive = list(dict(self.auxiliary))
+        if self.estimator == "ods":
+            return self._set_up_phase_two(reader)
         inside = select(reader.frame, [self.srs])[self.srs].isin([1]).to_numpy()
         reader.refuse_unnamed_expensive(expensive, inside)
         whole = reader.without(expensive, self._cheap).cohort()
@@ -182,8 +195,7 @@ class FADS(Design):
         srs = base.indicator(rows, self.srs, "random sample")
         base.refuse_phase_two_alone(whole.arrays.event, srs, self.srs)
         some = select(rows, expensive).notna().any(axis=1).to_numpy()
-        why = "It is in the random sample, or has the other expensive values."
-        measured = base.require_measured(rows, expensive, srs | some, why)
+        measured = base.require_measured(rows, expensive, srs | some, _WHY_MEASURED)
         group, groups = self._groups(whole, srs, measured)
         totals = np.bincount(group, weights, groups)
         counted = np.bincount(group, weights * measured, groups)
@@ -211,18 +223,40 @@ class FADS(Design):
         ]
         facts = {
             "Design": f"FADS, in {groups} strata",
-            "Phase two": f"{measured.sum():,} rows ({srs.sum():,} in the random sample), "
-            f"measured for {', '.join(expensive)}",
+            "Phase two": _phase_two_fact(measured.sum(), srs.sum(), expensive),
             "Estimator": f"{self.estimator} pseudo-likelihood, given "
             f"{', '.join(kinds) or 'no auxiliary'}",
         }
         two_phase = TwoPhase(whole, design_identity(self), facts, likelihood=False)
         return PreparedFit(cohort, reader.problem(sample, weights[order]), order, True, two_phase)
 
-    def _groups(
-        self, whole: Cohort, srs: np.ndarray, measured: np.ndarray
-    ) -> tuple[np.ndarray, int]:
-        """Return each row's sampling stratum and the number of strata, after checking them."""
+    def _set_up_phase_two(self, reader: Reader) -> PreparedFit:
+        """Make the measured rows ready for the ods estimator, and drop the rest."""
+        expensive = list(dict(self.auxiliary))
+        some = select(reader.frame, expensive).notna().any(axis=1).to_numpy()
+        inside = base.indicator(reader.frame, self.srs, "random sample")
+        reader = base.reader_of_rows(reader, inside | some)
+        whole = reader.without(expensive).cohort()
+        weights = whole.weights
+        srs = base.indicator(whole.rows, self.srs, "random sample")
+        base.require_measured(whole.rows, expensive, np.ones_like(srs), _WHY_MEASURED)
+        group, levels = self._strata(whole)
+        marks = StratumIndicators(srs, group == np.arange(len(levels))[:, None])
+        check_supplements(whole, srs, marks.member, levels)
+        # For averages over the rows, each stratum counts as much as it does in the random sample.
+        shares = np.bincount(group, weights * srs) / np.bincount(group, weights)
+        cohort = reader.phase_two(whole, weights * shares[group], expensive)
+        problem, order = problem_of(reader, cohort, weights, marks)
+        facts = {
+            "Design": f"outcome-dependent, in {group.max() + 1} strata",
+            "Phase two": _phase_two_fact(len(srs), srs.sum(), expensive),
+            "Estimator": "ods, the empirical likelihood of phase two alone",
+        }
+        two_phase = TwoPhase(whole, design_identity(self), facts, likelihood=False)
+        return PreparedFit(cohort, problem, order, True, two_phase)
+
+    def _strata(self, whole: Cohort) -> tuple[np.ndarray, list[Any]]:
+        """Number the rows' sampling strata, with the censored last, and give the cases' labels."""
         rows = whole.rows
         case = whole.arrays.event
         labels = select(rows, [self.strata])[self.strata]
@@ -234,10 +268,18 @@ class FADS(Design):
                 f"{self.strata!r} has {len(levels):,} strata, and the limit is {_MOST_STRATA}. "
                 "Build them with Cuts."
             )
-        group = np.zeros(len(rows), int)
-        names = np.array([*levels, "of the censored"], dtype=object)
+        group = np.full(len(rows), len(levels))
         group[case] = codes
-        group[~case] = len(levels)
+        return group, list(levels)
+
+    def _groups(
+        self, whole: Cohort, srs: np.ndarray, measured: np.ndarray
+    ) -> tuple[np.ndarray, int]:
+        """Return each row's sampling stratum and the number of strata, after checking them."""
+        rows = whole.rows
+        case = whole.arrays.event
+        group, levels = self._strata(whole)
+        names = np.array([*levels, "of the censored"], dtype=object)
         groups = int(group.max()) + 1
         if (empty := np.bincount(group, measured, groups) == 0).any():
             raise DataError(
@@ -260,43 +302,50 @@ class FADS(Design):
 
     def finish(self, state: FitState) -> FitState:
         lost = state.status != Status.CONVERGED and np.isnan(state.solution.point).any()
-        if state.design is None or not lost or self.estimator != "plugin":
+        if state.design is None or not lost or self.estimator == "joint":
             return state
-        return replace(state, design=replace(state.design, trouble=_SRS_FAILED))
+        trouble = _SRS_FAILED.format(self.estimator)
+        return replace(state, design=replace(state.design, trouble=trouble))
 
-    def traced(self, reader: Reader, n: int) -> TracedFADS:
+    def traced(self, reader: Reader, n: int) -> TracedFADS | TracedOutcomeDependent:
         expensive = tuple(dict(self.auxiliary))
         pilot = reader.frame
-        draws = self.srs not in reader.frame
         formula, cohort = reader.traced()
+        phase_two = self._traced_phase_two(pilot, n)
+        phase_one = reader.without(expensive, self._cheap).traced()[0]
+        if self.estimator == "ods":
+            return TracedOutcomeDependent(formula, phase_one, phase_two)
         factorise(cohort, cohort.rows, expensive)  # for its refusals
-        if draws:
-            supplements = self._supplements()
-            levels = ()
-            max_donors = min(self.sizes[0] + sum(supplements), n)
-        else:
-            supplements = ()
-            labels = select(pilot, [self.strata])[self.strata]
-            levels = tuple(sorted(labels.dropna().unique().tolist()))
-            most = pilot[list(expensive)].notna().all(axis=1).groupby(pilot.index // n).sum().max()
-            max_donors = min(int(most + 8 * math.sqrt(most)), n)
         return TracedFADS(
             formula=formula,
-            phase_one=reader.without(expensive, self._cheap).traced()[0],
-            expensive=expensive,
+            phase_one=phase_one,
+            phase_two=phase_two,
             expensive_positions=tuple(expensive_columns(cohort, expensive)),
-            cheap=self._cheap,
             discrete=tuple(
                 encode_auxiliaries(pilot.dropna(subset=self._cheap), self._cheap)[1].tolist()
             ),
-            indicator_columns=None if draws else (self.srs, self.strata),
-            levels=levels,
-            cuts=self.cuts,
-            sizes=(self.sizes[0], *supplements) if draws else (),
-            max_donors=max_donors,
             plugin=self.estimator == "plugin",
             bandwidth=self.bandwidth,
         )
+
+    def _traced_phase_two(self, pilot: pd.DataFrame, n: int) -> TracedPhaseTwo:
+        """Say how a study gets phase two: it draws one, unless the scenario's columns mark it."""
+        expensive = tuple(dict(self.auxiliary))
+        if self.srs not in pilot:
+            supplements = self._supplements()
+            sizes = (self.sizes[0], *supplements)
+            room = min(sum(sizes), n)
+            return TracedPhaseTwo(expensive, self._cheap, None, (), self.cuts, sizes, room)
+        labels = select(pilot, [self.strata])[self.strata]
+        levels = tuple(sorted(labels.dropna().unique().tolist()))
+        most = pilot[list(expensive)].notna().all(axis=1).groupby(pilot.index // n).sum().max()
+        room = min(int(most + 8 * math.sqrt(most)), n)
+        columns = (self.srs, self.strata)
+        return TracedPhaseTwo(expensive, self._cheap, columns, levels, self.cuts, (), room)
+
+
+def _phase_two_fact(measured: int, srs: int, expensive: Sequence[str]) -> str:
+    return f"{measured:,} rows ({srs:,} in the random sample), measured for {', '.join(expensive)}"
 
 
 def _checked_sizes(cuts: Any, sizes: Any) -> tuple[int, tuple[tuple[int, int], ...]]:

@@ -1,6 +1,6 @@
 """The simple random sample, against which other designs are measured."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import jax
@@ -83,10 +83,7 @@ class RandomSample(Design):
 
     def set_up(self, reader: Reader) -> PreparedFit:
         chosen = base.indicator(reader.frame, self.sampled, "sample")
-        weights = reader.weights
-        if weights is not None and not isinstance(weights, str):
-            weights = pd.Series(weights, reader.frame.index)[chosen]
-        return replace(reader, frame=reader.frame[chosen], weights=weights).set_up()
+        return base.reader_of_rows(reader, chosen).set_up()
 
     def traced(self, reader: Reader, n: int) -> "_TracedRandomSample":
         base.check_sample_size(self.size, n)

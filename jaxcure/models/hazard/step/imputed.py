@@ -26,6 +26,14 @@ from jaxcure.models.hazard.step.jumps import Elimination, JumpModel
 _MOST_SRS_STEPS = 200
 
 
+def isolated_maximum(srs: FixedCovariates) -> Array:
+    """Fit the simple random sample alone. The result is NaN without an isolated maximum."""
+    state = loop.begin(srs.start(), srs.coefficients, jnp.int32(loop.RUNNING))
+    state = loop.maximise(lambda x, _: srs.propose(x, "newton", None), state, _MOST_SRS_STEPS)
+    found = (state.status == loop.Status.CONVERGED) & ~jnp.any(state.proposal.flat)
+    return jnp.where(found, state.point, jnp.nan)
+
+
 class JointPseudoLikelihood(FixedCovariates):
     """The pseudo-likelihood, maximised over the coefficients and the baseline together.
 
@@ -164,12 +172,7 @@ class PlugInPseudoLikelihood(JointPseudoLikelihood):
         return self._only(self.weighting.weights * self.sample.marks.in_srs)
 
     def _fit_srs(self) -> Array:
-        """Fit the simple random sample alone. The result is NaN without an isolated maximum."""
-        srs = self._srs
-        state = loop.begin(srs.start(), self.coefficients, jnp.int32(loop.RUNNING))
-        state = loop.maximise(lambda x, _: srs.propose(x, "newton", None), state, _MOST_SRS_STEPS)
-        found = (state.status == loop.Status.CONVERGED) & ~jnp.any(state.proposal.flat)
-        return jnp.where(found, state.point, jnp.nan)
+        return isolated_maximum(self._srs)
 
     def start(self) -> Array:
         return self._fit_srs()
