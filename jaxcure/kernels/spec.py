@@ -255,7 +255,7 @@ class ModelSpec(eqx.Module):
         Returns:
             By default, true if the rows have a design's auxiliaries that are worth binning.
         """
-        return sample.marks is not None and is_worth_binning(sample.marks.place)
+        return sample.donors is not None and is_worth_binning(sample.marks.place)
 
     def suits_lanes(self, sample: Sample) -> bool:
         """Say whether a CPU fits this model's bootstrap replicates faster many at a time.

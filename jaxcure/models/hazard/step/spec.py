@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxcure.kernels.designs.supplements import StratumIndicators
 from jaxcure.kernels.objective import Objective, Weighting
 from jaxcure.kernels.sample import Sample
 from jaxcure.models.hazard.spec import HazardSpec
 from jaxcure.models.hazard.step.fixed import FixedCovariates
 from jaxcure.models.hazard.step.imputed import JointPseudoLikelihood, PlugInPseudoLikelihood
+from jaxcure.models.hazard.step.outcome_dependent import OutcomeDependentLikelihood
 from jaxcure.models.hazard.step.padded import PaddedCovariates
 from jaxcure.models.hazard.step.paths import CovariatePaths
 from jaxcure.models.hazard.structures import Mixture
@@ -27,7 +29,9 @@ class StepSpec(HazardSpec):
         kind: type[Objective] = FixedCovariates if sample.subject is None else CovariatePaths
         if sample.extent is not None and not parallel:
             kind = PaddedCovariates
-        if sample.marks is not None:
+        if isinstance(sample.marks, StratumIndicators):
+            kind = OutcomeDependentLikelihood
+        elif sample.marks is not None:
             kind = JointPseudoLikelihood if sample.marks.in_srs is None else PlugInPseudoLikelihood
         return kind(self, sample, weighting, parallel)
 
