@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcure as jc
-from bench.stress import referees
+from bench.stress import referees, two_phase
 from bench.stress.referees import PO, box_cox, logarithmic, step_baseline
 from tests.support import own
 from tests.support.competing import frank_theta
@@ -58,22 +58,27 @@ def _at_horizon(method: str, rows: pd.DataFrame) -> tuple[jc.Fit, Referee]:
     return model.fit(rows), partial(referees.at_horizon, rows=rows, model=model)
 
 
-def _case_cohort(estimator: str, rows: pd.DataFrame) -> tuple[jc.Fit, Referee | None]:
+def _case_cohort(estimator: str, rows: pd.DataFrame) -> tuple[jc.Fit, Referee]:
     measured = rows.eval("chosen == 1 or event == 1")
     design = jc.CaseCohort("chosen", {"age": "proxy"}, q1=0.6, q2=1.0, estimator=estimator)
-    fit = jc.Transformation(TERMS).fit(rows.assign(age=rows["age"].where(measured)), design=design)
-    weights = np.where(rows["event"], 1, 1 / 0.6)[measured]
-    referee = partial(step_baseline, rows=rows[measured], weights=weights)
-    return fit, referee if estimator == "ipw" else None
+    rows = rows.assign(age=rows["age"].where(measured))
+    fit = jc.Transformation(TERMS).fit(rows, design=design)
+    weights = np.where(rows["event"], 1, 1 / 0.6) * measured.to_numpy()
+    if estimator == "update":
+        return fit, partial(two_phase.update, rows=rows, weights=weights)
+    return fit, partial(step_baseline, rows=rows[measured], weights=weights[measured])
 
 
-def _fads(estimator: str, rows: pd.DataFrame) -> tuple[jc.Fit, None]:
+def _fads(estimator: str, rows: pd.DataFrame) -> tuple[jc.Fit, Referee]:
     late = rows["time"] > rows["time"][rows["event"] == 1].median()
     stratum = rows["event"] * (1 + late)
     measured = (rows["chosen"] == 1) | ((stratum > 0) & (rows.index % 2 == 0))
     rows = rows.assign(age=rows["age"].where(measured), stratum=stratum)
     design = jc.FADS("chosen", {"age": "proxy"}, "stratum", estimator=estimator)
-    return jc.Transformation(TERMS).fit(rows, design=design), None
+    fit = jc.Transformation(TERMS).fit(rows, design=design)
+    if estimator == "ods":
+        return fit, partial(two_phase.outcome_dependent, rows=rows)
+    return fit, partial(two_phase.fads, rows=rows, plugin=estimator == "plugin")
 
 
 _WEIBULL = partial(referees.family, name="weibull", link="logit")
@@ -91,7 +96,9 @@ CASES = {
     "Mixture, EM": _plain(
         jc.MixtureCure(TERMS, "1"), step_baseline, 0.5, solver="em", starts=1, max_steps=1000
     ),
-    "Mixture, Firth": _plain(jc.MixtureCure(TERMS), None, 0.5, penalty="firth"),
+    "Mixture, Firth": _plain(
+        jc.MixtureCure(TERMS), partial(step_baseline, firth=True), 0.5, penalty="firth"
+    ),
     "Mixture, Weibull": _plain(jc.MixtureCure(TERMS, baseline="weibull"), _WEIBULL),
     "Mixture, generalised gamma": _plain(
         jc.MixtureCure("Surv(time, event) ~ 1", "arm", baseline="gengamma"),
@@ -151,4 +158,5 @@ CASES = {
         draws=800,
         progress=False,
     ),
+    "FADS, ods": Case(partial(_fads, "ods"), 0.5),
 }

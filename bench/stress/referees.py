@@ -42,7 +42,7 @@ def box_cox(rho: float) -> Transform:
 PH, PO = logarithmic(0), logarithmic(1)
 
 
-def _require_maximum(
+def require_maximum(
     fit: jc.Fit, loglik: Function, at: np.ndarray, maximum: bool = True, reported: int | None = None
 ) -> None:
     if not np.isfinite(value := loglik(at)):
@@ -88,7 +88,7 @@ def _solver_baseline(fit: jc.Fit) -> np.ndarray:
     return np.asarray(record.solution.inference.vector[len(record.sample.reach) :])
 
 
-def _log_jumps(fit: jc.Fit) -> np.ndarray:
+def log_jumps_of(fit: jc.Fit) -> np.ndarray:
     return np.log(_solver_baseline(fit)[fit._state.solution.events > 0])
 
 
@@ -110,6 +110,24 @@ def _weights(rows: pd.DataFrame, weights: Sequence[float] | None) -> np.ndarray:
     return np.ones(len(rows)) if weights is None else np.asarray(weights, float)
 
 
+def _firth(linear: Predictors, predictors: dict[str, np.ndarray], rows: pd.DataFrame) -> np.ndarray:
+    """Half the log-determinants of the logistic and Cox informations, for each event.
+
+    The reported penalty is that of orthonormal columns, so their own moments are taken off.
+    """
+    time, event = rows["time"].to_numpy(), rows["event"].to_numpy() == 1
+    z, x = linear.columns["incidence"], linear.columns["latency"]
+    variances = expit(predictors["incidence"]) * expit(-predictors["incidence"])
+    risks = (time >= time[event, None]) * np.exp(predictors["latency"])[..., None, :]
+    shares = risks / risks.sum(axis=-1, keepdims=True)
+    means = shares @ x
+    cox = (x.T * shares.sum(axis=-2)[..., None, :]) @ x - np.swapaxes(means, -1, -2) @ means
+    return sum(
+        np.log(np.linalg.det(information / event.sum()) / np.linalg.det(c.T @ c / len(c))) / 2
+        for c, information in ((z, (z.T * variances[..., None, :]) @ z), (x, cox))
+    )
+
+
 def step_baseline(
     fit: jc.Fit,
     rows: pd.DataFrame,
@@ -118,9 +136,10 @@ def step_baseline(
     zero_tail: bool = True,
     entry: bool = False,
     weights: Sequence[float] | None = None,
+    firth: bool = False,
 ) -> None:
     w, time, event = _weights(rows, weights), rows["time"].to_numpy(), rows["event"].to_numpy() == 1
-    times, linear, log_jumps = np.unique(time[event]), Predictors(fit, rows, w), _log_jumps(fit)
+    times, linear, log_jumps = np.unique(time[event]), Predictors(fit, rows, w), log_jumps_of(fit)
     promotion, end = "latency" not in linear.columns, times[-1] if zero_tail else np.inf
 
     def loglik(theta: np.ndarray) -> np.ndarray:
@@ -135,10 +154,11 @@ def step_baseline(
 
         survival, fall = at(time)
         chance = np.where(event, fall * (jumps @ (times[:, None] == time)), survival)
-        return np.log(chance / at(rows["entry"].to_numpy())[0] if entry else chance) @ w
+        total = np.log(chance / at(rows["entry"].to_numpy())[0] if entry else chance) @ w
+        return total + _firth(linear, predictors, rows) if firth else total
 
     free = log_jumps[1:] - log_jumps[0] if promotion else log_jumps
-    _require_maximum(fit, loglik, np.r_[linear.at, free])
+    require_maximum(fit, loglik, np.r_[linear.at, free])
 
 
 def covariate_paths(fit: jc.Fit, rows: pd.DataFrame) -> None:
@@ -154,7 +174,7 @@ def covariate_paths(fit: jc.Fit, rows: pd.DataFrame) -> None:
         own = (risk * (jumps @ (times[:, None] == time)))[..., 1::2]
         return np.log(survival * np.where(event[1::2], own * survival, 1.0)).sum(axis=-1)
 
-    _require_maximum(fit, loglik, np.r_[linear.at, _log_jumps(fit)])
+    require_maximum(fit, loglik, np.r_[linear.at, log_jumps_of(fit)])
 
 
 def copula(fit: jc.Fit, rows: pd.DataFrame, joint: Callable[..., tuple[np.ndarray, ...]]) -> None:
@@ -178,7 +198,7 @@ def copula(fit: jc.Fit, rows: pd.DataFrame, joint: Callable[..., tuple[np.ndarra
         chances = [both + cured, first * own[0], (second + cured) * own[1]]
         return np.log(np.choose(cause, chances)).sum(axis=-1)
 
-    _require_maximum(fit, loglik, np.r_[linear.at, _log_jumps(fit)])
+    require_maximum(fit, loglik, np.r_[linear.at, log_jumps_of(fit)])
 
 
 def clayton(theta: float) -> Callable[..., tuple[np.ndarray, ...]]:
@@ -238,7 +258,7 @@ def family(fit: jc.Fit, rows: pd.DataFrame, name: str, link: str, maximum: bool 
         survival, fall = _curves(predictors, baseline, PH, link, False)
         return np.log(np.where(event, fall * rate, survival)).sum(axis=-1)
 
-    _require_maximum(fit, loglik, np.r_[linear.at, own], maximum)
+    require_maximum(fit, loglik, np.r_[linear.at, own], maximum)
 
 
 def spline(fit: jc.Fit, rows: pd.DataFrame, degree: int) -> None:
@@ -263,7 +283,7 @@ def spline(fit: jc.Fit, rows: pd.DataFrame, degree: int) -> None:
         return np.log(np.where(right < np.inf, chance, survival)).sum(axis=-1)
 
     at = np.r_[linear.at, np.log(masses[masses > 0])]
-    _require_maximum(fit, loglik, at, reported=len(linear.at))
+    require_maximum(fit, loglik, at, reported=len(linear.at))
     for unit in np.eye(len(masses))[masses == 0]:
         if loglik(at, 1e-4 * masses[masses > 0].min() * unit) > loglik(at) + 1e-8:
             raise NotASolutionError("a spline coefficient held at zero")

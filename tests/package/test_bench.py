@@ -64,6 +64,38 @@ def test_the_referee_rejects_a_fit_that_stopped_short(data):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "case", ["Mixture, Firth", "Case-cohort, update", "FADS, joint", "FADS, plugin", "FADS, ods"]
+)
+def test_a_referee_accepts_the_answer_and_rejects_a_move_of_any_term(case):
+    rng = np.random.default_rng(1)
+    rows = data_set("Mixture", 3).assign(event=lambda x: (x.index % 4 > 0) * 1)
+    rows = rows.assign(time=rng.exponential(size=len(rows)) + 2 * (rows.index == 0))
+    with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
+        fit, referee = CASES[case].fit(rows)
+    assert fit.converged
+    referee(fit)
+    findings = fit._coefficients
+    # Without a log-likelihood to compare, the referee has to find the fault by itself.
+    for move in 1e-3 * np.eye(len(findings.estimates)):
+        moved = dataclasses.replace(findings, estimates=findings.estimates + move, loglik=np.nan)
+        fit._contents.coefficients = moved
+        with pytest.raises(referees.NotASolutionError, match=r"Newton step|an update that is"):
+            referee(fit)
+    if case == "Case-cohort, update":
+        wider = dataclasses.replace(findings, covariance=1.01 * findings.covariance)
+        fit._contents.coefficients = wider
+        with pytest.raises(referees.NotASolutionError, match="standard errors"):
+            referee(fit)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("index", [4, 28])
+def test_the_ods_referee_can_judge_data_that_lie_far_from_zero(index):
+    assert ending("FADS, ods", index) == "Confirmed"
+
+
+@pytest.mark.slow
 def test_the_referee_can_judge_a_peak_narrower_than_its_usual_spacing():
     """Two events nearly coincide, so the shape is 4,500."""
     assert ending("Promotion time, log-logistic", 720) == "Confirmed"
