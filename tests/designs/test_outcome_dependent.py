@@ -16,7 +16,8 @@ from tests.designs.test_fads import cohort
 pytestmark = pytest.mark.slow
 
 FORMULA = "Surv(time, event) ~ x + z"
-COX = jc.Transformation(FORMULA)
+# Not Cox, whose density has no logarithm in it and so hides faults in higher derivatives.
+MODEL = jc.Transformation(FORMULA, transform="po")
 ODS = jc.FADS(
     "srs", {"x": None}, "stratum", estimator="ods", cuts=jc.Cuts([0.15, 0.55]), sizes=(60, 9)
 )
@@ -25,7 +26,7 @@ MEASURED = ROWS.query("measured == 1")
 COLUMNS = ["estimate", "std_error"]
 
 
-def oracle(rows, odds):
+def oracle(rows):
     """Both fits' parameters and their covariance, from the stacked equations' root and derivative.
 
     Nothing is profiled out: the parameters are the coefficients and log jumps, the rows' log
@@ -39,8 +40,8 @@ def oracle(rows, odds):
     ranges = {1: times <= 0.15, 3: times > 0.55}
 
     def survival_and_density(risk, baseline):
-        survival = 1 / (1 + risk * baseline) if odds else jnp.exp(-risk * baseline)
-        return survival, risk * survival ** (1 + odds)
+        survival = 1 / (1 + risk * baseline)
+        return survival, risk * survival**2
 
     def random_sample(theta, weights):
         baseline = (times <= time[:, None]) @ jnp.exp(theta[2:])
@@ -80,36 +81,33 @@ def oracle(rows, odds):
     return both[:size], effects @ effects.T, times
 
 
-@pytest.mark.parametrize("transform", [pytest.param("ph", marks=pytest.mark.quick), "po"])
-def test_against_the_likelihood_with_free_masses(transform):
-    fit = jc.Transformation(FORMULA, transform=transform).fit(ROWS, design=ODS)
-    theta, covariance, times = oracle(MEASURED, transform == "po")
+def test_against_the_likelihood_with_free_masses():
+    fit = MODEL.fit(ROWS, design=ODS)
+    theta, covariance, times = oracle(MEASURED)
     assert_allclose(fit.tidy()["estimate"], theta[:2], atol=1e-6)
     assert_allclose(fit.covariance, covariance[:2, :2], rtol=1e-5)
 
     slope = np.r_[0, 0, np.exp(theta[2:]) * (times <= 0.5)]
-    hazard, rate = slope.sum(), 1.0
-    if transform == "po":
-        hazard, rate = np.log1p(hazard), 1 / (1 + hazard)
-    error = np.sqrt(slope @ covariance @ slope) * rate / hazard
+    hazard = np.log1p(slope.sum())
+    error = np.sqrt(slope @ covariance @ slope) / (1 + slope.sum()) / hazard
     expected = np.exp(-hazard * np.exp(norm.ppf(0.975) * error * np.array([0, 1, -1])))
     assert_allclose(fit.predict({"x": 0, "z": 0}, times=0.5).iloc[0, 2:], expected, atol=1e-6)
 
 
 def test_the_unmeasured_rows_and_the_auxiliaries_are_not_needed():
     named = jc.FADS("srs", {"x": "absent"}, "stratum", estimator="ods")
-    fits = COX.fit(ROWS, design=ODS), COX.fit(MEASURED[::-1], design=named)
+    fits = MODEL.fit(ROWS, design=ODS), MODEL.fit(MEASURED[::-1], design=named)
     pd.testing.assert_frame_equal(fits[0].tidy(), fits[1].tidy())
 
 
 def test_without_supplements_it_is_the_fit_of_the_random_sample():
     rows = MEASURED.assign(srs=1)
-    expected = COX.fit(rows, variance="sandwich").tidy()
-    pd.testing.assert_frame_equal(COX.fit(rows, design=ODS).tidy(), expected, rtol=1e-6)
+    expected = MODEL.fit(rows, variance="sandwich").tidy()
+    pd.testing.assert_frame_equal(MODEL.fit(rows, design=ODS).tidy(), expected, rtol=1e-6)
 
 
 def test_averages_weigh_each_stratum_as_the_random_sample_does():
-    fit = COX.fit(ROWS, design=ODS)
+    fit = MODEL.fit(ROWS, design=ODS)
     weights = MEASURED.groupby("stratum")["srs"].transform("mean")
     each = fit.predict(MEASURED.assign(z=1), times=0.5)["estimate"]
     found = fit.standardise({"z": [1]}, times=0.5)["estimate"]
@@ -117,8 +115,8 @@ def test_averages_weigh_each_stratum_as_the_random_sample_does():
 
 
 def test_a_replicate_is_a_refit():
-    boot = COX.fit(MEASURED, design=ODS).bootstrap(4, seed=1)
-    refit = COX.fit(MEASURED, weights=boot.weights(3), design=ODS)
+    boot = MODEL.fit(MEASURED, design=ODS).bootstrap(4, seed=1)
+    refit = MODEL.fit(MEASURED, weights=boot.weights(3), design=ODS)
     assert refit.converged
     assert_allclose(boot.estimates[3], refit.tidy()["estimate"], atol=1e-6)
 
@@ -130,11 +128,11 @@ def test_a_study_equals_a_fit_and_marks_strata_that_overlap():
         swapped = jnp.where(columns["z"] * mixed > 0, 4 - columns["stratum"], columns["stratum"])
         return columns | {"stratum": swapped}
 
-    scenario = jc.Scenario(generate, truth={}, model=(COX, {"design": ODS}))
+    scenario = jc.Scenario(generate, truth={}, model=(MODEL, {"design": ODS}))
     with pytest.warns(jc.ConvergenceWarning):
         study = jc.study(scenario, n=len(ROWS), grid={"mixed": [0.0, 1.0]}, replicates=1, seed=1)
     right, wrong = (rows for _, rows in study.estimates.groupby("mixed"))
-    assert_allclose(right[COLUMNS], COX.fit(ROWS, design=ODS).tidy()[COLUMNS], rtol=1e-6)
+    assert_allclose(right[COLUMNS], MODEL.fit(ROWS, design=ODS).tidy()[COLUMNS], rtol=1e-6)
     assert set(wrong["status"]) == {"invalid_data"}
 
 
@@ -143,10 +141,11 @@ def test_the_command_fits_and_saves_it(tmp_path):
     ROWS.to_csv(table, index=False)
     design = "FADS('srs', {'x': None}, 'stratum', estimator='ods')"
     options = ["--model", "transformation", "--design", design, "--save", str(saved)]
+    options += ["--transform", "po"]
     result = CliRunner().invoke(main, ["fit", str(table), FORMULA, *options])
     assert result.exit_code == 0, result.output
     assert "phase two alone" in result.output
-    loaded, fit, new = jc.load(saved), COX.fit(ROWS, design=ODS), {"x": 1, "z": 0}
+    loaded, fit, new = jc.load(saved), MODEL.fit(ROWS, design=ODS), {"x": 1, "z": 0}
     pd.testing.assert_frame_equal(loaded.tidy(), fit.tidy())
     pd.testing.assert_frame_equal(loaded.predict(new, times=0.5), fit.predict(new, times=0.5))
 
@@ -154,7 +153,7 @@ def test_the_command_fits_and_saves_it(tmp_path):
 def test_a_random_sample_without_a_finite_fit_is_flagged():
     rows = ROWS.assign(z=ROWS["z"].mask((ROWS["srs"] == 1) & (ROWS["event"] == 1), 0))
     with pytest.warns(jc.ConvergenceWarning, match="the ods estimator has no baseline"):
-        fit = COX.fit(rows, design=ODS)
+        fit = MODEL.fit(rows, design=ODS)
     assert not fit.converged
 
 
@@ -171,7 +170,7 @@ def test_a_random_sample_without_a_finite_fit_is_flagged():
 )
 def test_refusals(rows, message):
     with pytest.raises(jc.DataError, match=message):
-        COX.fit(rows, design=ODS)
+        MODEL.fit(rows, design=ODS)
 
 
 def test_cuts_of_an_auxiliary_are_refused():
