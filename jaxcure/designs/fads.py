@@ -43,6 +43,10 @@ _SRS_FAILED = (
     "The model has no finite fit on the random sample alone, so the {} estimator has no "
     "baseline. Use estimator='joint', or fewer terms."
 )
+_FAR_ORIGIN = (
+    " That fit can also fail because it is made at covariates of zero: centre any that lie far "
+    "from zero."
+)
 
 
 @stored("FADS", "srs auxiliary strata estimator bandwidth cuts sizes")
@@ -304,7 +308,7 @@ class FADS(Design):
         lost = state.status != Status.CONVERGED and np.isnan(state.solution.point).any()
         if state.design is None or not lost or self.estimator == "joint":
             return state
-        trouble = _SRS_FAILED.format(self.estimator)
+        trouble = _SRS_FAILED.format(self.estimator) + _FAR_ORIGIN * (self.estimator == "plugin")
         return replace(state, design=replace(state.design, trouble=trouble))
 
     def traced(self, reader: Reader, n: int) -> TracedFADS | TracedOutcomeDependent:
