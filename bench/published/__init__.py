@@ -7,8 +7,9 @@ smaller SD, or a coverage nearer 95%. For another estimator or design it only di
 
 import warnings
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,11 @@ class Table(NamedTuple):
     replicates: int = REPLICATES
     published_replicates: int = 1000
     same: bool = True  # whether both the estimator and the design are known to be the paper's
+    parameters: Mapping[str, Any] | None = None  # of the scenario, beside the axes
+    # In place of the scenario's own, by name. Each is run only where it has published rows.
+    models: Mapping[str, Any] | None = None
+    # Whether each data set goes through `fit`, which tries several starts. A study tries one.
+    by_fit: bool = False
 
 
 TABLES = (
@@ -83,19 +89,53 @@ def _print_efficiency(both: pd.DataFrame, keys: list[str]) -> None:
     print_table(rows)
 
 
+def _fitted(table: Table, scenario: jc.Scenario, setting: pd.Series) -> pd.DataFrame:
+    """The rows of `Study.tidy` for one of `table.models`, which has a design, at one setting."""
+    assert table.models is not None
+    model, options = table.models[setting["model"]]
+    scenario, tables = scenario.at(**{axis: setting[axis] for axis in table.axes}), []
+    for index in range(table.replicates):
+        cohort = scenario.sample(setting["n"], SEED, replicate=index)
+        if (fit := model.fit(options["design"].draw(cohort, seed=index), **options)).converged:
+            tables.append(fit.tidy())
+    rows, count = [], len(tables)
+    for (part, term), fits in pd.concat(tables).groupby(["part", "term"]):
+        truth, estimates = scenario.truth[part][term], fits["estimate"]
+        sd, covered = estimates.std(), (fits["conf_low"] <= truth) & (truth <= fits["conf_high"])
+        figures = {"sd": sd, "sd_mcse": ((estimates - estimates.mean()) ** 2).sem() / (2 * sd)}
+        means = {"bias": estimates - truth, "mean_se": fits["std_error"], "coverage": covered}
+        for name, values in means.items():
+            figures |= {name: values.mean(), f"{name}_mcse": values.sem()}
+        rows.append({**setting, "part": part, "term": term, **figures})
+    return pd.DataFrame(rows).assign(failed=table.replicates - count)
+
+
+def _simulate(table: Table, published: pd.DataFrame) -> pd.DataFrame:
+    scenario = jc.scenarios.get(table.scenario, **table.parameters or {})
+    runs = [(None if table.model is None else scenario.model[table.model], published)]
+    if table.models is not None:
+        runs = [({name: table.models[name]}, rows) for name, rows in published.groupby("model")]
+    with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
+        if table.by_fit:
+            settings = published[["n", *table.axes, "model"]].drop_duplicates()
+            return pd.concat(_fitted(table, scenario, row) for _, row in settings.iterrows())
+        return pd.concat(
+            jc.study(
+                scenario,
+                models,
+                n=rows["n"].unique(),
+                grid={axis: rows[axis].unique() for axis in table.axes},
+                replicates=table.replicates,
+                seed=SEED,
+            ).tidy()
+            for models, rows in runs
+        )
+
+
 def regenerate(table: Table) -> None:
     published = pd.read_csv(Path(__file__).with_name(f"{table.scenario}.csv"), comment="#")
     published = published.query(table.rows) if table.rows else published
-    scenario = jc.scenarios.get(table.scenario)
-    with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
-        ours = jc.study(
-            scenario,
-            None if table.model is None else scenario.model[table.model],
-            n=published["n"].unique(),
-            grid={axis: published[axis].unique() for axis in table.axes},
-            replicates=table.replicates,
-            seed=SEED,
-        ).tidy()
+    ours = _simulate(table, published)
     keys = [name for name in published if name not in (*HEADINGS, "mean")]
     both = published.merge(ours, "left", keys, suffixes=("_published", ""), validate="1:1")
     assert both["sd"].notna().all(), "a published row has no counterpart"
