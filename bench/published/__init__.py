@@ -1,7 +1,8 @@
 """Regenerate published simulation tables, beside their published values.
 
-A figure matches if it is within three combined Monte Carlo errors of the published one, or is
-better: a smaller absolute bias, a smaller SD, or a coverage nearer 95%.
+A figure matches if it is within three combined Monte Carlo errors of the published one. Otherwise,
+for the same estimator on the same design, it is missed or better: a smaller absolute bias, a
+smaller SD, or a coverage nearer 95%. For another estimator or design it only differs.
 """
 
 import warnings
@@ -29,6 +30,7 @@ class Table(NamedTuple):
     rows: str | None = None  # a query that picks a block of the published rows
     replicates: int = REPLICATES
     published_replicates: int = 1000
+    same: bool = True  # whether both the estimator and the design are known to be the paper's
 
 
 TABLES = (
@@ -41,13 +43,14 @@ TABLES = (
             f"chang-wang-2006-table-{k}",
             ("covariate",) if k == 4 else ("censoring",),
             replicates=2000,
+            same=False,  # they give neither the intercept, the censoring window nor the bandwidth
         )
         for k in (1, 2, 3, 4)
     ),
 )
 
 
-def verdict(measure: str, row: pd.Series, published_replicates: int) -> str:
+def verdict(measure: str, row: pd.Series, published_replicates: int, same: bool = True) -> str:
     """The error of a published figure comes from its own row, as if estimates were normal."""
     ours, theirs = row[measure], row[f"{measure}_published"]
     if measure == "coverage":
@@ -59,6 +62,8 @@ def verdict(measure: str, row: pd.Series, published_replicates: int) -> str:
     )
     if abs(errors) <= 3:
         return "matched"
+    if not same:
+        return "DIFFERS"
     return "better" if abs(ours - ideal) < abs(theirs - ideal) else "MISSED"
 
 
@@ -103,11 +108,13 @@ def regenerate(table: Table) -> None:
         for measure in (name for name in HEADINGS if f"{name}_published" in both):
             cell = f"{with_error(row, measure)} ({row[f'{measure}_published']:z.3f})"
             if measure != "mean_se" and pd.notna(row[f"{measure}_published"]):
-                verdicts[found := verdict(measure, row, table.published_replicates)] += 1
+                found = verdict(measure, row, table.published_replicates, table.same)
+                verdicts[found] += 1
                 cell += "" if found == "matched" else f" {found}"
             cells[HEADINGS[measure]] = cell.replace(" (nan)", "")
         rows.append({**cells, "Failed": row["failed"]})
-    counts = ", ".join(f"{verdicts[x]} {x.lower()}" for x in ("matched", "better", "MISSED"))
+    others = {"better": "better", "MISSED": "missed"} if table.same else {"DIFFERS": "differing"}
+    counts = ", ".join(f"{verdicts[x]} {y}" for x, y in ({"matched": "matched"} | others).items())
     print(f"<details><summary>{table.title}, {table.replicates:,} replicates: {counts}</summary>\n")
     print_table(rows)
     if len(joint := ours[ours["model"].str.endswith("joint")]):
