@@ -70,16 +70,24 @@ def _table_3(key: PRNGKeyArray, n: int, follow_up: float = 10.0) -> dict[str, Ar
     return _observed(onset, follow_up * u_censoring, z1, z2)
 
 
-# The competing hazard and the end of follow-up. The printed ends, 10 and 8, would censor 15% and
-# 25%. These give the reported 1% and 5%, and with them the reported shares of both causes.
-_SETTINGS = {"A": (0.3, 160.0), "B": (0.15, 46.0)}
+# The competing hazard, and the end of follow-up. The text has censoring uniform up to that end,
+# which would censor 15% and 25%. Censoring at the end itself gives the reported 1% and 5%.
+_SETTINGS = {"A": (0.3, 10.0), "B": (0.15, 8.0)}
+# Uniform censoring up to these times gives those shares too. Stored checkpoints have that design.
+_UNIFORM_ENDS = {"A": 160.0, "B": 46.0}
 _DEPENDENT = {"latency": {"z1": -0.7, "z2": 0.3}, "competing": {"z1": 0.5, "z2": 0.0}}
 # The quartiles of the competing time in setting A, at covariates of zero.
 _COMPETING_TIMES = [-math.log(share) / _SETTINGS["A"][0] for share in (0.75, 0.5, 0.25)]
 
 
-def _table_4(key: PRNGKeyArray, n: int, tau: float = 0.3, setting: str = "A") -> dict[str, Array]:
-    """Simulate Table 4, in which Clayton's copula joins the latency to a competing cause."""
+def _table_4(
+    key: PRNGKeyArray, n: int, tau: float = 0.3, setting: str = "A", end: str | None = "fixed"
+) -> dict[str, Array]:
+    """Simulate Table 4, in which Clayton's copula joins the latency to a competing cause.
+
+    `end=None` censors uniformly. It has no other name, since to a checkpoint only `None` is the
+    same as a parameter that did not yet exist.
+    """
     covariate_key, other_key = jax.random.split(key)
     rate, follow_up = _SETTINGS[setting]
     u1, u_cure, u_first, u_second, u_censoring = 1 - jax.random.uniform(other_key, (n, 5)).T
@@ -93,11 +101,14 @@ def _table_4(key: PRNGKeyArray, n: int, tau: float = 0.3, setting: str = "A") ->
     second = scaled_log1p(jnp.exp(theta * first) * rise, theta)
     risks = [jnp.exp(beta["z1"] * z1 + beta["z2"] * z2) for beta in _DEPENDENT.values()]
     onset = jnp.where(uncured, jnp.sqrt(jnp.expm1(first) / risks[0]), jnp.inf)
-    times = jnp.stack([follow_up * u_censoring, onset, second / rate / risks[1]])
+    censoring = _UNIFORM_ENDS[setting] * u_censoring if end is None else jnp.full(n, follow_up)
+    times = jnp.stack([censoring, onset, second / rate / risks[1]])
     return {"time": times.min(axis=0), "cause": times.argmin(axis=0), "z1": z1, "z2": z2}
 
 
-def _truth_4(setting: str) -> Truth:
+def _truth_4(setting: str, end: str | None) -> Truth:
+    if end not in ("fixed", None):
+        raise ValueError(f"end must be 'fixed', or None for uniform censoring; got {end!r}.")
     rate = _SETTINGS[one_of("setting", setting, _SETTINGS)][0]
     competing = {time: rate * time for time in _COMPETING_TIMES}
     return {

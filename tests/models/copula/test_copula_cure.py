@@ -227,15 +227,25 @@ def test_what_it_does_not_take(rows, fit):
         fit.sensitivity([-0.2])
 
 
-def test_the_published_design_has_its_reported_shares():
-    scenario = jc.scenarios.get("kor-2010-table-4", tau=0.4)
+@pytest.mark.parametrize("end", ["fixed", None])
+def test_the_published_design_has_its_reported_shares(end):
+    scenario = jc.scenarios.get("kor-2010-table-4", tau=0.4, end=end)
     for setting, shares in (("A", [0.01, 0.5, 0.49]), ("B", [0.05, 0.63, 0.32])):
         sample = scenario.at(setting=setting).sample(100_000, 1)
         assert_allclose(np.bincount(sample["cause"]) / len(sample), shares, atol=0.01)
 
 
+def test_the_published_design_censors_at_its_printed_ends():
+    for setting, end in (("A", 10), ("B", 8)):
+        sample = jc.scenarios.get("kor-2010-table-4", setting=setting).sample(2000, 1)
+        assert set(sample.query("cause == 0")["time"]) == {end} == {sample["time"].max()}
+    with pytest.raises(ValueError, match="None for uniform censoring"):
+        jc.scenarios.get("kor-2010-table-4", end="uniform")
+
+
 def test_a_study_recovers_both_baselines():
-    scenario = jc.scenarios.get("kor-2010-table-4", setting="B")
+    # Under a fixed end the zero tail cuts off real events, and the estimates are biased.
+    scenario = jc.scenarios.get("kor-2010-table-4", setting="B", end=None)
     table = jc.study(scenario, n=2000, replicates=12, seed=1).tidy()
     assert list(table["part"]).count("competing_baseline") == 3
     assert (table["bias"].abs() < table["mean_se"]).all()
