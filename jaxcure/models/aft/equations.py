@@ -5,6 +5,7 @@ search for the rank equation's root. So there is no inner loop.
 """
 
 import enum
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
 from jaxcure.kernels.loop import Proposal
-from jaxcure.kernels.numerics import opaque
+from jaxcure.kernels.numerics import largest, opaque
 from jaxcure.kernels.objective import Linearisation
 from jaxcure.kernels.variance import effects_of
 from jaxcure.models.aft.objective import (
@@ -41,8 +42,10 @@ class Stage(enum.IntEnum):
 
     TO_GEHAN = 0  # roughly: the log-rank equation is not monotone, so it begins there
     TO_ROOT = 1
-    TIED = 2  # the latency is found, and its ties call for one more M-step
-    MAXIMISE = 3
+    # Gehan's search cycles only if the cure weights lag behind it, so it is run again without lag.
+    WITHOUT_LAG = 2
+    TIED = 3  # the latency is found, and its ties call for one more M-step
+    MAXIMISE = 4
 
 
 class RankMemory(NamedTuple):
@@ -104,36 +107,44 @@ class RankEquations(RankObjective):
         return lax.cond(jnp.linalg.norm(score) > needed, by_newton, lambda: (stay, uncured))
 
     def propose(self, point: Array, method: str, held: Array | None) -> Proposal:
-        stage, search, uncured = self.memory
+        stage, search, earlier = self.memory
         data_scale = self.data_scale
         incidence, latency, log_jumps = self.pieces(point)
         found = stage >= Stage.TIED
         tie = jnp.where(found, data_scale.tie, ROUNDING * data_scale.unit)
         ranked = RankedRows.at(self, latency, tie)
-        renewed = ranked.log_jumps(uncured[ranked.order])
+        earlier = earlier[ranked.order]
+        renewed = ranked.log_jumps(earlier)
         here = jnp.r_[incidence, jnp.where(stage == Stage.MAXIMISE, log_jumps, renewed)]
         # The incidence need be no nearer its root than the latency is.
-        needed = jnp.where(found, -1.0, jnp.maximum(_LAG * search.length, _LEAST_LAG))
+        strict = stage == Stage.WITHOUT_LAG
+        lag = jnp.where(strict, 0.0, _LAG * search.length)
+        needed = jnp.where(found, -1.0, jnp.maximum(lag, _LEAST_LAG))
         inner, uncured = self._refit(ranked, here, needed)
 
         first = stage == Stage.TO_GEHAN
-        value = ranked.equation(uncured, self.spec.latency.gehan | first)
-        search, stride = self.advance_search(search, value, everywhere=first)
-        stays = found | search.ended(jnp.where(first, _NEAR_GEHAN, TOLERANCE))
+        value = self.equation(ranked, uncured, first)
+        advanced, stride = self.advance_search(search, value, everywhere=first)
+        [change] = ranked.mixture.safe_arguments((uncured - earlier,))
+        waits = strict & (largest(change) > _LEAST_LAG)
+        ended = found | (~waits & advanced.ended(jnp.where(first, _NEAR_GEHAN, TOLERANCE)))
+        lagged = self.spec.latency.gehan & (advanced.length >= TOLERANCE)
+        skips = (stage == Stage.TO_ROOT) & ~lagged
+        stage = jnp.where(ended, jnp.minimum(stage + 1 + skips, jnp.int32(Stage.MAXIMISE)), stage)
         afresh = Search.begin(len(latency), NEAR_STRIDE)
-        search = jax.tree.map(lambda new, old: jnp.where(stays, new, old), afresh, search)
-        stage = jnp.minimum(stage + stays, jnp.int32(Stage.MAXIMISE))
+        search = jax.tree.map(partial(jnp.where, waits), search, advanced)
+        search = jax.tree.map(partial(jnp.where, ended), afresh, search)
         step = here - self.of_mixture(point) + inner.step
         return Proposal(
             value=inner.value,
-            step=self.joined(step, jnp.where(stays, 0.0, stride)),
+            step=self.joined(step, jnp.where(ended | waits, 0.0, stride)),
             settled=found & inner.settled,
             flat=block_diag(inner.flat, data_scale.unseen),
             memory=RankMemory(stage, search, ranked.unranked(uncured)),
         )
 
     def _equation(self, ranked: RankedRows, vector: Array) -> Float[Array, " p"]:
-        return ranked.equation(ranked.uncured(vector), self.spec.latency.gehan)
+        return self.equation(ranked, ranked.uncured(vector))
 
     def influence(self, point: Array, directions: Array) -> Array:
         """Differentiate in the weights, through both the rank equation and the mixture's score.

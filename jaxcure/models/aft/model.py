@@ -35,8 +35,9 @@ class AFTCure(Estimator):
         formula: `"Surv(time, event) ~ terms"`, with the latency terms `x`.
         incidence: The terms `z`. The default is the latency terms, without their offsets.
         scale: `h`. Under `"log"` covariates multiply the time; under `"identity"` they add to it.
-        score: The weight in the rank equation: `"logrank"`, or `"gehan"`, which favours early
-            residuals.
+        score: The latency's equation. `"logrank"` and `"gehan"`, which favours early residuals, are
+            rank equations. `"li-taylor"` is the least squares of Li and Taylor (2002), and
+            `"li-taylor-huber"` bounds each residual at three standard deviations.
 
     Raises:
         ValueError: A formula cannot be read or has entry times, intervals or strata, or an option
@@ -66,7 +67,8 @@ class AFTCure(Estimator):
         self.score = one_of("score", score, SCORES)
 
     def spec(self, sandwich: bool = False) -> RankSpec:
-        latency = LinearTime(self.scale == "log", self.score == "gehan", frequencies=not sandwich)
+        huber = {"li-taylor": False, "li-taylor-huber": True}.get(self.score)
+        latency = LinearTime(self.scale == "log", self.score == "gehan", not sandwich, huber)
         return RankSpec(Mixture(ProportionalHazards(), Logit(), zero_tail=True), latency)
 
     def supports(self) -> Support:
@@ -75,6 +77,13 @@ class AFTCure(Estimator):
             "those, use MixtureCure with time_scale and a smooth baseline."
         )
         rows = "AFTCure takes no design and no id. It does take weights and cluster."
+        refusals = dict.fromkeys(("entry", "intervals", "strata"), outcomes)
+        refusals |= dict.fromkeys(("design", "id"), rows)
+        if self.spec().latency.huber is not None:
+            refusals["perturbation"] = (
+                "'perturbation' resamples the martingales of a rank equation, and Li and Taylor's "
+                "has none. Use 'exponential', which perturbs the subjects' weights."
+            )
         return Support(
             RESAMPLING | {"em", "residuals", "follow_up", "cure"},
             RankCurves,
@@ -85,8 +94,7 @@ class AFTCure(Estimator):
                 "choose_scale": choose_scale,
                 "perturbation": PerturbationJob.of,
             },
-            refusals=dict.fromkeys(("entry", "intervals", "strata"), outcomes)
-            | dict.fromkeys(("design", "id"), rows),
+            refusals=refusals,
         )
 
     def layout(self) -> Layout:
@@ -114,8 +122,7 @@ class AFTCure(Estimator):
             "Response": str(layout.response),
             "Incidence": f"{layout.parts['incidence']} (logit link)",
             "Latency": f"{layout.parts['latency']} ({self.scale} scale)",
-            "Equation": {"logrank": "log-rank", "gehan": "Gehan"}[self.score]
-            + ", with a zero tail",
+            "Equation": f"{SCORES[self.score]}, with a zero tail",
         }
         effect = "multiplies it by exp(b)" if on_logs else "adds b to it, in the time's own unit"
         signs = (

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxcure.kernels import newton
 from jaxcure.kernels.numerics import largest
 from jaxcure.kernels.objective import Objective, ReportedTerms
+from jaxcure.models.aft.li_taylor import m_equation
 from jaxcure.models.aft.residuals import DataScale, RankedRows
 from jaxcure.models.aft.search import Search
 from jaxcure.models.hazard.step.jumps import StepObjective
@@ -39,7 +40,7 @@ class RankObjective(Objective):
 
     def score(self, point: Array) -> Array:
         raise ValueError(
-            "AFTCure has no derivatives, because its rank equations are step functions. Use "
+            "AFTCure has no derivatives, because its equations jump with the ranks. Use "
             "MixtureCure with a smooth baseline and accelerate='time'."
         )
 
@@ -64,6 +65,18 @@ class RankObjective(Objective):
     def step_likelihood(self, point: Array) -> StepObjective:
         """Give the mixture on the ranked residuals, whose baseline the curves read."""
         return self.ranked(point).mixture
+
+    def equation(
+        self, ranked: RankedRows, uncured: Float[Array, " n"], as_gehan: Array | bool = False
+    ) -> Float[Array, " p"]:
+        """Compute the model's equation for the latency, or else Gehan's."""
+        latency = self.spec.latency
+        if latency.huber is None:
+            return ranked.equation(uncured, latency.gehan | as_gehan)
+        own = m_equation(ranked, uncured, self.data_scale.unit, latency.huber)
+        return (
+            own if as_gehan is False else jnp.where(as_gehan, ranked.equation(uncured, True), own)
+        )
 
     def advance_search(
         self, search: Search, value: Float[Array, " p"], everywhere: Array | bool = False

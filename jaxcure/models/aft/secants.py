@@ -58,7 +58,7 @@ def secants(
         here = jnp.concatenate([incidence, ranked.log_jumps(uncured[ranked.order])])
         there = lax.fori_loop(0, _NEWTON_STEPS, improve, here)
         refitted = ranked.uncured(ranked.mixture.vector(there))
-        value = ranked.equation(refitted, objective.spec.latency.gehan)
+        value = objective.equation(ranked, refitted)
         return objective.joined(there, latency + shift), value
 
     def refine(_: Array, earlier: Secants) -> Secants:

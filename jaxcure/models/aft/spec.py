@@ -14,19 +14,27 @@ from jaxcure.models.aft.equations import RankEquations
 from jaxcure.models.hazard.spec import HazardSpec
 
 SCALES = ("log", "identity")
-SCORES = ("logrank", "gehan")
+# Each equation by its option, with its name in a summary.
+SCORES = {
+    "logrank": "log-rank",
+    "gehan": "Gehan",
+    "li-taylor": "Li and Taylor's least squares",
+    "li-taylor-huber": "Li and Taylor's, with Huber's score",
+}
 
 
 class LinearTime(eqx.Module):
-    """The latency model `h(T) = x'b + e`, and which rank equation estimates it.
+    """The latency model `h(T) = x'b + e`, and which equation estimates it.
 
-    The scale and the equation's weight are data, so that all choices share compiled code.
+    The scale and the equation's weight are data, so that the rank equations share compiled code.
+    Li and Taylor's two share another program.
     """
 
     on_logs: bool
     gehan: bool
     # Whether weights count subjects, as the span of the equation's secants needs to know.
     frequencies: bool = eqx.field(default=True, static=True)
+    huber: bool | None = None  # whether Li and Taylor's score is bounded; `None` for ranks
 
     def transformed(self, time: Any, xp: ModuleType = jnp) -> Any:
         """Apply `h` to times."""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import nnls
 from scipy.special import expit
 
 import jaxcure as jc
@@ -337,3 +338,28 @@ def test_other_failures_do_not_look_like_fits():
 def test_what_it_cannot_do_is_refused(attempt, message):
     with pytest.raises(ValueError, match=message):
         attempt(accelerated(0))
+
+
+def test_a_gehan_search_is_not_stopped_by_cure_weights_that_lag():
+    """The weights swing with these few ranks, and the equation is near zero along a valley."""
+    rows = pd.DataFrame(
+        {
+            "time": np.repeat([1, 2, 3, 4], [10, 7, 4, 7]),
+            "event": np.isin(range(28), [1, 3, 13, 16, 17, 20, 25]) * 1,
+            "arm": np.isin(range(28), [14, 25]) * 1,
+            "age": [
+                *(-1, -1, 0, -1, 1, 0, -1, 0, 0, 1, 1, -1, 0, 0),
+                *(-1, 0, -1, 0, 0, 0, 0, 1, 3, 0, 2, 0, -1, 1),
+            ],
+        }
+    )
+    with pytest.warns(jc.ConvergenceWarning, match="A single event"):
+        latency = split(jc.AFTCure("Surv(time, event) ~ arm + age", "1", score="gehan").fit(rows))[
+            1
+        ]
+    given = np.log(rows["time"].to_numpy()), rows["event"].to_numpy()
+    x = rows[["arm", "age"]].to_numpy(float)
+    angles = np.arange(24) * np.pi / 12 + 0.1
+    around = latency + 1e-4 * np.c_[np.cos(angles), np.sin(angles)]
+    values = np.array([Pairs(*given, x, np.ones((28, 1)), b).terms(True).sum(0) for b in around])
+    assert nnls(np.vstack([values.T, np.ones(24)]), [0, 0, 1])[1] < 1e-8
