@@ -68,7 +68,17 @@ _SECTIONS = (
             "--cure-threshold", type=float, help="Promotion-time: cured if censored after this."
         ),
         option("--scale", type=Choice(["log", "identity"]), help="For aft; log by default."),
-        option("--score", type=Choice(["logrank", "gehan"]), help="For aft; logrank by default."),
+        option(
+            "--score",
+            type=Choice(["logrank", "gehan", "li-taylor", "li-taylor-huber"]),
+            help="For aft; logrank by default.",
+        ),
+        option(
+            "--method",
+            type=Choice(["ipcw", "fine", "impute", "impute-model", "likelihood", "lu-ying"]),
+            help="For mixture, likelihood (the default) or lu-ying. The rest are for "
+            "cumulative-incidence; ipcw by default.",
+        ),
     ),
     section(
         "Competing risks, as Surv(time, cause)",
@@ -80,11 +90,6 @@ _SECTIONS = (
         option("--competing", metavar="TERMS", help="For copula; FORMULA's by default."),
         option("--competing-transform", help="For copula; as --transform."),
         option("--horizon", type=LITERAL, metavar="T1,T2", help="Needed by cumulative-incidence."),
-        option(
-            "--method",
-            type=Choice(["ipcw", "fine", "impute", "impute-model"]),
-            help="For cumulative-incidence; ipcw by default.",
-        ),
         option(
             "--censoring", metavar="TERMS", help="For cumulative-incidence: what it depends on."
         ),

@@ -8,16 +8,22 @@ from jaxcure.data.cohort import Cohort
 from jaxcure.data.formula import Terms, parse_formula
 from jaxcure.data.life_tables.table import LifeTable
 from jaxcure.kernels.links import PROBABILITY_LINKS, Link
+from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.transforms import Transform
 from jaxcure.models.baselines import Choice, RoystonParmar, is_flexible, resolve_baseline
 from jaxcure.models.hazard.effects import Varying, resolve_varying
 from jaxcure.models.hazard.model import HazardModel, resolve_acceleration
 from jaxcure.models.hazard.neural.network import Network, resolve_network
+from jaxcure.models.hazard.spec import HazardSpec
+from jaxcure.models.hazard.step.lu_ying import MartingaleSpec, with_equations, without_likelihood
 from jaxcure.models.hazard.structures import Mixture
 from jaxcure.models.options import checked_link, link_of, resolve_transform
+from jaxcure.models.support import Support
 from jaxcure.options import one_of
+from jaxcure.results.state import Description
 from jaxcure.storage.options import stored
 
+_METHODS = ("likelihood", "lu-ying")
 SIGNS = (
     "A positive incidence coefficient raises the probability of being uncured. "
     "A positive latency coefficient raises the hazard among the uncured."
@@ -43,7 +49,7 @@ def describe_tail(tail: str, cohort: Cohort) -> str:
 @stored(
     "MixtureCure",
     "formula incidence transform baseline link tail time_scale accelerate background",
-    later="shape spread varying network",
+    later="shape spread varying network method",
 )
 class MixtureCure(HazardModel):
     """The mixture cure model, in which a share of the subjects never has the event.
@@ -75,6 +81,8 @@ class MixtureCure(HazardModel):
             time, as in `{"arm": "log"}` or `{"arm": RoystonParmar(knots=1)}`.
         network: For a term `network(x1, x2)`: a `Network`, or your own equinox module. The
             default is `Network()`.
+        method: `"likelihood"`, the default; or `"lu-ying"`, for the estimating equations of Lu and
+            Ying (2004), which need the step baseline.
 
     Raises:
         ValueError: A formula cannot be read, or the options are invalid or do not go together.
@@ -98,6 +106,7 @@ class MixtureCure(HazardModel):
     spread: str | None = eqx.field(static=True)
     varying: Varying | None = eqx.field(static=True)
     network: Network | None
+    method: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -115,6 +124,7 @@ class MixtureCure(HazardModel):
         spread: str | None = None,
         varying: Mapping[str, str | RoystonParmar] | None = None,
         network: Network | eqx.Module | None = None,
+        method: str | None = None,
     ) -> None:
         self.formula = formula
         self.incidence = incidence
@@ -132,6 +142,26 @@ class MixtureCure(HazardModel):
         self.spread = spread
         self.varying = resolve_varying(varying)
         self.network = resolve_network(network, formula, incidence)
+        # Files and checkpoints know the likelihood by the lack of a method.
+        chosen = one_of("method", "likelihood" if method is None else method, _METHODS)
+        self.method = None if chosen == "likelihood" else chosen
+        if self.method is not None and (self.baseline != "npmle" or self.network is not None):
+            raise ValueError(
+                "method='lu-ying' solves an equation at each event time, so it needs "
+                "Surv(time, event), the step baseline and no network()."
+            )
+
+    def spec(self, sandwich: bool = False) -> HazardSpec:
+        spec = super().spec(sandwich)
+        return spec if self.method is None else MartingaleSpec(spec.structure)
+
+    def supports(self) -> Support:
+        support = super().supports()
+        return support if self.method is None else without_likelihood(support)
+
+    def describe(self, cohort: Cohort, problem: Problem) -> Description:
+        description = super().describe(cohort, problem)
+        return description if self.method is None else with_equations(description)
 
     def _structure(self) -> Mixture:
         return Mixture(self.transform, link_of(self.link), zero_tail=self.tail == "zero")

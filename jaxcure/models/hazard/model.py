@@ -262,7 +262,8 @@ class HazardModel(Estimator):
 
     def fit_warnings(self, state: FitState) -> str:
         # Where the fit did not converge, its diagnosis names the lack of excess as the cause.
-        no_excess = absent_excess(state) if state.status == Status.CONVERGED else ""
+        relative = self.background is not None
+        no_excess = absent_excess(state) if relative and state.status == Status.CONVERGED else ""
         others = small_risk_sets(state), weak_time_scale(state), negative_hazard(state)
         return " ".join(filter(None, [no_excess, *others]))
 

@@ -92,6 +92,11 @@ class StepObjective(Likelihood):
     def eliminate(self, point: Array, expected: bool) -> Elimination:
         """Profile the jumps out of the likelihood's Newton system, or of EM's `expected` one."""
 
+    def baseline_response(self, point: Array) -> Float[Array, "slots p"]:
+        """Compute how the best `L` in each slot falls as the coefficients rise."""
+        response = self.eliminate(point, expected=False).response()
+        return jax.vmap(self.accumulate, 1, 1)(response)
+
     @property
     def slots(self) -> int:
         """The number of slots: one for each event time, and one that opens each stratum."""

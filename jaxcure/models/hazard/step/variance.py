@@ -62,9 +62,7 @@ def step_covariances(
 @partial(compiled, effort=Problem.compiler_effort)
 def baseline_response(problem: Problem, point: Array) -> Float[Array, "slots p"]:
     """Compute how the best `L` in each slot falls as the coefficients rise."""
-    objective = cast(StepObjective, problem.objective())
-    response = objective.eliminate(point, expected=False).response()
-    return jax.vmap(objective.accumulate, 1, 1)(response)
+    return cast(StepObjective, problem.objective()).baseline_response(point)
 
 
 class StepVariance:

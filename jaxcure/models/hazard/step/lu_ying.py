@@ -1,0 +1,81 @@
+"""A mixture fitted by the equations of Lu and Ying (2004): its specification, limits and words."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from jaxcure.kernels.objective import Objective, Weighting
+from jaxcure.kernels.sample import Sample
+from jaxcure.models.hazard.diagnosis import StepDiagnosis
+from jaxcure.models.hazard.spec import HazardSpec
+from jaxcure.models.hazard.step.martingale import MartingaleEquations
+from jaxcure.models.support import RESAMPLING, Support
+from jaxcure.results.state import Description
+
+_KEPT = RESAMPLING | {"strata", "residuals", "follow_up", "cure"}
+_ONE_ROW = "its equations are for one row of each subject, followed from time 0."
+_NO_LIKELIHOOD = "its equations have no likelihood."
+_REASONS = {
+    "entry": f"entry times: {_ONE_ROW}",
+    "id": f"counting-process rows: {_ONE_ROW}",
+    "design": "two-phase design: the designs weight, update or replace a likelihood.",
+    "em": "solver='em': its equations are solved by Newton's method.",
+    "profile": f"profile intervals: {_NO_LIKELIHOOD}",
+    "profile_transform": f"profile of the transformation: {_NO_LIKELIHOOD}",
+    "compare": f"AIC, BIC or likelihood-ratio test: {_NO_LIKELIHOOD}",
+    "check": "check(): its paths allow for the estimates through the likelihood's information.",
+    **dict.fromkeys(("ridge", "firth", "sparse"), f"penalty: {_NO_LIKELIHOOD}"),
+}
+_REFUSALS = {
+    name: f"method='lu-ying' takes no {reason} Use the default method."
+    for name, reason in _REASONS.items()
+}
+
+
+class MartingaleSpec(HazardSpec):
+    """A mixture with a step baseline, whose estimate sets sums of martingale residuals to zero."""
+
+    step_baselines: ClassVar[int] = 1
+    has_likelihood: ClassVar[bool] = False
+    several_maxima: ClassVar[bool] = False
+
+    def objective(self, sample: Sample, weighting: Weighting, parallel: bool) -> Objective:
+        return MartingaleEquations(self, sample, weighting, parallel)
+
+    def step_bytes(self, rows: int, coefficients: int, strata: int, paths: bool) -> int:
+        return 8 * rows * (8 * coefficients + 64)
+
+
+class MartingaleDiagnosis(StepDiagnosis):
+    """The diagnosis of Lu and Ying's fit, which adds a baseline that ends before the events do."""
+
+    def model_cautions(self) -> Iterator[str]:
+        yield from super().model_cautions()
+        solution = self.state.solution
+        if (share := float(solution.diagnostics / np.sum(solution.events))) > 0:
+            yield (
+                f"The last {100 * share:.2g}% of the events outnumber the uncured whom the model "
+                "has left, so the baseline is infinite from there on, and the predicted survival "
+                "is the cure fraction. Compare the default method."
+            )
+
+
+def without_likelihood(support: Support) -> Support:
+    """Narrow the declaration of a mixture. What is not listed here is lost."""
+    refusals = {**support.refusals, **_REFUSALS}
+    return replace(
+        support, features=_KEPT, diagnosis=MartingaleDiagnosis, routines={}, refusals=refusals
+    )
+
+
+def with_equations(description: Description) -> Description:
+    """Add the method to the words of a summary."""
+    return replace(
+        description,
+        facts={**description.facts, "Equations": "Lu and Ying's martingale equations"},
+        variance="sandwich, allowing for the estimated baseline",
+        no_root="Some group has no events, or nobody who is followed past the last event. Remove "
+        "the term, merge rare levels, or use the default method with a penalty.",
+    )
