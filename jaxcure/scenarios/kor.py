@@ -59,13 +59,20 @@ _MODELS = {
 
 
 def _table_3(key: PRNGKeyArray, n: int, follow_up: float = 10.0) -> dict[str, Array]:
-    """Simulate Table 3: logistic incidence, and proportional odds latency."""
+    """Simulate Table 3."""
+    return proportional_odds(key, n, follow_up, _BETA)
+
+
+def proportional_odds(
+    key: PRNGKeyArray, n: int, follow_up: float, beta: dict[str, float]
+) -> dict[str, Array]:
+    """Simulate logistic incidence, proportional odds latency and uniform censoring."""
     covariate_key, other_key = jax.random.split(key)
     u1, u_cure, u_onset, u_censoring = jax.random.uniform(other_key, (n, 4)).T
     z1 = (u1 < 0.5).astype(int)
     z2 = jax.random.truncated_normal(covariate_key, -2, 2, (n,))
     uncured = u_cure < jax.nn.sigmoid(_THETA["Intercept"] + _THETA["z1"] * z1)
-    latency = jnp.sqrt(u_onset / (1 - u_onset) * jnp.exp(-_BETA["z1"] * z1 - _BETA["z2"] * z2))
+    latency = jnp.sqrt(u_onset / (1 - u_onset) * jnp.exp(-beta["z1"] * z1 - beta["z2"] * z2))
     onset = jnp.where(uncured, latency, jnp.inf)
     return _observed(onset, follow_up * u_censoring, z1, z2)
 
