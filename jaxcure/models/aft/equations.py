@@ -35,6 +35,7 @@ _NEAR_GEHAN = 0.02
 # The floor also keeps a term short of a boundary, from which other ranks could not bring it back.
 _LAG = 0.1
 _LEAST_LAG = 1e-5
+_LONGEST_WITHOUT_LAG = 1e-4
 
 
 class Stage(enum.IntEnum):
@@ -130,7 +131,10 @@ class RankEquations(RankObjective):
         ended = found | (~waits & advanced.ended(jnp.where(first, _NEAR_GEHAN, TOLERANCE)))
         lagged = self.spec.latency.gehan & (advanced.length >= TOLERANCE)
         skips = (stage == Stage.TO_ROOT) & ~lagged
-        stage = jnp.where(ended, jnp.minimum(stage + 1 + skips, jnp.int32(Stage.MAXIMISE)), stage)
+        # Without lag, long strides mean a walk along a flat valley, which may have left the roots.
+        again = strict & (advanced.length > _LONGEST_WITHOUT_LAG)
+        following = jnp.minimum(stage + 1 + skips, jnp.int32(Stage.MAXIMISE))
+        stage = jnp.where(ended & ~again, following, stage)
         afresh = Search.begin(len(latency), NEAR_STRIDE)
         search = jax.tree.map(partial(jnp.where, waits), search, advanced)
         search = jax.tree.map(partial(jnp.where, ended), afresh, search)

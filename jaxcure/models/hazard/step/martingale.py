@@ -39,7 +39,7 @@ _ENDLESS_HAZARD = 1e12
 _LARGEST_BASELINE = 1e100
 
 
-class Baseline(NamedTuple):
+class SolvedBaseline(NamedTuple):
     """The solution of the equations at the event times."""
 
     unknown: Float[Array, " slots"]  # `L`, or where that is infinite the explained share of events
@@ -56,7 +56,7 @@ class UncuredRisks(NamedTuple):
 class ProfiledSystem(NamedTuple):
     """The coefficients' equations and the slopes of all the equations, at a solved baseline."""
 
-    baseline: Baseline
+    baseline: SolvedBaseline
     sums: Float[Array, " p"]
     jacobian: Float[Array, "p p"]  # with the baseline following the coefficients
     response: Float[Array, "slots p"]  # how each slot's unknown follows them
@@ -121,7 +121,7 @@ class MartingaleEquations(Objective):
 
         return lax.scan(jax.checkpoint(step), first, (*slots, *columns))
 
-    def _solve_baseline(self, point: Array) -> Baseline:
+    def _solve_baseline(self, point: Array) -> SolvedBaseline:
         """Solve the equation at each event time in turn."""
         risks = self._risks(self._predictors(point))
         likelihood = self._likelihood
@@ -143,14 +143,14 @@ class MartingaleEquations(Objective):
         infinite = likelihood.accumulate(jnp.isinf(levels).astype(float)) > 0
         finite = jnp.where(infinite, 0.0, levels)
         held = recurrence(self._passes_on(), finite, parallel=self.parallel)
-        return Baseline(jnp.where(infinite, shares, held), infinite)
+        return SolvedBaseline(jnp.where(infinite, shares, held), infinite)
 
     def _passes_on(self) -> Float[Array, " slots"]:
         """Give 1 in a slot that keeps the `L` before it: it has no events, and opens no stratum."""
         return (self.weighting.events <= 0).astype(float).at[self.sample.openings].set(0.0)
 
     def _slot_terms(
-        self, risks: UncuredRisks, at_risk: Array, now: Baseline, before: Baseline
+        self, risks: UncuredRisks, at_risk: Array, now: SolvedBaseline, before: SolvedBaseline
     ) -> Float[Array, " n"]:
         """Compute each row's hazard over one event time."""
         return at_risk * (self._remaining(risks, *before) - self._remaining(risks, *now))
@@ -174,7 +174,7 @@ class MartingaleEquations(Objective):
         pairs = zip(self.sample.columns, terms, strict=True)
         return jnp.concatenate([columns * term for columns, term in pairs])
 
-    def _rows(self, point: Array, baseline: Baseline) -> Float[Array, "p n"]:
+    def _rows(self, point: Array, baseline: SolvedBaseline) -> Float[Array, "p n"]:
         """Compute each row's terms in the coefficients' equations."""
         by_row = map(self._likelihood.by_row, baseline)
         return self._by_columns(self._row_terms(self._predictors(point), *by_row))
@@ -189,7 +189,9 @@ class MartingaleEquations(Objective):
         risks, rates = jax.jvp(self._risks, (predictors,), ((jnp.ones_like(weights),) * 2,))
         scaled = [own * rate for own, rate in zip(columns, rates, strict=True)]
 
-        def slopes(_: None, at_risk: Array, __: Array, now: Baseline, before: Baseline) -> PyTree:
+        def slopes(
+            _: None, at_risk: Array, __: Array, now: SolvedBaseline, before: SolvedBaseline
+        ) -> PyTree:
             def hazard(risks: UncuredRisks, here: Array, earlier: Array) -> Array:
                 ends = now._replace(unknown=here), before._replace(unknown=earlier)
                 return weights @ self._slot_terms(risks, at_risk, *ends)
@@ -289,12 +291,14 @@ class MartingaleEquations(Objective):
     def influence(self, point: Array, directions: Array) -> Array:
         return self._influence(point, self._solve_baseline(point), directions)
 
-    def _influence(self, point: Array, baseline: Baseline, directions: Array) -> Array:
+    def _influence(self, point: Array, baseline: SolvedBaseline, directions: Array) -> Array:
         """Sum each row's terms in all the equations, with `directions` as their multipliers."""
         on_sums, on_slots = jnp.split(directions, [self.coefficients])
         risks = self._risks(self._predictors(point))
 
-        def add(total: Array, at_risk: Array, _: Array, load: Array, *ends: Baseline) -> PyTree:
+        def add(
+            total: Array, at_risk: Array, _: Array, load: Array, *ends: SolvedBaseline
+        ) -> PyTree:
             return total - jnp.outer(self._slot_terms(risks, at_risk, *ends), load), None
 
         shares = jnp.where(baseline.infinite, baseline.unknown, 1.0)
