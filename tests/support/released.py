@@ -72,6 +72,10 @@ def flexible():
     return jc.MixtureCure(FORMULA, "arm", baseline=jc.RoystonParmar(1), varying=varying)
 
 
+def lu_ying():
+    return jc.MixtureCure(FORMULA, "arm", transform="po", method="lu-ying")
+
+
 def neural(baseline):
     network = jc.Network(3, 1, members=3)
     formula = "Surv(time, event) ~ arm + network(age, C(site))"
@@ -231,6 +235,7 @@ LATER_FITS = {
         data=False,
         method=None,
     ),
+    "lu-ying": Case(partial(lu_ying), {"weights": "count"}, data=False, method=None),
     "neural-step": Case(partial(neural, "npmle"), {"seed": 1}, method=None),
     "neural-weibull": Case(partial(neural, "weibull"), {"seed": 1}, data=False, method=None),
 }
@@ -272,8 +277,8 @@ TRUTH = {"latency": {"arm": 0.5, "age": -0.3}, "baseline": {0.5: 0.5}}
 TRIAL = jc.Scenario(trial, truth=TRUTH, model=COX, derived={"ratio": ratio})
 
 
-def built_in(name, pick=None, **options):
-    scenario = jc.scenarios.get(name)
+def built_in(name, pick=None, at=None, **options):
+    scenario = jc.scenarios.get(name, **at or {})
     return jc.study(scenario, None if pick is None else scenario.model[pick], **options)
 
 
@@ -311,7 +316,7 @@ STUDIES = {
         )
     ),
     "promotion": partial(built_in, "zeng-2006-table-1", n=100),
-    "clayton": partial(built_in, "kor-2010-table-4", n=150),
+    "clayton": partial(built_in, "kor-2010-table-4", at={"end": None}, n=150),
     "incidence": partial(built_in, "chang-wang-2006-table-1", "ipcw", n=100),
 }
 BOOTSTRAPS = [name for name, case in ALL_FITS.items() if case.method]
