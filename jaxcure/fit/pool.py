@@ -253,7 +253,7 @@ def _complete_df(contents: SolvedContents) -> int:
 
 
 def _model_of(contents: SolvedContents) -> str:
-    return repr(contents.call.described())
+    return "".join(repr(contents.call.described()).split())  # spaces in a formula do not count
 
 
 def _method_of(contents: SolvedContents) -> str:

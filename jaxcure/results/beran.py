@@ -191,7 +191,10 @@ class Beran(Summarised):
             passed = np.searchsorted(curve.times, times, side="right")
             values[k] = np.r_[1, heights][passed]
             variances[k] = np.r_[0, spread][passed]
-        return np.array([values, *limits(values, np.sqrt(variances), 1.0, z)])
+        ends = limits(values, np.sqrt(variances), 1.0, z)
+        if kind == "cure":  # at 0 or 1 the variance is zero, however few the neighbours
+            ends = np.where((values > 0) & (values < 1), ends, np.array([0.0, 1.0])[:, None, None])
+        return np.array([values, *ends])
 
     def _curve(self, centre: float) -> Incidence:
         kernel = epanechnikov(self._x, centre, self.bandwidth)

@@ -103,3 +103,9 @@ def test_what_is_refused(formula, options, message):
 def test_a_value_without_neighbours_is_refused():
     with pytest.raises(jc.DataError, match="x = 3"):
         jc.beran(FORMULA, simulated(0, 50), bandwidth=0.5).predict({"x": 3})
+
+
+def test_a_window_without_events_does_not_look_certain():
+    rows = simulated(0, 50, lambda x: x > 0)
+    table = jc.beran(FORMULA, rows, bandwidth=0.3).predict({"x": 0.6})
+    assert table[["estimate", "conf_low", "conf_high"]].iloc[0].tolist() == [1, 0, 1]
