@@ -12,7 +12,7 @@ import jaxcure as jc
 from bench.published import SEED
 from bench.tables import print_table
 
-SAMPLES = 40
+SAMPLES = {3.5: 40, 3.6: 50}  # by table
 FORMULA = "Surv(time, event) ~ unfavourable_central + C(stage) + I(age_months / 12)"
 _HISTOLOGY = {"unfavourable_central": "unfavourable_local"}
 _DESIGN = jc.CaseCohort("subcohort", _HISTOLOGY, q1=0.2, q2=0.5)
@@ -37,10 +37,11 @@ def _figures(cure: bool, transform: str, samples: int) -> tuple[pd.DataFrame, in
     return pd.concat(tables), samples - len(tables) // 2
 
 
-def main(samples: int = SAMPLES) -> None:
+def main() -> None:
     printed = pd.read_csv(Path(__file__).with_name("cao-2024-wilms.csv"), comment="#")
     keys = ["estimator", "part", "term"]
     for (table, transform), theirs in printed.groupby(["table", "transform"], sort=False):
+        samples = SAMPLES[table]
         ours, failed = _figures(table == 3.6, transform, samples)
         groups = ours.groupby(keys)[["estimate", "std_error"]]
         means, spreads = groups.mean(), groups.std()
