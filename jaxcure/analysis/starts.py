@@ -19,36 +19,29 @@ from jaxcure.kernels.padding import narrowed, widened, widened_vector
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.spec import ModelSpec
+from jaxcure.kernels.starts import REAL_GAIN, start_offsets
 from jaxcure.options import whole_number
 
 _DEFAULT_STARTS = 10
 # Other maxima come from thin information, and in large data each start is costly.
 _LARGEST_DESIGN = 250_000
-# The typical distance of a further start from the first, on the scale of a predictor.
-_DISTANCE = 3.0
-# Every other start ends a spline steeply: a mixture often has a maximum with no uncured left.
-_STEEP_END = 5.0
-# Per event. Starts that reach one boundary stop at slightly different log-likelihoods.
-_REAL_GAIN = 1e-7
 
 
 def start_perturbations(problem: Problem, starts: int | None) -> np.ndarray:
-    """Give each start's offset from the usual one. They are fixed, and do not depend on units."""
+    """Give each start's offset from the usual one. The model and its size set the default."""
     size = len(problem.sample.reach)
     if starts is None:
         small = np.count_nonzero(problem.weights) * size <= _LARGEST_DESIGN
         small &= problem.sample.candidates is None  # a sparse fit follows its path from zero
         starts = _DEFAULT_STARTS if problem.spec.several_maxima and small else 1
-    further = np.random.default_rng(0).normal(size=(whole_number("starts", starts, 1) - 1, size))
-    moves = np.vstack([np.zeros(size), further * _DISTANCE / np.sqrt(max(size, 1))])
-    return np.c_[moves, np.arange(len(moves)) % 2 * _STEEP_END]
+    return start_offsets(problem, whole_number("starts", starts, 1))
 
 
 def highest(logliks: Sequence[float], events: float) -> int:
     """Choose the first start whose log-likelihood no later one beats by more than rounding."""
     best = 0
     for start, loglik in enumerate(logliks):
-        if loglik > logliks[best] + _REAL_GAIN * events:
+        if loglik > logliks[best] + REAL_GAIN * events:
             best = start
     return best
 

@@ -13,8 +13,10 @@ from jaxcure.engine.job import CheckpointedJob
 from jaxcure.engine.jobs.bootstrap import PERTURBATION
 from jaxcure.engine.jobs.study import NestedBootstrap, StudyJob
 from jaxcure.engine.source import Source
+from jaxcure.kernels.spec import ModelSpec
 from jaxcure.kernels.targets import Targets
 from jaxcure.models.fit_options import FitOptions
+from jaxcure.options import whole_number
 from jaxcure.storage.options import solver_identity
 
 
@@ -38,7 +40,7 @@ class SolverStudy:
         options: Those that the study gives for its fit.
     """
 
-    allowed: tuple[str, ...] = FitOptions._fields
+    allowed: tuple[str, ...] = (*FitOptions._fields, "starts")
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         if unknown := [name for name in options if name not in self.allowed]:
@@ -52,10 +54,11 @@ class SolverStudy:
                     f"In a study, {name} must be the name of one of the scenario's columns."
                 )
         self.options = FitOptions.among(options)
+        self.starts = whole_number("starts", options.get("starts", 1), least=1)
 
     def job(self, model: Any, inputs: StudyInputs) -> tuple[CheckpointedJob, dict[str, Any]]:
         """Give the job for the runner, and its method as a checkpoint knows it."""
-        source, reader, formula, _, targets, nested, *_ = inputs
+        source, reader, formula, cohort, targets, nested, *_ = inputs
         given = self.options.design
         design = None if given is None else given.traced(reader, source.rows)
         perturb = None
@@ -64,5 +67,18 @@ class SolverStudy:
             if nested.method == PERTURBATION:
                 perturb = model.supports().routine(PERTURBATION)
         fit = reader.spec, reader.solver, targets, reader.sandwich
-        job = StudyJob(source, formula, *fit, nested, design, perturb)
-        return job, solver_identity(reader.solver, reader.sandwich, reader.spec.penalty)
+        if self.starts > 1:
+            _require_comparable_maxima(reader.spec, cohort)
+        job = StudyJob(source, formula, *fit, nested, design, perturb, self.starts)
+        method = solver_identity(reader.solver, reader.sandwich, reader.spec.penalty)
+        return job, method | {"starts": self.starts if self.starts > 1 else None}
+
+
+def _require_comparable_maxima(spec: ModelSpec, cohort: Cohort) -> None:
+    """Refuse several starts where the highest log-likelihood may not be the best fit."""
+    relative = cohort.arrays.background is not None
+    if relative or spec.sparse_penalty is not None or not spec.has_likelihood:
+        raise ValueError(
+            "In a study, several starts need a likelihood, with no background hazard and no "
+            "penalty that selects terms."
+        )

@@ -261,7 +261,7 @@ def test_progress_shows_the_time_remaining(capsys):
         ({"grid": [0, 1]}, "grid must be"),
         ({"models": []}, "at least one model"),
         ({"models": jc.MixtureCure}, "A model must be"),
-        ({"models": (COX, {"starts": 3})}, "takes the options"),
+        ({"models": (COX, {"seed": 3})}, "takes the options"),
         ({"models": (COX, {"variance": "robust"})}, "variance must be"),
         ({"models": lambda gamma: COX}, "takes 'gamma'"),
         ({"models": jc.Transformation("Surv(time, event) ~ sex")}, "no column 'sex'"),

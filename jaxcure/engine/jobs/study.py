@@ -24,6 +24,7 @@ from jaxcure.kernels.resampling import Resampler
 from jaxcure.kernels.sample import Sample
 from jaxcure.kernels.solver import Solver
 from jaxcure.kernels.spec import ModelSpec
+from jaxcure.kernels.starts import highest_run
 from jaxcure.kernels.targets import EncodedRow, Targets
 from jaxcure.kernels.validity import prepare
 
@@ -93,12 +94,13 @@ class StudyJob(eqx.Module):
     design: TracedDesign | None = eqx.field(default=None, static=True)
     # The model's own way to turn the nested bootstrap into a perturbation, if that was asked for.
     perturb: Callable[[BootstrapJob], BootstrapJob] | None = eqx.field(default=None, static=True)
+    starts: int = eqx.field(default=1, static=True)
 
     def _objective(self, data: _DataSet) -> Objective:
         return self.solver.objective(self.spec, data.sample, data.weighting)
 
     def begin(self, index: Int[Array, ""]) -> Lane:
-        """Generate data set `index`, and set the solver at its start."""
+        """Generate data set `index`, and set the solver at its start, or at the best of several."""
         columns = self.source(index)
         formula = self.formula
         if self.design is None:
@@ -108,8 +110,13 @@ class StudyJob(eqx.Module):
         else:
             key = self.source.sampling_key(index)
             problem, valid, phases = self.design(self.spec, self.solver, columns, key)
-        objective = with_knots(problem).objective()
-        start = objective.start()
+        problem = with_knots(problem)
+        objective = problem.objective()
+        if self.starts == 1:
+            start = objective.start()
+            state = self.solver.begin(objective, start)
+        else:
+            start, state = highest_run(problem, self.starts)
         censored = censored_share(formula.response, columns, formula.grouping.id)
         first = start[: objective.dense]
         predictions = self.targets.predictions
@@ -119,7 +126,7 @@ class StudyJob(eqx.Module):
         data = _DataSet(
             index, objective.sample, objective.weighting, first, valid, censored, phases, subjects
         )
-        return Lane(data, self.solver.begin(objective, start))
+        return Lane(data, state)
 
     def maximise(self, lane: Lane, pause_after: int | None) -> Lane:
         """Run the solver to its end, or for `pause_after` steps."""
