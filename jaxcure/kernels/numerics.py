@@ -63,6 +63,8 @@ def log1p(x: Array) -> Array:
     return _logarithm(1 + x, x) if _is_double_array(x) else jnp.log1p(x)
 
 
+# `_logarithm` has no true derivative of its own, and JAX may drop these rules when it takes a
+# reverse derivative through a loop. Where a loop is differentiated twice, reverse mode comes last.
 log.defjvps(lambda tangent, _, x: tangent / x)
 log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
