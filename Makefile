@@ -30,7 +30,7 @@ bench: $(VENV)/installed-dev
 	$(BIN)/python -m bench benchmarks
 
 validate: $(VENV)/installed-dev
-	for page in validation kor-2010 cao-2024 liu-2019; do $(BIN)/python -m bench $$page || exit; done
+	for page in validation kor-2010 cao-2024 liu-2019 diagnostics no-model imputation; do $(BIN)/python -m bench $$page || exit; done
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
