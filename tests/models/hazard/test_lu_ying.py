@@ -133,6 +133,25 @@ def test_a_group_without_cure_is_flagged():
 
 
 @slow
+def test_short_follow_up_is_not_blamed_on_separation():
+    rows = cohort(0)
+    rows = rows.assign(
+        event=rows["event"] * (rows["time"] < 0.6), time=rows["time"].clip(upper=0.6)
+    )
+    with pytest.warns(jc.ConvergenceWarning, match="may have no root.*default method") as caught:
+        assert not MODEL.fit(rows, weights="count").converged
+    assert "separation" not in str(caught[0].message)
+
+
+@slow
+def test_a_boundary_without_the_zero_tail_names_the_tail():
+    rows = cohort(0)
+    rows.loc[rows["x0"] == 1, "event"] = 1
+    with pytest.warns(jc.ConvergenceWarning, match="try tail='zero'"):
+        replace(MODEL, tail="none").fit(rows, weights="count")
+
+
+@slow
 def test_the_command_saves_a_fit_that_predicts_alike(tmp_path):
     rows = cohort(0)
     rows.to_csv(tmp_path / "rows.csv", index=False)

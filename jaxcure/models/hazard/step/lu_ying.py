@@ -49,7 +49,22 @@ class MartingaleSpec(HazardSpec):
 
 
 class MartingaleDiagnosis(StepDiagnosis):
-    """The diagnosis of Lu and Ying's fit, which adds a baseline that ends before the events do."""
+    """The diagnosis of Lu and Ying's fit, which may lack a root, or end its baseline early."""
+
+    def unfinished(self) -> str:
+        return (
+            f"The equations were not solved in {int(self.state.solution.steps):,} steps, and may "
+            "have no root even where the likelihood has a maximum. Short follow-up or an extreme "
+            "covariate can cause that. Use the default method."
+        )
+
+    def undetermined(self) -> str:
+        if self.state.spec.structure.zero_tail or "incidence" not in self.infinite_parts():
+            return super().undetermined()
+        return (
+            f"{super().undetermined()} Or the cause is tail='none', under which little separates "
+            "the cured from late failures: try tail='zero'."
+        )
 
     def model_cautions(self) -> Iterator[str]:
         yield from super().model_cautions()
