@@ -104,7 +104,8 @@ class StudyPlan:
         if unmade := [name for name in design.predictions if name not in made]:
             raise ValueError(
                 f"No model of the study can make the prediction {quoted(unmade)}. That needs a "
-                "MixtureCure, a PromotionTimeCure, or for a kind without cure a Transformation."
+                "MixtureCure by its default method, a PromotionTimeCure, or for a kind without "
+                "cure a Transformation."
             )
         return entries
 

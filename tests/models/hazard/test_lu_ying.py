@@ -165,6 +165,12 @@ def test_the_command_saves_a_fit_that_predicts_alike(tmp_path):
     pd.testing.assert_frame_equal(*(x.predict(rows[:3], times=[0.5, 2, 20]) for x in fits))
 
 
+@slow
+def test_a_scenario_from_the_fit_is_refused_for_its_method():
+    with pytest.raises(ValueError, match="method='lu-ying' takes no Scenario"):
+        jc.Scenario.from_fit(MODEL.fit(cohort(0), weights="count"))
+
+
 def test_the_likelihood_is_the_default_by_either_name():
     assert replace(MODEL, method="likelihood") == replace(MODEL, method=None)
 
