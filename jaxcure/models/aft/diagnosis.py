@@ -14,6 +14,8 @@ from jaxcure.results.state import FitState
 _JUMP = 0.4
 _ROUNDED = 1.5
 _FULL_LEVERAGE = 0.99
+# In least squares, the sandwich expects 1 - h^2 of the variance beside one event of leverage h.
+_HIGH_LEVERAGE = 0.9
 
 
 class _EventRows:
@@ -59,10 +61,13 @@ def rank_warning(state: FitState) -> str:
     if state.status != Status.CONVERGED or not state.cohort.encoders["latency"].names:
         return ""
     events = _EventRows(state)
-    if events.leverage() > _FULL_LEVERAGE:
+    by_ranks = state.spec.latency.huber is None
+    if events.leverage() > (_FULL_LEVERAGE if by_ranks else _HIGH_LEVERAGE):
         return (
             "A single event decides a latency coefficient, so its standard error is far too small. "
             "Remove terms, or merge rare levels."
+            + " Or look for an extreme covariate."
+            * (not by_ranks)
         )
     if 2 * len(np.unique(events.time)) < events.number and events.jump_at_the_root() > _JUMP:
         return (

@@ -80,6 +80,16 @@ def test_the_unit_of_time_changes_nothing(model):
     pd.testing.assert_frame_equal(*(fit.tidy() for fit in fits), atol=1e-5)
 
 
+@pytest.mark.parametrize("model", [MODEL, HUBER])
+def test_an_event_with_an_extreme_covariate_is_flagged(model):
+    rows = accelerated(1).assign(count=1)
+    rows.loc[rows["event"].idxmax(), "x1"] = 30
+    x = rows.query("event == 1").assign(one=1)[["one", "x0", "x1"]].to_numpy(float)
+    assert 0.9 < np.diag(x @ np.linalg.pinv(x)).max() < 0.99
+    with pytest.warns(jc.ConvergenceWarning, match="single event decides.*extreme covariate"):
+        model.fit(rows, weights="count")
+
+
 def test_the_command_saves_it_and_the_perturbation_is_refused(tmp_path):
     rows = accelerated(0)
     rows.to_csv(tmp_path / "rows.csv", index=False)
