@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxcure.data.cohort import Cohort, Grouping, missing_values
+from jaxcure.data.cohort import Cohort, Grouping, missing_values, read_weights
 from jaxcure.data.expressions.syntax import Expression
 from jaxcure.data.formula import Layout
 from jaxcure.data.messages import quoted, refuse_rows
@@ -256,7 +256,7 @@ def reader_of_rows(reader: Reader, kept: np.ndarray) -> Reader:
     """Return a reader for some rows of the table."""
     weights = reader.weights
     if weights is not None and not isinstance(weights, str):
-        weights = pd.Series(weights, reader.frame.index)[kept]
+        weights = read_weights(reader.frame, weights)[1][kept]
     return replace(reader, frame=reader.frame[kept], weights=weights)
 
 

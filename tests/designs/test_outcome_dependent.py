@@ -176,3 +176,8 @@ def test_refusals(rows, message):
 def test_cuts_of_an_auxiliary_are_refused():
     with pytest.raises(ValueError, match="strata of time alone"):
         jc.FADS("srs", {"x": "w"}, "k", estimator="ods", cuts=jc.Cuts([1], [0]), sizes=(9, 1))
+
+
+def test_too_few_weights_are_a_data_error():
+    with pytest.raises(jc.DataError, match="weight"):
+        MODEL.fit(ROWS, weights=np.ones(len(MEASURED)), design=ODS)
