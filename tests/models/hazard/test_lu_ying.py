@@ -133,6 +133,25 @@ def test_a_group_without_cure_is_flagged():
 
 
 @slow
+def test_short_follow_up_is_not_blamed_on_separation():
+    rows = cohort(0)
+    rows = rows.assign(
+        event=rows["event"] * (rows["time"] < 0.6), time=rows["time"].clip(upper=0.6)
+    )
+    with pytest.warns(jc.ConvergenceWarning, match="may have no root.*default method") as caught:
+        assert not MODEL.fit(rows, weights="count").converged
+    assert "separation" not in str(caught[0].message)
+
+
+@slow
+def test_a_boundary_without_the_zero_tail_names_the_tail():
+    rows = cohort(0)
+    rows.loc[rows["x0"] == 1, "event"] = 1
+    with pytest.warns(jc.ConvergenceWarning, match="try tail='zero'"):
+        replace(MODEL, tail="none").fit(rows, weights="count")
+
+
+@slow
 def test_the_command_saves_a_fit_that_predicts_alike(tmp_path):
     rows = cohort(0)
     rows.to_csv(tmp_path / "rows.csv", index=False)
@@ -144,6 +163,12 @@ def test_the_command_saves_a_fit_that_predicts_alike(tmp_path):
     assert "Lu and Ying" in result.output
     fits = jc.load(path), MODEL.fit(rows, weights="count")
     pd.testing.assert_frame_equal(*(x.predict(rows[:3], times=[0.5, 2, 20]) for x in fits))
+
+
+@slow
+def test_a_scenario_from_the_fit_is_refused_for_its_method():
+    with pytest.raises(ValueError, match="method='lu-ying' takes no Scenario"):
+        jc.Scenario.from_fit(MODEL.fit(cohort(0), weights="count"))
 
 
 def test_the_likelihood_is_the_default_by_either_name():
