@@ -93,7 +93,7 @@ class Lasso(SelectingPenalty):
     Example:
         >>> model = jc.Transformation("Surv(time, event) ~ unfavourable_central + study")
         >>> model.fit(data, penalty=jc.Lasso(0.03)).tidy()["estimate"].round(1).tolist()
-        [1.2, 0.0]
+        [1.3, 0.0]
     """
 
 

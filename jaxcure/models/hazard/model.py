@@ -189,7 +189,7 @@ class HazardModel(Estimator):
             ConvergenceWarning: Fits failed where the choice depends on them.
 
         Example:
-            >>> model = jc.Transformation("Surv(time, event) ~ age + mismatch")
+            >>> model = jc.Transformation("Surv(time, event) ~ age + mismatch_score")
             >>> len(model.path(heart, folds=5, seed=1).tidy())
             50
         """

@@ -58,7 +58,7 @@ class PenaltyPath(Summarised):
         seed: The seed of the folds, which was drawn at random if none was given.
 
     Example:
-        >>> model = jc.Transformation("Surv(time, event) ~ age + mismatch")
+        >>> model = jc.Transformation("Surv(time, event) ~ age + mismatch_score")
         >>> path = model.path(heart, folds=5, seed=1)
         >>> path.best.converged
         True
@@ -130,7 +130,8 @@ class PenaltyPath(Summarised):
             ValueError: A choice is named, and no strength has a score.
 
         Example:
-            >>> path = jc.Transformation("Surv(time, event) ~ age + mismatch").path(heart, folds=0)
+            >>> model = jc.Transformation("Surv(time, event) ~ age + mismatch_score")
+            >>> path = model.path(heart, folds=0)
             >>> path.fit(0.1).status
             'converged'
         """
@@ -154,7 +155,8 @@ class PenaltyPath(Summarised):
             `"not reached"`.
 
         Example:
-            >>> path = jc.Transformation("Surv(time, event) ~ age + mismatch").path(heart, folds=0)
+            >>> model = jc.Transformation("Surv(time, event) ~ age + mismatch_score")
+            >>> path = model.path(heart, folds=0)
             >>> path.tidy()["selected"].iloc[[0, -1]].tolist()
             [0, 2]
         """
@@ -181,9 +183,10 @@ class PenaltyPath(Summarised):
             `strength`, `part`, `term` and `estimate`, which is good to about four digits.
 
         Example:
-            >>> path = jc.Transformation("Surv(time, event) ~ age + mismatch").path(heart, folds=0)
+            >>> model = jc.Transformation("Surv(time, event) ~ age + mismatch_score")
+            >>> path = model.path(heart, folds=0)
             >>> path.coefficients()["term"].unique().tolist()
-            ['age', 'mismatch']
+            ['age', 'mismatch_score']
         """
         return self._nonzero(np.arange(len(self._path.strengths)), np.arange(len(self._labels)))
 
@@ -228,7 +231,8 @@ class PenaltyPath(Summarised):
             ConvergenceWarning: Some halves' paths failed. From there on they select nothing.
 
         Example:
-            >>> path = jc.Transformation("Surv(time, event) ~ age + mismatch").path(heart, folds=0)
+            >>> model = jc.Transformation("Surv(time, event) ~ age + mismatch_score")
+            >>> path = model.path(heart, folds=0)
             >>> path.stability(20, strength=0.1, seed=1).columns.tolist()
             ['part', 'term', 'frequency', 'false_selections']
         """
@@ -268,7 +272,8 @@ class PenaltyPath(Summarised):
             ValueError: The kind is unknown, or the path has no scores.
 
         Example:
-            >>> path = jc.Transformation("Surv(time, event) ~ age + mismatch").path(heart, folds=0)
+            >>> model = jc.Transformation("Surv(time, event) ~ age + mismatch_score")
+            >>> path = model.path(heart, folds=0)
             >>> path.plot().get_xlabel()
             'Strength of the penalty'
         """
