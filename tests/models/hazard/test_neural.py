@@ -306,7 +306,7 @@ REFUSED = {
     "profile of the": lambda fit, rows: fit.profile_transform(),
     "influence": lambda fit, rows: fit.check(),
     "already resamples": lambda fit, rows: fit.bootstrap(),
-    "no draws": lambda fit, rows: fit.draws(),
+    "would be too small": lambda fit, rows: fit.draws(),
     "no simultaneous": lambda fit, rows: fit.predict(rows[:1], times=[1, 2], band=True),
     "no standard errors": lambda fit, rows: fit.wald_test(),
     "intervals or tests": lambda fit, rows: fit.contrast({"arm": 1}, part="latency"),
