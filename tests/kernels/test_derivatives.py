@@ -261,5 +261,5 @@ def test_a_rank_estimator_is_refused():
     model = jc.AFTCure(FORMULA)
     arrays = model.arrays(ROWS)
     slope = jax.grad(lambda weights: model.estimate(arrays, weights).coefficients[0])
-    with pytest.raises(ValueError, match="rank equations are step functions"):
+    with pytest.raises(ValueError, match="equations jump with the ranks"):
         jax.eval_shape(slope, np.ones(len(ROWS)))
