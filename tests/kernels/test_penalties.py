@@ -109,7 +109,8 @@ def test_a_penalty_reaches_replicates_estimates_and_checkpoints(data, tmp_path):
 def test_what_takes_no_penalty(data):
     for model, options, message in (
         (jc.AFTCure(FORMULA), {"penalty": "firth"}, "needs a model with a likelihood"),
-        (jc.MixtureCure(FORMULA), {"penalty": "lasso"}, "penalty must be"),
+        (jc.MixtureCure(FORMULA), {"penalty": "lasso"}, "needs a strength"),
+        (jc.MixtureCure(FORMULA), {"penalty": "bridge"}, "penalty must be"),
         (
             jc.MixtureCure(FORMULA),
             {"penalty": "ridge", "weights": "count", "variance": "sandwich"},
