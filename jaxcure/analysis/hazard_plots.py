@@ -15,6 +15,7 @@ from jaxcure.analysis.fitted_curves import (
 from jaxcure.data.cohort import Cohort
 from jaxcure.plots.axes import FITTED, OBSERVED
 from jaxcure.plots.curves import DrawnCurve, draw_curves
+from jaxcure.results.bandwidth import epanechnikov
 from jaxcure.results.prediction.time_curves import TimeCurves
 
 if TYPE_CHECKING:
@@ -113,7 +114,7 @@ def _smoothed_hazard(grid: np.ndarray, survival: np.ndarray, width: float) -> np
     """
     exposure = np.diff(grid) * (survival[1:] + survival[:-1]) / 2
     distance = (grid[1:] - grid[1:, None]) / width
-    kernel = np.maximum(1 - distance**2, 0.0)
+    kernel = epanechnikov(distance, 0.0, 1.0)
     first, second = ((kernel * distance**power) @ exposure for power in (1, 2))
     kernel *= second[:, None] - first[:, None] * distance
     with np.errstate(divide="ignore", invalid="ignore"):  # nobody may be left at risk

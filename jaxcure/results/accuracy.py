@@ -150,16 +150,17 @@ class Accuracy(Summarised):
         for time, risk in zip(times, risks.T, strict=True):
             codes = _risk_groups(risk, outcomes.weights, groups)
             for group in range(codes.max() + 1):
-                inside = Outcomes(*(x[codes == group] for x in outcomes))
+                members = codes == group
+                inside = Outcomes(*(x[members] for x in outcomes))
                 curve = Incidence.of(*inside)
                 place = np.searchsorted(curve.times, time, side="right")
                 share = np.r_[0, curve.values][place]
-                mean = np.average(risk[codes == group], weights=inside.weights)
+                mean = np.average(risk[members], weights=inside.weights)
                 observed = (np.nan, np.nan)
                 if not curve.ends_before(time):
                     influence = np.zeros(len(risk))
-                    _, observed_share = brier(inside, risk[codes == group], time)
-                    influence[codes == group] = observed_share.influence
+                    _, observed_share = brier(inside, risk[members], time)
+                    influence[members] = observed_share.influence
                     observed = (share, sample.error(influence))
                 rows.append((time, group + 1, len(inside.time), mean, *observed))
         columns = ["time", "group", "rows", "predicted", "observed", "std_error"]

@@ -17,7 +17,7 @@ from jaxcure.data.response import Response
 from jaxcure.data.table import Table
 from jaxcure.errors import DataError
 from jaxcure.results.grouped import groups, read_groups
-from jaxcure.results.influence import RowInfluence, Stays
+from jaxcure.results.influence import RiskPeriods, RowInfluence
 from jaxcure.results.nonparametric import risk_table
 from jaxcure.results.prediction.averages import limits
 from jaxcure.results.risk_sets import warn_of_small_risk_sets
@@ -35,8 +35,8 @@ class Incidence:
     at_risk: np.ndarray
     failures: np.ndarray  # of any cause
     events: np.ndarray
-    free: np.ndarray  # the probability of no failure before each time
-    stays: Stays
+    event_free: np.ndarray  # the probability of no failure before each time
+    periods: RiskPeriods
     event: np.ndarray  # by row, as are the next two
     failed: np.ndarray
     variance_weights: np.ndarray
@@ -58,16 +58,16 @@ class Incidence:
         times, failures, at_risk = risk_table(time, failed, weights, entry)
         last = np.searchsorted(times, time)
         first = np.zeros_like(last) if entry is None else np.searchsorted(times, entry, "right")
-        free = np.r_[1, np.cumprod(1 - failures / at_risk)[:-1]]
+        event_free = np.r_[1, np.cumprod(1 - failures / at_risk)[:-1]]
         events = np.bincount(last, weights * event)
         squared = weights if variance_weights is None else variance_weights
-        stays = Stays(first, last, len(times))
-        return cls(times, at_risk, failures, events, free, stays, event, failed, squared)
+        periods = RiskPeriods(first, last, len(times))
+        return cls(times, at_risk, failures, events, event_free, periods, event, failed, squared)
 
     @cached_property
     def values(self) -> np.ndarray:
         """The cumulative incidence at each time."""
-        return np.minimum(np.cumsum(self.free * self.events / self.at_risk), 1.0)
+        return np.minimum(np.cumsum(self.event_free * self.events / self.at_risk), 1.0)
 
     @cached_property
     def _influences(self) -> tuple[RowInfluence, RowInfluence]:
@@ -75,16 +75,16 @@ class Incidence:
         at_risk = self.at_risk
         left = at_risk - self.failures
         per_failure = 1 / np.where(left > _ROUNDING * at_risk, left, np.inf)
-        per_event = self.free / at_risk
-        last = self.stays.last
+        per_event = self.event_free / at_risk
+        last = self.periods.last
         hazard = per_failure * self.failures / at_risk
         at_exit = self.failed * per_failure[last]
         direct = RowInfluence.of(
-            self.stays,
+            self.periods,
             self.event * per_event[last] + self.values[last] * at_exit,
             per_event * self.events / at_risk + self.values * hazard,
         )
-        return direct, RowInfluence.of(self.stays, at_exit, hazard)
+        return direct, RowInfluence.of(self.periods, at_exit, hazard)
 
     @cached_property
     def variances(self) -> np.ndarray:

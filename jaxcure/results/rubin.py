@@ -32,7 +32,7 @@ INCIDENCE = Scale(
 )
 
 
-class Combined(NamedTuple):
+class PooledEstimates(NamedTuple):
     """Pooled estimates. The fields are columns of `Pooled.tidy`."""
 
     estimate: np.ndarray
@@ -47,7 +47,7 @@ class Combined(NamedTuple):
 
 def combine(
     estimates: np.ndarray, errors: np.ndarray, complete_df: float, level: float
-) -> Combined:
+) -> PooledEstimates:
     """Pool the imputations, one in each row. The df are those of Barnard and Rubin (1999)."""
     count = len(estimates)
     estimate = estimates.mean(axis=0)
@@ -63,12 +63,12 @@ def combine(
     p_value = 2 * stdtr(df, -np.abs(statistic))
     missing = share + (1 - share) * 2 / (df + 3)
     ends = (estimate - margin, estimate + margin)
-    return Combined(estimate, error, statistic, df, p_value, *ends, missing)
+    return PooledEstimates(estimate, error, statistic, df, p_value, *ends, missing)
 
 
 def combine_on(
     scale: Scale, estimates: np.ndarray, errors: np.ndarray, complete_df: float, level: float
-) -> Combined:
+) -> PooledEstimates:
     """Pool on another scale, and take the estimates, errors and limits back from it.
 
     Tests are of zero on that scale. A value that some imputation puts at the edge of the scale, as
@@ -92,4 +92,4 @@ def combine_on(
         conf_low=low,
         conf_high=high,
     )
-    return Combined(*np.where(np.isfinite(moved).all(axis=0), found, plain))
+    return PooledEstimates(*np.where(np.isfinite(moved).all(axis=0), found, plain))

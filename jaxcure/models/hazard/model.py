@@ -43,7 +43,8 @@ from jaxcure.models.hazard.effects import (
 from jaxcure.models.hazard.nesting import nested_null
 from jaxcure.models.hazard.neural.support import with_network
 from jaxcure.models.hazard.neural.terms import check_networks, with_networks_apart
-from jaxcure.models.hazard.path import PenaltyPath, penalty_path
+from jaxcure.models.hazard.path import PenaltyPath
+from jaxcure.models.hazard.path_fitting import penalty_path
 from jaxcure.models.hazard.profile import profile_transform
 from jaxcure.models.hazard.smooth.excess import absent_excess
 from jaxcure.models.hazard.smooth.monotone import negative_hazard
