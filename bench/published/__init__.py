@@ -5,6 +5,7 @@ for the same estimator on the same design, it is missed or better: a smaller abs
 smaller SD, or a coverage nearer 95%. For another estimator or design it only differs.
 """
 
+import re
 import warnings
 from collections import Counter
 from collections.abc import Mapping
@@ -19,6 +20,7 @@ from bench.tables import HEADINGS, print_table, with_error
 
 REPLICATES, SEED = 10_000, 1
 LEVEL = 0.95
+_CHECKPOINTS = Path(__file__).resolve().parents[2] / "build" / "checkpoints"
 
 
 class Table(NamedTuple):
@@ -37,6 +39,8 @@ class Table(NamedTuple):
     models: Mapping[str, Any] | None = None
     # Whether each data set goes through `fit`, which tries several starts. A study tries one.
     by_fit: bool = False
+    # Whether the study keeps a checkpoint in `build`, and goes on from it. Delete that to rerun it.
+    resumes: bool = False
 
 
 TABLES = (
@@ -110,6 +114,11 @@ def _fitted(table: Table, scenario: jc.Scenario, setting: pd.Series) -> pd.DataF
     return pd.DataFrame(rows).assign(failed=table.replicates - count)
 
 
+def _checkpoint(table: Table, models: Mapping[str, Any]) -> Path | None:
+    name = re.sub(r"\W+", "-", " ".join([table.title, *models]))
+    return _CHECKPOINTS / name if table.resumes else None
+
+
 def _simulate(table: Table, published: pd.DataFrame) -> pd.DataFrame:
     scenario = jc.scenarios.get(table.scenario, **table.parameters or {})
     runs = [(None if table.model is None else scenario.model[table.model], published)]
@@ -127,6 +136,7 @@ def _simulate(table: Table, published: pd.DataFrame) -> pd.DataFrame:
                 grid={axis: rows[axis].unique() for axis in table.axes},
                 replicates=table.replicates,
                 seed=SEED,
+                checkpoint=_checkpoint(table, models if table.models else {}),
             ).tidy()
             for models, rows in runs
         )

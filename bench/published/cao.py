@@ -43,6 +43,7 @@ def _table_2_1(n: int, ods: bool, replicates: int) -> Table:
         published_replicates=500,
         parameters=sizes,
         models=models if ods or n > 5000 else None,
+        resumes=n > 5000 and not ods,
     )
 
 
@@ -59,7 +60,7 @@ _TABLES = {
     ],
     "cao-odds-studies": [_no_tail(k, "no tail, one start", "tail == 'none'", 400) for k in (3, 4)],
     "cao-fads": [_table_2_1(3000, False, 500), _table_2_1(5000, False, 250)],
-    "cao-fads-larger": [_table_2_1(n, False, 250) for n in (6000, 10_000)],
+    "cao-fads-larger": [_table_2_1(n, False, 100) for n in (6000, 10_000)],
     "cao-ods": [_table_2_1(n, True, 500) for n in (3000, 5000, 6000, 10_000)],
 }
 SECTIONS = {name: partial(tables, "cao", among=tuple(among)) for name, among in _TABLES.items()}

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxcure.kernels.binning import interpolated, is_worth_binning
+from jaxcure.kernels.fusion import computed_once
 from jaxcure.kernels.numerics import LOG_ZERO, safe_log
 
 # What a discrete mismatch costs, so that other donors count only where none matches.
@@ -54,6 +55,7 @@ class DonorWeights(NamedTuple):
 
     log_scale: Float[Array, "n groups"]
     log_weights: Float[Array, " m"]
+    inverse_widths: Float[Array, "d m"]  # kept here, since looking them up is not vectorised
 
 
 def by_row(function: Callable[[PyTree], PyTree], rows: PyTree, parallel: bool) -> PyTree:
@@ -99,12 +101,12 @@ def bandwidths(
     return widths(inside & marks.measured), widths(inside)
 
 
-def _log_kernel(here: Array, there: Array, widths: Array, discrete: Array) -> Array:
+def _log_kernel(here: Array, there: Array, inverse_widths: Array, discrete: Array) -> Array:
     """Compute the log of a Gaussian product kernel. Discrete auxiliaries must match instead."""
     total = jnp.zeros(there.shape[1])
-    for mine, theirs, width, exact in zip(here, there, widths, discrete, strict=True):
+    for mine, theirs, inverse, exact in zip(here, there, inverse_widths, discrete, strict=True):
         gap = theirs - mine
-        total -= jnp.where(exact, _MISMATCH * (gap != 0), (gap * (1 / width)) ** 2 / 2)
+        total -= jnp.where(exact, _MISMATCH * (gap != 0), (gap * inverse) ** 2 / 2)
     return total
 
 
@@ -117,7 +119,8 @@ def donor_weights_at(
     own = jnp.zeros(len(donors.group)).at[marks.rank].add(weights, mode="drop")
     present = (donors.group == groups[:, None]) & (own > 0)
     widths = donors.share_widths[:, marks.group]
-    donor_widths = donors.donor_widths[:, donors.group]
+    inverse_widths = computed_once(1 / donors.donor_widths[:, donors.group])
+    membership = (donors.group == groups[:, None]).astype(float)
     densities = (weights / jnp.prod(widths, axis=0))[:, None] * (marks.group[:, None] == groups)
 
     inputs = marks.place, widths, donors.discrete, densities
@@ -126,16 +129,17 @@ def donor_weights_at(
         place, shares = row
         # A stratum without donors gives its share to the others.
         shares = jnp.where(present.any(axis=1), shares + _NO_SHARE, 0.0)
-        logs = _log_kernel(place, donors.place, donor_widths, donors.discrete)
+        logs = computed_once(_log_kernel(place, donors.place, inverse_widths, donors.discrete))
         # Far from a stratum all its kernels underflow, so they are taken from the nearest.
         nearest = jnp.max(jnp.where(present, logs, -jnp.inf), axis=1)
         nearest = jnp.where(present.any(axis=1), nearest, 0.0)
-        totals = (present * own) @ jnp.exp(jnp.minimum(logs - nearest[donors.group], 0.0))
+        # A product, since XLA would put the search for the nearest inside a look-up by stratum.
+        totals = (present * own) @ jnp.exp(jnp.minimum(logs - nearest @ membership, 0.0))
         scale = safe_log(shares) - jnp.log(shares.sum()) - nearest - safe_log(totals)
         return jnp.where(present.any(axis=1), scale, LOG_ZERO)
 
     log_scales = by_row(log_scale, (marks.place.T, _kernel_shares(inputs)), parallel)
-    return DonorWeights(log_scales, jnp.where(own > 0, safe_log(own), -jnp.inf))
+    return DonorWeights(log_scales, jnp.where(own > 0, safe_log(own), -jnp.inf), inverse_widths)
 
 
 def _kernel_shares(inputs: tuple[Array, ...]) -> Float[Array, "n groups"]:
@@ -152,8 +156,8 @@ def _kernel_shares(inputs: tuple[Array, ...]) -> Float[Array, "n groups"]:
 
 
 def _shares_at(place: Array, inputs: tuple[Array, ...]) -> Float[Array, " groups"]:
-    *kernel, densities = inputs
-    return jnp.exp(_log_kernel(place, *kernel)) @ densities
+    places, widths, discrete, densities = inputs
+    return jnp.exp(_log_kernel(place, places, 1 / widths, discrete)) @ densities
 
 
 def _log_shares_at_node(node: Array, inputs: PyTree) -> Float[Array, "groups 1"]:
@@ -166,6 +170,6 @@ def log_weights(
     donors: Donors, law: DonorWeights, place: Array, log_scale: Array
 ) -> Float[Array, " m"]:
     """Compute the log weights that one row, with auxiliaries `place`, gives to the donors."""
-    logs = _log_kernel(place, donors.place, donors.donor_widths[:, donors.group], donors.discrete)
+    logs = _log_kernel(place, donors.place, law.inverse_widths, donors.discrete)
     membership = donors.group == jnp.arange(len(log_scale))[:, None]
-    return logs + log_scale @ membership.astype(float) + law.log_weights
+    return computed_once(logs + log_scale @ membership.astype(float) + law.log_weights)

@@ -17,6 +17,7 @@ from jaxcure.kernels.designs.kernel_law import (
     donor_weights_at,
     log_weights,
 )
+from jaxcure.kernels.fusion import computed_once
 from jaxcure.kernels.newton import Curvature
 from jaxcure.kernels.numerics import opaque, row_derivatives
 from jaxcure.kernels.objective import Linearisation
@@ -85,7 +86,7 @@ class JointPseudoLikelihood(FixedCovariates):
         def mean(row: tuple[Any, ...]) -> Array:
             slopes, baseline, outcome, *where = row
             logliks = self.structure.loglik((self._features @ slopes,), baseline, outcome)
-            return logsumexp(logliks + log_weights(self._donors, law, *where))
+            return logsumexp(computed_once(logliks + log_weights(self._donors, law, *where)))
 
         return by_row(mean, self._rows(coefficients, self.accumulate(jumps), law), self.parallel)
 
@@ -127,7 +128,8 @@ class JointPseudoLikelihood(FixedCovariates):
                 return self.row_function(expected)((predictor,), level, outcome)
 
             _, (on_x, on_l), bend = row_derivatives(lambda *x: jnp.sum(pairs(*x)), arguments)
-            logs = pairs(*arguments) + log_weights(self._donors, law, *where)
+            # Fused with the exponential below, this sum is not vectorised.
+            logs = computed_once(pairs(*arguments) + log_weights(self._donors, law, *where))
             top = jnp.max(logs)
             odds = jnp.exp(logs - top)
             total = jnp.sum(odds)
