@@ -18,11 +18,16 @@ from jaxcure.kernels.settings import own_settings
 
 def digest(function: Callable[..., Any], *arguments: Any) -> str:
     """Hash a fresh trace of `function` at these arguments, with the constants that it uses."""
+    return digest_and_shapes(function, *arguments)[0]
+
+
+def digest_and_shapes(function: Callable[..., Any], *arguments: Any) -> tuple[str, Any]:
+    """Give the `digest`, and from the same trace the shapes of the function's result."""
     with own_settings():
         # A new wrapper, so that no earlier trace is reused.
         traced, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
         text = re.sub(r"0x[0-9a-f]+", "", f"{traced}{jax.tree.structure(shapes)}")
-        return hashlib.sha256(b"".join([text.encode(), *_constants(traced)])).hexdigest()
+        return hashlib.sha256(b"".join([text.encode(), *_constants(traced)])).hexdigest(), shapes
 
 
 def _constants(program: Any) -> Iterator[bytes]:

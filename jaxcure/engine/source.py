@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, UInt32
 
-from jaxcure.engine.digest import digest
+from jaxcure.engine.digest import digest, digest_and_shapes
 from jaxcure.errors import DataError
 from jaxcure.kernels.compiling import compiled
 from jaxcure.kernels.resampling import seed_key, subkey
@@ -63,15 +63,14 @@ class Source(eqx.Module):
             numbers,
             seed_key(seed),
         )
-        first = digest(lambda source: source(0), draft)
+        first, shapes = digest_and_shapes(lambda source: source(0), draft)
         second = digest(lambda source: source(0), draft)
         if first != second:
             raise DataError(
                 "The scenario's function draws random numbers that do not come from its key, so "
                 "every data set would share them. Use jax.random with the key."
             )
-        with own_settings():
-            rows = len(next(iter(jax.eval_shape(lambda source: source(0), draft).values())))
+        rows = len(next(iter(shapes.values())))
         return replace(draft, program=replace(draft.program, digest=first, rows=rows))
 
     @property
