@@ -145,6 +145,14 @@ class Analysis:
         self._add(key, key.replace("_", "-").capitalize(), summary_of(found), shown)
         self._draw(found.plot, "Observed against predicted risks")
 
+    def test_cure(self) -> None:
+        """Add the test that nobody is cured."""
+        options = self._options
+        settings = {name: options[name] for name in ("seed", "progress")}
+        table = self._fit.test_cure(options["test_cure"], **settings)
+        title = "Test that nobody is cured"
+        self._add("test_cure", title, Summary(title, "", {}, table, []))
+
     def bootstrap(self, client: Any) -> None:
         """Run the bootstrap, and add its columns to the table of coefficients."""
         options = self._options

@@ -85,6 +85,8 @@ def _analyse(model: Any, data: str, options: dict[str, Any], client: Any) -> "jc
         analysis.cure(inputs.combinations(profiles))
     analysis.plots()
     analysis.diagnostics()
+    if options["test_cure"]:
+        analysis.test_cure()
     if options["bootstrap"]:
         analysis.bootstrap(client)
     analysis.deliver()
@@ -98,9 +100,11 @@ def _check_options(model: Any, data: str, options: dict[str, Any]) -> None:
     if not bayesian:
         companions["interval"] = ("bootstrap",)
     if not bayesian and "train" not in model.supports():
-        companions["seed"] = ("bootstrap", "cross_validate")
+        companions["seed"] = ("bootstrap", "cross_validate", "test_cure")
     if options["bootstrap"] and "train" in model.supports():  # before a long training
         model.supports().require("bootstrap")
+    if options["test_cure"]:
+        model.supports().require("test_cure")
     shell.check_companions(options, companions)
     for name in ("bootstrap", "cross_validate"):
         if bayesian and options[name]:

@@ -153,6 +153,7 @@ _SECTIONS = (
         ),
         option("--exponentiate", is_flag=True, help="Also show odds, hazard or time ratios."),
         option("--diagnostics", is_flag=True, help="Show follow-up, Wald tests and accuracy."),
+        option("--test-cure", metavar="N", type=IntRange(1), help="Test cure by N replicates."),
         option("--cross-validate", metavar="FOLDS", type=IntRange(2), help="Accuracy out of fold."),
         option(
             "--times", type=shell.NUMBERS, help="For accuracy; by default the events' quartiles."

@@ -352,6 +352,51 @@ class Fit(FittedModel):
         with staying_on(self._contents.device):
             return self._state.support.routine("check")(self._state, paths, seed)
 
+    def test_cure(
+        self,
+        replicates: int = 2000,
+        *,
+        seed: int | None = None,
+        progress: bool | None = None,
+        device: str | None = None,
+    ) -> pd.DataFrame:
+        """Test that nobody is cured, by the likelihood ratio against the same model without cure.
+
+        The ratio is referred to data sets simulated from that model. The answer rests on the form
+        of the baseline, so use a family or `RoystonParmar`.
+
+        Args:
+            replicates: How many data sets. Each is fitted from as many starts as this fit was.
+            seed: By default it is drawn at random.
+            progress: As for `bootstrap`.
+            device: As for `bootstrap`.
+
+        Returns:
+            One row: the `statistic`, the `p_value` with its Monte Carlo error `p_value_mcse`, the
+            numbers of `replicates` that were used and that `failed`, and the `seed`.
+
+        Raises:
+            ValueError: The model is no mixture or promotion-time model, or its data cannot be
+                simulated, or it is the same without cure.
+
+        Warns:
+            ConvergenceWarning: The fits of some replicates failed.
+            UserWarning: The baseline can level off without cure.
+
+        Example:
+            >>> model = jc.MixtureCure("Surv(time, event) ~ 1", baseline="weibull")
+            >>> float(model.fit(data.head(500), starts=1).test_cure(19, seed=1)["p_value"].item())
+            0.05
+        """
+        test = self._state.support.routine("test_cure")
+        replicates = whole_number("replicates", replicates, least=1)
+        starts = self._contents.call.options.get("starts")
+        with placing_on(device):
+            placement = Placement(device)
+            return test(
+                self._state, replicates, choose_seed(seed, None), starts, placement, progress
+            )
+
     def choose_scale(self, paths: int = 2000, *, seed: int | None = None) -> pd.DataFrame:
         """Fit an `AFTCure` model on both scales, and give the test of the scale on each.
 

@@ -51,6 +51,9 @@ _ELSEWHERE = {
     "Transformation, without a time_scale.",
     "check": "check() takes AFTCure, MixtureCure, PromotionTimeCure or Transformation, fitted "
     "without a design or a penalty.",
+    "test_cure": "test_cure() sets the likelihood of a MixtureCure or PromotionTimeCure against "
+    "that of the same model without cure, and simulates independent subjects from the latter. This "
+    "model has no such counterpart.",
     "choose_scale": "choose_scale() is for AFTCure. For a transformation, use select().",
     "sensitivity": "sensitivity varies the copula of a CopulaCure fit, and this is none.",
     "profile_transform": "This model has no transformation to profile.",

@@ -1,6 +1,6 @@
 """A hazard model's curves inside compiled code: for a study's predictions, and to simulate from."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, cast
 
 import equinox as eqx
@@ -91,6 +91,38 @@ def _slot_times(objective: StepObjective, stratum: Array) -> tuple[Array, Array]
     starts = jax.ops.segment_min(times, sample.slot, objective.slots).at[sample.openings].set(0.0)
     starts = jnp.where(objective.slot_stratum == stratum, starts, jnp.inf)
     return starts, jnp.where(starts < jnp.inf, jnp.append(starts[1:], jnp.inf), jnp.inf)
+
+
+def survival_of_rows(objective: Likelihood, vector: Array) -> Callable[[Array], Array]:
+    """Give the survival of each of the sample's rows as a function of its own time.
+
+    A step baseline is made continuous by joining its jumps. No tail is cut off.
+    """
+    spec = objective.spec
+    sample = objective.sample
+    rows = jnp.arange(len(sample.time))
+    stratum = jnp.zeros_like(rows) if sample.stratum is None else sample.stratum
+    predictors = sample.predictors(vector[: objective.coefficients])
+
+    def cells(time: Array) -> CellInputs:
+        return CellInputs(predictors, stratum, time, jnp.zeros(len(time), bool))
+
+    if not isinstance(objective, StepObjective):
+        return lambda time: _on_smooth(spec, "survival", cells(time), sample, vector)
+    reached = objective.accumulate(vector[objective.coefficients :])[sample.slot]
+    corner = sample.event & (objective.weighting.weights > 0)
+    corner &= stratum == jnp.arange(sample.strata)[:, None]
+    # The rows are in order of time, so a running maximum repeats the last corner.
+    times, heights = (
+        jax.lax.cummax(jnp.pad(jnp.where(corner, x, 0.0), ((0, 0), (1, 0))), axis=1)
+        for x in (sample.time, reached)
+    )
+
+    def survival(time: Array) -> Array:
+        every = jax.vmap(jnp.interp, (None, 0, 0))(time, times, heights)
+        return _on_steps(spec, "survival", cells(time), every[stratum, rows])
+
+    return survival
 
 
 class FittedSurvival(eqx.Module):

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, ClassVar, cast
 
 import equinox as eqx
@@ -22,13 +23,20 @@ from jaxcure.kernels.baselines.spline import MonotoneSpline
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.transforms import Transform
-from jaxcure.models.baselines import Choice, describe_baseline, landmarks_of, smooth_baseline
+from jaxcure.models.baselines import (
+    Choice,
+    describe_baseline,
+    is_flexible,
+    landmarks_of,
+    smooth_baseline,
+)
 from jaxcure.models.estimator import Estimator
 from jaxcure.models.fit_options import FitOptions
 from jaxcure.models.hazard.check.paths import ResidualCheck
 from jaxcure.models.hazard.check.smooth import SmoothCheck
 from jaxcure.models.hazard.checks import check_smooth, check_steps
 from jaxcure.models.hazard.compiled_curves import COMPILED_CURVES
+from jaxcure.models.hazard.cure_test import cure_test
 from jaxcure.models.hazard.curves import SmoothCurves
 from jaxcure.models.hazard.diagnosis import SmoothDiagnosis, StepDiagnosis, small_risk_sets
 from jaxcure.models.hazard.effects import (
@@ -53,7 +61,7 @@ from jaxcure.models.hazard.smooth.time_scale import weak_time_scale
 from jaxcure.models.hazard.spec import HazardSpec
 from jaxcure.models.hazard.step.curves import StepCurves
 from jaxcure.models.hazard.step.spec import StepSpec
-from jaxcure.models.hazard.structures import Structure
+from jaxcure.models.hazard.structures import NoCure, Structure
 from jaxcure.models.penalties import SelectingPenalty
 from jaxcure.models.support import EM_NEEDS_STEPS, ID_NEEDS_ENTRY, RESAMPLING, Support
 from jaxcure.options import one_of
@@ -101,7 +109,9 @@ class HazardModel(Estimator):
         """Give the title, the facts of the specification, and what the signs mean."""
 
     def spec(self, sandwich: bool = False) -> HazardSpec:
-        structure = self._structure()
+        return self._spec_with(self._structure(), sandwich)
+
+    def _spec_with(self, structure: Structure, sandwich: bool) -> HazardSpec:
         accelerate = getattr(self, "accelerate", None)
         relative = self.background is not None
         level = structure.normalised
@@ -109,9 +119,8 @@ class HazardModel(Estimator):
         baseline = with_effects(baseline, shapes_of(self), getattr(self, "varying", None), relative)
         if baseline is None:
             return StepSpec(structure)
-        return SmoothSpec(
-            structure, baseline, accelerate, getattr(self, "latency", None) is not None
-        )
+        has_latency = structure.normalised and getattr(self, "latency", None) is not None
+        return SmoothSpec(structure, baseline, accelerate, has_latency)
 
     def supports(self) -> Support:
         spec = self.spec()
@@ -126,6 +135,10 @@ class HazardModel(Estimator):
         features |= set() if getattr(self, "accelerate", None) else {"sparse"}
         routines: dict[str, Any] = {"nesting": nested_null, "profile_transform": profile_transform}
         routines |= COMPILED_CURVES
+        if spec.has_cure:
+            without_cure = partial(self._spec_with, NoCure(self.transform))
+            levels_off = is_flexible(self.baseline) or self.baseline == "gompertz"
+            routines["test_cure"] = partial(cure_test, without_cure, levels_off)
         if not isinstance(spec, SmoothSpec):
             features |= set() if spec.has_cure else {"fads"}
             routines["check"] = ResidualCheck.run
