@@ -50,6 +50,10 @@ def ending(name: str, index: int, seed: int = SEED) -> str:
         with warnings.catch_warnings(record=True, action="always") as heard:
             warnings.simplefilter("error", RuntimeWarning)
             fit, referee = CASES[name].fit(rows)
+            if isinstance(fit, pd.DataFrame):  # an estimate with no model has no status
+                assert referee is not None
+                referee(fit)
+                return "Confirmed"
             warned = any(x.category is jc.ConvergenceWarning for x in heard)
             _use(fit, index, warned)
         if not fit.converged:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcure as jc
-from bench.stress import referees, two_phase
+from bench.stress import no_model, referees, two_phase
 from bench.stress.referees import PO, box_cox, logarithmic, step_baseline
 from tests.support import own
 from tests.support.competing import frank_theta
@@ -16,11 +16,11 @@ from tests.support.competing import frank_theta
 TERMS = "Surv(time, event) ~ arm + age"
 CAUSES = "Surv(time, cause) ~ arm + age"
 
-Referee = Callable[[jc.Fit], None]
+Referee = Callable[[Any], None]
 
 
 class Case(NamedTuple):
-    fit: Callable[[pd.DataFrame], tuple[jc.Fit, Referee | None]]
+    fit: Callable[[pd.DataFrame], tuple[jc.Fit | pd.DataFrame, Referee | None]]
     share: float = 1.0  # of the usual number of data sets
 
 
@@ -159,4 +159,8 @@ CASES = {
         progress=False,
     ),
     "FADS, ods": Case(partial(_fads, "ods"), 0.5),
+    "Kaplan-Meier, delayed entry": Case(no_model.kaplan_meier),
+    "Turnbull": Case(no_model.turnbull),
+    "Aalen-Johansen, delayed entry": Case(no_model.aalen_johansen),
+    "Beran": Case(no_model.beran),
 }

@@ -5,7 +5,7 @@ from functools import partial
 
 import click
 
-from jaxcure.cli import cache, doctor, extrapolate, fit, predict, sample_size, study
+from jaxcure.cli import cache, curves, doctor, extrapolate, fit, pool, predict, sample_size, study
 from jaxcure.version import __version__
 
 
@@ -13,6 +13,8 @@ from jaxcure.version import __version__
     commands=[
         fit.fit,
         predict.predict,
+        curves.curves,
+        pool.pool,
         extrapolate.extrapolate,
         study.study,
         sample_size.sample_size,

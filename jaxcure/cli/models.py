@@ -86,8 +86,6 @@ def build_model(
         raise ValueError(f"{spell('model')} {kind} takes no {spell(name)}.")
     for name in (k for k, x in known.items() if x.default is x.empty and k not in given):
         raise ValueError(f"{spell('model')} {kind} needs {spell(name)}.")
-    if given.get("censored") == "none":
-        given["censored"] = None
     return model(formula, **given)
 
 
@@ -126,6 +124,8 @@ def read_options(options: Mapping[str, Any], folder: Path = Path()) -> dict[str,
                 given[name] = _value(ast.parse(text.strip(), mode="eval").body, classes, folder)
             except (SyntaxError, _UnreadableError):
                 raise ValueError(f"Write {what} as {examples}; got {text!r}.") from None
+    if given.get("censored") == "none":
+        given["censored"] = None
     return given
 
 
