@@ -11,7 +11,7 @@ from jaxcure.kernels.baselines.likelihood import BaselineLikelihood
 from jaxcure.kernels.baselines.royston_parmar import LogSpline
 from jaxcure.kernels.fusion import computed_once
 from jaxcure.kernels.numerics import log1m_exp
-from jaxcure.models.hazard.smooth.subjects import Subjects
+from jaxcure.models.hazard.smooth.subjects import RowBaselines, Subjects
 from jaxcure.models.hazard.structures import CureStructure
 
 if TYPE_CHECKING:
@@ -38,6 +38,11 @@ class SmoothObjective(BaselineLikelihood):
         if stratum is None:
             return weights[None]
         return weights * (stratum == jnp.arange(self.sample.strata)[:, None])
+
+    @property
+    def final_rows(self) -> Array | bool:
+        """Which rows end their subject's follow-up."""
+        return True
 
     def subjects(self, vector: Array) -> Subjects:
         """Evaluate the predictors and the baseline's parameters for the sample's rows."""
@@ -92,7 +97,7 @@ class SmoothObjective(BaselineLikelihood):
         share = jnp.where(exact, 1 - background / hazard, 0.0)
         return ExcessHazard(*self.safe_arguments((gain, share)))
 
-    def rows_of(self, subjects: Subjects) -> tuple[Array, Array | None]:
+    def rows_of(self, subjects: RowBaselines) -> tuple[Array, Array | None]:
         """Compute each row's log-likelihood, and under a background its hazard of any death."""
         sample = self.sample
         structure = self.spec.structure
@@ -181,7 +186,7 @@ class SmoothObjective(BaselineLikelihood):
         if isinstance(self.spec.structure, CureStructure):
             typical = sample.from_stratum(members @ jnp.where(event, time, 0.0) / events)
             seen_by = -jnp.expm1(-time / typical)
-            informative = self.weighting.weights @ jnp.where(event, 1.0, seen_by)
+            informative = self.weighting.weights @ jnp.where(event, 1.0, seen_by * self.final_rows)
             uncured = jnp.clip(self.total_events / informative, 1e-6, 0.9)
             still = uncured * (1 - seen_by)
             susceptible = jnp.where(event, 1.0, still / (still + 1 - uncured))

@@ -17,12 +17,23 @@ from jaxcure.kernels.objective import Objective, Weighting
 from jaxcure.kernels.sample import Arrays, Sample
 from jaxcure.kernels.spec import ModelSpec
 from jaxcure.models.hazard.smooth.likelihood import ExcessHazard, SmoothObjective
+from jaxcure.models.hazard.smooth.paths import SmoothPaths
 from jaxcure.models.hazard.spec import HazardSpec
+from jaxcure.models.hazard.step.spec import StepSpec
 
 # A spike's death owes at least this share of its hazard to the excess.
 _SPIKE_SHARE = 0.9
 
 _MOST_ROWS_IN_LANES = 1536  # with more, it pays as well to skip the rows that were not drawn
+
+_ONE_DISTRIBUTION = (
+    "Pieces of different distributions need not add up to one, so it would change the chance of "
+    "cure. Give it to the model's formula instead."
+)
+_ONE_CLOCK = (
+    "A clock that changes speed may be read from time 0 or from where it had got to, and those are "
+    "different models. Give it to the model's formula instead."
+)
 
 
 class SmoothSpec(HazardSpec):
@@ -100,18 +111,40 @@ class SmoothSpec(HazardSpec):
         return prone and not self.has_pilot
 
     def objective(self, sample: Sample, weighting: Weighting, parallel: bool) -> Objective:
-        return SmoothObjective(self, sample, weighting, parallel)
+        kind = SmoothObjective if sample.subject is None else SmoothPaths
+        return kind(self, sample, weighting, parallel)
+
+    @property
+    def fixed_parts(self) -> dict[str, str]:
+        """The parts beyond the structure's that cannot change within a subject, and why not."""
+        reasons = {}
+        if self.structure.normalised:
+            reasons = dict.fromkeys(self.parts[1:], _ONE_DISTRIBUTION)
+        return reasons | ({"time_scale": _ONE_CLOCK} if self.accelerate else {})
+
+    def is_valid(self, sample: Sample, weights: Array) -> Array | bool:
+        """Check each subject's rows as under a step baseline, and for `fixed_parts` too."""
+        if sample.subject is None:
+            return True
+        broken = (sample.event & (sample.end > sample.time))[:-1]
+        for part, columns, offset in zip(self.parts, sample.columns, sample.offsets, strict=True):
+            if part in self.fixed_parts:
+                values = jnp.vstack([columns, offset])
+                close = jnp.isclose(values[:, 1:], values[:, :-1], rtol=1e-12, atol=1e-12)
+                broken |= ~jnp.all(close, axis=0)
+        broken &= (sample.subject[1:] == sample.subject[:-1]) & (weights[1:] > 0)
+        return ~jnp.any(broken) & StepSpec(self.structure).is_valid(sample, weights)
 
     def shared_form(self, sample: Sample) -> "SmoothSpec | None":
         # A time scale reads its coefficients other than through the predictors.
-        if self.accelerate is not None or self.effect_parts:
+        if self.accelerate is not None or self.effect_parts or sample.subject is not None:
             return None
         return replace(
             self.with_shared_transform(), baseline=FamilyByNumber.in_place_of(self.baseline)
         )
 
     def suits_lanes(self, sample: Sample) -> bool:
-        few_rows = len(sample.time) <= _MOST_ROWS_IN_LANES
+        few_rows = len(sample.time) <= _MOST_ROWS_IN_LANES and sample.subject is None
         return few_rows and self.accelerate is None and not self.baseline.linear
 
     def vector_size(self, coefficients: int, strata: int) -> int:

@@ -1,6 +1,6 @@
 """Some subjects under a smooth baseline: their predictors, and the baseline as each meets it."""
 
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple, Protocol, cast
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
@@ -13,6 +13,17 @@ if TYPE_CHECKING:
 
 # With less of a distribution left than this, what is left is rounding error.
 _SPENT = 1e-14
+
+
+class RowBaselines(Protocol):
+    """What a likelihood reads of its rows: the structure's predictors, and each one's baseline."""
+
+    @property
+    def predictors(self) -> Predictors:
+        """The structure's predictors."""
+
+    def at(self, time: Float[Array, " n"]) -> Hazard:
+        """Evaluate each row's baseline at its own time."""
 
 
 class Subjects(NamedTuple):
