@@ -30,6 +30,8 @@ def arrange(
     unit = subject if arrays.cluster is None else _codes(xp, arrays.cluster, weights)
     if not spec.sorts_by_time:
         order = xp.arange(rows)
+        if subject is not None and arrays.entry is not None:
+            order = xp.lexsort((arrays.time, arrays.entry, subject))
         slot = xp.zeros(rows, dtype=xp.int32)
         entry_slot = None
         openings = xp.zeros(arrays.strata, dtype=xp.int32)

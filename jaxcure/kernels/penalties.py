@@ -27,6 +27,7 @@ class RiskSets(NamedTuple):
     entry_slot: Int[Array, " n"] | None
     events: Float[Array, " slots"]
     accumulate: Callable[..., Array]
+    shares: Float[Array, " n"] | None = None  # of a subject, if several of its rows are in one set
 
 
 class PenalisedPart(NamedTuple):
@@ -141,6 +142,7 @@ def _binomial(columns: Array, weights: Array, predictor: Array, link: Probabilit
 
 def _cox(columns: Array, weights: Array, predictor: Array, sets: RiskSets) -> Array:
     """Return the information of Cox's partial likelihood, with Breslow's handling of ties."""
+    weights = weights if sets.shares is None else weights * sets.shares
     risk = weights * jnp.exp(predictor - jax.lax.stop_gradient(jnp.max(predictor)))
 
     def at_risk(values: Array) -> Array:

@@ -105,9 +105,10 @@ def on_smooth(
         predictors, cell = jax.tree.map(lambda x: x[None], (predictors, cell))
         stratum = None if sample.stratum is None else cell.stratum
         subjects = Subjects.of(spec, sample, vector, predictors, stratum)
-        return cell_value(
-            spec.structure, request, subjects.predictors, subjects.at(cell.time), cell
-        )[0]
+        at = subjects.at(cell.time)
+        if cell.lead is not None:
+            at = at._replace(cumulative=at.cumulative + cell.lead)
+        return cell_value(spec.structure, request, subjects.predictors, at, cell)[0]
 
     cells = partial(jax.vmap, in_axes=(0, None, 0))
     if not request.slopes:

@@ -33,6 +33,8 @@ def check_smooth(spec: SmoothSpec, layout: Layout, cohort: Cohort) -> None:
     if empty := [name for name, x in zip(cohort.strata.names, last, strict=True) if x <= 0]:
         where = f" in the stratum {listing(empty)}" if layout.strata else ""
         raise DataError(f"A smooth baseline needs events after time 0, and there are none{where}.")
+    if arrays.subject is not None:
+        _check_subjects(spec, cohort, spec.fixed_parts)
     if not baseline.starts_finite:
         refuse_rows(
             arrays.event & (cohort.end == 0),
@@ -104,10 +106,10 @@ def check_steps(spec: HazardSpec, cohort: Cohort) -> None:
             "so nothing there tells the cured from the others. Merge it with another."
         )
     if cohort.arrays.subject is not None:
-        _check_subjects(spec, cohort)
+        _check_subjects(spec, cohort, {})
 
 
-def _check_subjects(spec: HazardSpec, cohort: Cohort) -> None:
+def _check_subjects(spec: HazardSpec, cohort: Cohort, fixed: dict[str, str]) -> None:
     """Refuse a subject's rows if they overlap, or differ in what cannot change over time."""
     arrays = cohort.arrays
     name = cohort.grouping.id
@@ -126,6 +128,10 @@ def _check_subjects(spec: HazardSpec, cohort: Cohort) -> None:
     if spec.has_cure:
         remedy = "A cure model takes one event for each subject: drop the later rows."
         refuse(arrays.event[:-1], "Follow-up goes on after an event", remedy)
+    if arrays.right is not None:
+        within = (arrays.event & (arrays.right > arrays.time))[:-1]
+        remedy = "The interval might hide further events: drop the later rows."
+        refuse(within, "Follow-up goes on after an event in an interval", remedy)
     constant = {
         "The weight": cohort.weights[order],
         "The stratum": arrays.stratum,
@@ -135,9 +141,11 @@ def _check_subjects(spec: HazardSpec, cohort: Cohort) -> None:
         if values is not None:
             refuse(np.diff(values) != 0, f"{subject} changes", "It belongs to the whole subject.")
     if isinstance(spec.structure, Mixture):
-        names = [f"term {term!r}" for term in cohort.encoders["incidence"].names] + ["offset"]
-        columns = [*arrays.design["incidence"].T, arrays.offset["incidence"]]
         remedy = "Cure is settled at the start: give incidence= the terms that do not change."
+        fixed = {"incidence": remedy, **fixed}
+    for part, remedy in fixed.items():
+        names = [f"term {term!r}" for term in cohort.encoders[part].names] + ["offset"]
+        columns = [*arrays.design[part].T, arrays.offset[part]]
         for term, values in zip(names, columns, strict=True):
             changes = np.abs(np.diff(values)) > 1e-13 * np.ptp(values)
-            refuse(changes, f"The incidence {term} changes", remedy)
+            refuse(changes, f"The {part} {term} changes", remedy)

@@ -12,6 +12,7 @@ from jaxcure.kernels.settings import own_settings
 from jaxcure.models.hazard.cell_values import CellInputs, CellValues, from_interval_scale, on_smooth
 from jaxcure.models.hazard.smooth.excess import nobody_has_excess
 from jaxcure.models.hazard.smooth.monotone import FittedSpline
+from jaxcure.models.hazard.step.paths import path_leads
 from jaxcure.results.prediction.blocks import padded
 from jaxcure.results.prediction.curves import Cells, Curves, Request, Rows
 from jaxcure.results.prediction.parametric import ParametricCurves
@@ -47,6 +48,18 @@ class HazardCurves(TimeCurves):
 
     def from_interval_scale(self, values: np.ndarray, kind: str) -> Any:
         return from_interval_scale(self.shared_spec.structure, values, kind)
+
+    def fitted_rows(self) -> Rows:
+        """Give the fitted rows, with what any counting-process row carries over from earlier."""
+        state = self.state
+        rows = super().fitted_rows()
+        if state.cohort.arrays.subject is None:
+            return rows
+        lead = np.empty(len(rows.stratum))
+        with own_settings():
+            found = path_leads(state.problem, state.solution.inference.vector)
+            lead[state.source_rows] = np.asarray(found)[: len(lead)]
+        return rows._replace(lead=lead)
 
     def _points(self, rows: Rows, row: np.ndarray, time: np.ndarray) -> CellInputs:
         """Pair these rows with these times."""

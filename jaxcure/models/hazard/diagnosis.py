@@ -79,6 +79,11 @@ class HazardDiagnosis(Diagnosis):
 
     def model_cautions(self) -> Iterator[str]:
         yield self._unseen_start()
+        if gaps := _subjects_with_gaps(self.state):
+            yield (
+                f"{gaps:,} subjects are unobserved before or between their rows. They are not at "
+                "risk then, and are taken to have had the covariates of the row that follows."
+            )
 
     def _unseen_start(self) -> str:
         """Warn if nobody was observed from time 0. Only the Cox model can do without that."""
@@ -103,14 +108,6 @@ class StepDiagnosis(HazardDiagnosis):
                 f"{share:.0%} of the events share one time. A step baseline takes ties as Breslow "
                 "does, which then biases the estimates. If the times are rounded, give them as an "
                 "Interval."
-            )
-
-    def model_cautions(self) -> Iterator[str]:
-        yield from super().model_cautions()
-        if gaps := _subjects_with_gaps(self.state):
-            yield (
-                f"{gaps:,} subjects are unobserved before or between their rows. They are not at "
-                "risk then, and are taken to have had the covariates of the row that follows."
             )
 
 

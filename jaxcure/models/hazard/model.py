@@ -55,7 +55,7 @@ from jaxcure.models.hazard.step.curves import StepCurves
 from jaxcure.models.hazard.step.spec import StepSpec
 from jaxcure.models.hazard.structures import Structure
 from jaxcure.models.penalties import SelectingPenalty
-from jaxcure.models.support import EM_NEEDS_STEPS, ID_NEEDS_ENTRY, RESAMPLING, Support
+from jaxcure.models.support import EM_NEEDS_STEPS, RESAMPLING, Support
 from jaxcure.options import one_of
 from jaxcure.results.state import Description, FitState
 from jaxcure.results.tables import warn_if_fits_failed
@@ -136,9 +136,7 @@ class HazardModel(Estimator):
             return Support(features, StepCurves, StepDiagnosis, _PLOTS, routines, refusals)
         features -= set() if self.background is None else {"residuals"}
         routines["check"] = SmoothCheck.run
-        refusals = {"em": EM_NEEDS_STEPS, "id": ID_NEEDS_ENTRY}
-        if parse_formula(self.formula)[0].entry is not None:
-            refusals["id"] = "Counting-process rows need the step baseline, baseline='npmle'."
+        refusals = {"em": EM_NEEDS_STEPS}
         return Support(features, SmoothCurves, SmoothDiagnosis, _PLOTS, routines, refusals)
 
     def path(

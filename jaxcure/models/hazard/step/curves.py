@@ -18,9 +18,8 @@ from jaxcure.models.hazard.step.baseline import (
     steps_of,
     unpacked_steps,
 )
-from jaxcure.models.hazard.step.paths import path_leads
 from jaxcure.models.hazard.step.variance import StepVariance, baseline_response
-from jaxcure.results.prediction.curves import Cells, Request, Rows, beyond_rounding
+from jaxcure.results.prediction.curves import Cells, Request, beyond_rounding
 from jaxcure.results.prediction.predictor import Predictor, require_agreement
 from jaxcure.results.state import FitState
 
@@ -85,18 +84,6 @@ class StepCurves(HazardCurves):
         super().check_kind(kind)
         if "hazard" in kind:
             raise ValueError(f"A step baseline has jumps and no hazard.{self.hazard_remedy}")
-
-    def fitted_rows(self) -> Rows:
-        """Give the fitted rows, with what any counting-process row carries over from earlier."""
-        state = self.state
-        rows = super().fitted_rows()
-        if state.cohort.arrays.subject is None:
-            return rows
-        lead = np.empty(len(rows.stratum))
-        with own_settings():
-            found = path_leads(state.problem, state.solution.inference.vector)
-            lead[state.source_rows] = np.asarray(found)[: len(lead)]
-        return rows._replace(lead=lead)
 
     @property
     def size(self) -> int:

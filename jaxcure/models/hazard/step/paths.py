@@ -177,5 +177,5 @@ class CovariatePaths(StepObjective):
 
 @partial(compiled, effort=Problem.compiler_effort)
 def path_leads(problem: Problem, vector: Array) -> Float[Array, " n"]:
-    """Compute `CovariatePaths.lead` for a fit."""
+    """Compute each row's `lead` for a fit, under either kind of baseline."""
     return cast(CovariatePaths, problem.objective()).lead(vector)
