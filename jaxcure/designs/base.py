@@ -19,6 +19,7 @@ from jaxcure.data.traced import TracedFormula
 from jaxcure.engine.jobs.study import TracedDesign
 from jaxcure.errors import DataError
 from jaxcure.kernels.arrange import arrange
+from jaxcure.kernels.penalties import Penalty
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.resampling import seed_key, subkey
 from jaxcure.kernels.sample import Arrays, Sample, pad, padded_size
@@ -59,6 +60,14 @@ class Reader:
     assemble: Callable[[pd.DataFrame, Weights, Grouping, Layout], Cohort]
     frame: pd.DataFrame
     weights: Weights
+    # Under a design, what lays a penalty that selects terms out over the columns of phase two.
+    lay_out: Callable[[Cohort], Penalty] | None = None
+
+    def fitting(self, cohort: Cohort) -> "Reader":
+        """Return a reader whose penalty suits these rows, which may lack some of the levels."""
+        if self.lay_out is None:
+            return self
+        return replace(self, spec=replace(self.spec, penalty=self.lay_out(cohort)))
 
     def cohort(self) -> Cohort:
         """Read the table's complete rows, and check them."""
@@ -73,10 +82,10 @@ class Reader:
     def set_up(self) -> PreparedFit:
         """Make the table ready for the solver, without a design."""
         cohort = self.cohort()
-        sample, order = arrange(self.spec, cohort.arrays, cohort.weights, xp=np)
-        return PreparedFit(
-            cohort, self.problem(sample, cohort.weights[order]), order, self.sandwich
-        )
+        reader = self.fitting(cohort)
+        sample, order = arrange(reader.spec, cohort.arrays, cohort.weights, xp=np)
+        problem = reader.problem(sample, cohort.weights[order])
+        return PreparedFit(cohort, problem, order, self.sandwich)
 
     def traced(self) -> tuple[TracedFormula, Cohort]:
         """Learn the formulas as a JAX function, for a study.
@@ -156,6 +165,9 @@ class Design(abc.ABC):
         """Refuse a model that the design cannot analyse."""
         if grouping.id is not None:
             raise ValueError("A two-phase design takes one row for each subject, and so no id.")
+
+    def check_penalty(self, selects: bool) -> None:  # noqa: B027
+        """Refuse a penalty that the estimator cannot take: one that `selects` terms, or any."""
 
     def adapt(self, spec: ModelSpec) -> ModelSpec:
         """Return the model's specification, with any change that the design needs."""
@@ -279,6 +291,11 @@ def expand_to_cohort(whole: Cohort, measured: Cohort) -> Arrays:
 
     design, offset = jax.tree.map(over_all, (measured.arrays.design, measured.arrays.offset))
     return replace(whole.arrays, design=design, offset=offset)
+
+
+def phase_one_spec(spec: ModelSpec) -> ModelSpec:
+    """Drop a penalty that selects terms, since it is laid out over columns that phase one lacks."""
+    return spec if spec.sparse_penalty is None else replace(spec, penalty=None)
 
 
 def canonical_row_order(*columns: Any) -> np.ndarray:

@@ -186,6 +186,18 @@ class CaseCohort(Design):
         frame = frame.assign(**{name: named[cheap] for name, cheap in swaps.items()})
         return replace(reader, frame=frame).without([x for x in expensive if x not in swaps])
 
+    def check_penalty(self, selects: bool) -> None:
+        if selects and self.estimator == "update":
+            raise ValueError(
+                "The update moves every coefficient, and so would undo a selection of terms. Give "
+                "the design estimator='ipw'."
+            )
+        if self.bootstrap is not None:
+            raise ValueError(
+                "Bootstraps understate the variance of a coefficient that a penalty holds in "
+                "place. Leave out the design's bootstrap."
+            )
+
     def columns_read(self) -> list[str]:
         named = filter(None, (self.subcohort, self.strata, self.probability))
         return [*named, *self._swaps().values()]
@@ -209,15 +221,17 @@ class CaseCohort(Design):
         with own_settings():
             inverse = np.asarray(compiled(SamplingScheme.inverse)(selection, whole.weights))
         cohort = reader.phase_two(whole, inverse, expensive)
+        reader = reader.fitting(cohort)
+        phase_one = replace(reader, spec=base.phase_one_spec(reader.spec))
 
         # Both samples keep the one order, since the sort by time is stable.
         arrays = base.expand_to_cohort(whole, cohort)
         first = base.canonical_row_order(arrays, whole.arrays.design, whole.weights, inverse)
         cheap, arrays = jax.tree.map(lambda x: x[first], (whole.arrays, arrays))
-        working, second = arrange(reader.spec, cheap, whole.weights[first], xp=np)
+        working, second = arrange(phase_one.spec, cheap, whole.weights[first], xp=np)
         sample = arrange(reader.spec, arrays, inverse[first], xp=np)[0]
         order = first[second]
-        on_cohort = reader.problem(working, whole.weights[order])
+        on_cohort = phase_one.problem(working, whole.weights[order])
         place = np.flatnonzero(inverse[order])
         problem = reader.problem(sample.take(place), inverse[order][place], slots=working)
 

@@ -19,9 +19,9 @@ MOST_DISCRETE_VALUES = 10
 _EXTREME_SD = 2.0  # an SD in interquartile ranges; a normal law's is 0.74
 
 
-def expensive_columns(measured: Cohort, expensive: Collection[str]) -> list[int]:
-    """List the positions in the latency design of the columns that read an expensive one."""
-    encoder = measured.encoders["latency"]
+def expensive_columns(measured: Cohort, part: str, expensive: Collection[str]) -> list[int]:
+    """List the positions in a part's design of the columns that read an expensive one."""
+    encoder = measured.encoders[part]
     available = measured.rows.columns
     if set(Terms((), encoder.terms.offsets).columns(available)) & set(expensive):
         raise DataError("Under FADS an offset cannot hold an expensive column.")
@@ -29,15 +29,17 @@ def expensive_columns(measured: Cohort, expensive: Collection[str]) -> list[int]
     return [k for k, terms in enumerate(made_by) if set(terms.columns(available)) & set(expensive)]
 
 
-def factorise(measured: Cohort, rows: pd.DataFrame, expensive: Collection[str]) -> Expensive:
-    """Write each expensive column of the design as a cheap factor times an expensive one.
+def factorise(
+    measured: Cohort, part: str, rows: pd.DataFrame, expensive: Collection[str]
+) -> Expensive:
+    """Write each expensive column of a part's design as a cheap factor times an expensive one.
 
     A column can then be worked out for any row with any donor's values, from one number for each.
     The factors are found by giving the values of one measured row to all the others.
     """
-    encoder = measured.encoders["latency"]
-    design = measured.arrays.design["latency"]
-    columns = expensive_columns(measured, expensive)
+    encoder = measured.encoders[part]
+    design = measured.arrays.design[part]
+    columns = expensive_columns(measured, part, expensive)
     known = measured.rows
     positions = np.arange(len(rows)) if rows is known else measured.positions
     cheap, costly = np.zeros((2, len(rows), len(columns)))

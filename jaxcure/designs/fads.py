@@ -19,6 +19,7 @@ from jaxcure.designs import base
 from jaxcure.designs.base import Design, PreparedFit, Reader
 from jaxcure.designs.covariates import encode_auxiliaries, expensive_columns, factorise
 from jaxcure.designs.cuts import Cuts
+from jaxcure.designs.fads_limits import check_estimator, check_penalty
 from jaxcure.designs.outcome_dependent import TracedOutcomeDependent, check_supplements, problem_of
 from jaxcure.designs.traced_fads import TracedFADS, TracedPhaseTwo
 from jaxcure.errors import DataError
@@ -63,7 +64,8 @@ class FADS(Design):
         strata: The column of the cases' sampling strata. The censored form one more.
         estimator: `"joint"`; `"plugin"`, which takes the baseline from the random sample; or
             `"ods"`, the estimator of Ding et al. (2014). That one reads the measured rows alone and
-            no auxiliary, and needs each stratum to be a range of time.
+            no auxiliary, and needs each stratum to be a range of time. Only `"joint"` takes a cure
+            model, `strata()` or a penalty.
         bandwidth: A multiple of the usual bandwidths.
         cuts: To draw phase two, the `Cuts` of the time and of the first auxiliary.
         sizes: To draw it, the size of the random sample and of the supplement from each corner
@@ -178,8 +180,10 @@ class FADS(Design):
     ) -> None:
         super().check_model(support, layout, grouping, solver)
         support.require("fads")
-        if layout.response.entry is not None or layout.strata or solver != "newton":
-            support.refuse("fads")
+        check_estimator(self.estimator, "cure" in support, layout, solver)
+
+    def check_penalty(self, selects: bool) -> None:
+        check_penalty(self.estimator, selects)
 
     def adapt(self, spec: ModelSpec) -> ModelSpec:
         return replace(spec, anchored=self.estimator == "plugin")
@@ -206,11 +210,13 @@ class FADS(Design):
         inverse = measured * weights * totals[group] / counted[group]
         cohort = reader.phase_two(whole, inverse, expensive)
 
-        columns = factorise(cohort, rows, expensive)
+        columns = {part: factorise(cohort, part, rows, expensive) for part in reader.spec.parts}
         plugin = self.estimator == "plugin"
         everyone = base.with_donor_values(rows, cohort.rows, 0, expensive)
-        design, offset = cohort.encoders["latency"].encode(everyone)
-        arrays = replace(whole.arrays, design={"latency": design}, offset={"latency": offset})
+        encoded = {part: cohort.encoders[part].encode(everyone) for part in columns}
+        design = {part: x.design for part, x in encoded.items()}
+        offset = {part: x.offset for part, x in encoded.items()}
+        arrays = replace(whole.arrays, design=design, offset=offset)
         arrays, fill = filled(np, arrays, columns, measured, weights)
         place, discrete = encode_auxiliaries(rows, self._cheap)
         kernel = Kernel(measured, group, place, srs if plugin else None, discrete, self.bandwidth)
@@ -231,8 +237,15 @@ class FADS(Design):
             "Estimator": f"{self.estimator} pseudo-likelihood, given "
             f"{', '.join(kinds) or 'no auxiliary'}",
         }
-        two_phase = TwoPhase(whole, design_identity(self), facts, likelihood=False)
-        return PreparedFit(cohort, reader.problem(sample, weights[order]), order, True, two_phase)
+        problem = reader.problem(sample, weights[order])
+        return PreparedFit(cohort, problem, order, True, self._two_phase(whole, facts))
+
+    def _two_phase(self, whole: Cohort, facts: Mapping[str, str]) -> TwoPhase:
+        joint = self.estimator == "joint"
+        identity = design_identity(self)
+        return TwoPhase(
+            whole, identity, facts, likelihood=False, imputes=joint, takes_penalty=joint
+        )
 
     def _set_up_phase_two(self, reader: Reader) -> PreparedFit:
         """Make the measured rows ready for the ods estimator, and drop the rest."""
@@ -256,8 +269,7 @@ class FADS(Design):
             "Phase two": _phase_two_fact(len(srs), srs.sum(), expensive),
             "Estimator": "ods, the empirical likelihood of phase two alone",
         }
-        two_phase = TwoPhase(whole, design_identity(self), facts, likelihood=False)
-        return PreparedFit(cohort, problem, order, True, two_phase)
+        return PreparedFit(cohort, problem, order, True, self._two_phase(whole, facts))
 
     def _strata(self, whole: Cohort) -> tuple[np.ndarray, list[Any]]:
         """Number the rows' sampling strata, with the censored last, and give the cases' labels."""
@@ -319,12 +331,15 @@ class FADS(Design):
         phase_one = reader.without(expensive, self._cheap).traced()[0]
         if self.estimator == "ods":
             return TracedOutcomeDependent(formula, phase_one, phase_two)
-        factorise(cohort, cohort.rows, expensive)  # for its refusals
+        for part in reader.spec.parts:
+            factorise(cohort, part, cohort.rows, expensive)  # for its refusals
         return TracedFADS(
             formula=formula,
             phase_one=phase_one,
             phase_two=phase_two,
-            expensive_positions=tuple(expensive_columns(cohort, expensive)),
+            expensive_positions=tuple(
+                tuple(expensive_columns(cohort, part, expensive)) for part in reader.spec.parts
+            ),
             discrete=tuple(
                 encode_auxiliaries(pilot.dropna(subset=self._cheap), self._cheap)[1].tolist()
             ),

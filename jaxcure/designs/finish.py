@@ -26,6 +26,8 @@ def finish_case_cohort(state: FitState, bootstrap: int | None, seed: int) -> Fit
     phases = state.phases
     assert design is not None
     assert phases is not None
+    if state.sparse is not None:  # no variance holds after selection
+        return state
     if state.status != Status.CONVERGED:
         facts = {**design.facts, "Estimator": "ipw, with its probabilities taken as known"}
         design = replace(design, facts=facts, phases=replace(phases, working=None))

@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxcure.data.expressions.compiled import Columns
 from jaxcure.data.groups import Strata
 from jaxcure.data.traced import TracedFormula, all_present, stratum_codes
+from jaxcure.designs.base import phase_one_spec
 from jaxcure.engine.jobs.study import DrawnSample
 from jaxcure.kernels.designs.draws import draw_case_cohort
 from jaxcure.kernels.designs.selection import Sampling, SamplingIndicators, SamplingScheme
@@ -40,7 +41,7 @@ class TracedCaseCohort:
         cheap, weights = self.working({**columns, **{k: columns[v] for k, v in self.swaps}})
         cheap = only_rows(cheap, weights != 0)
         selection, valid = self._selection(columns, cheap.event == 1, weights, key)
-        whole = prepare(spec, cheap, weights)
+        whole = prepare(phase_one_spec(spec), cheap, weights)
         known = only_rows(self.formula(columns)[0], selection.indicators.measured & (weights != 0))
         # With the same outcomes, both samples sort alike.
         arrays = replace(cheap, design=known.design, offset=known.offset)

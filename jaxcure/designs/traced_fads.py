@@ -62,7 +62,7 @@ class TracedFADS:
     formula: TracedFormula
     phase_one: TracedFormula
     phase_two: TracedPhaseTwo
-    expensive_positions: tuple[int, ...]  # in the latency design
+    expensive_positions: tuple[tuple[int, ...], ...]  # in the design of each part
     discrete: tuple[bool, ...]
     plugin: bool
     bandwidth: float
@@ -74,10 +74,12 @@ class TracedFADS:
         arrays = self.formula(columns)[0]
         srs, measured, group, groups, agree = self.phase_two(columns, arrays, weights, key)
 
-        positions = jnp.array(self.expensive_positions)
-        cheap, costly = self.formula.factors(columns, self.phase_two.expensive)
-        pick = jnp.eye(cheap.shape[1])[positions]
-        factors = Expensive(pick, cheap[:, positions], costly[:, positions])
+        factors = {}
+        for part, own in zip(spec.parts, self.expensive_positions, strict=True):
+            positions = jnp.array(own, int)
+            cheap, costly = self.formula.factors(part, columns, self.phase_two.expensive)
+            pick = jnp.eye(cheap.shape[1])[positions]
+            factors[part] = Expensive(pick, cheap[:, positions], costly[:, positions])
         arrays, fill = filled(jnp, arrays, factors, measured, weights)
         sample, weights, valid, order = prepare(spec, arrays, weights)
         auxiliaries = [columns[name] for name in self.phase_two.cheap]

@@ -192,7 +192,8 @@ def test_drawing_and_cutting():
             ROWS,
             "'y' expensive, but it is in no term",
         ),
-        (jc.MixtureCure(FORMULA), ROWS, "FADS is for Transformation"),
+        (jc.MixtureCure(FORMULA, baseline="weibull"), ROWS, "only the step baseline"),
+        (jc.Transformation("Surv(z, time, event) ~ x + y"), ROWS, "survival to entry"),
     ],
 )
 def test_refusals(model, rows, message):

@@ -32,21 +32,27 @@ class MeasurementIndicators(NamedTuple):
     group: Int[Any, " n"]  # the sampling stratum
     rank: Int[Any, " n"]  # among the donors; past their end for the unmeasured
     place: Float[Any, "d n"]  # the auxiliaries
-    cheap: Float[Any, "e n"]  # the row's own factor in each design column that is expensive
+    cheap: tuple[Float[Any, "_ n"], ...]  # by part, the row's own factor in each expensive column
     in_srs: Bool[Any, " n"] | None  # if the baseline is to come from the random sample alone
+
+
+class DonorColumns(NamedTuple):
+    """The columns of one part's design that are expensive."""
+
+    factors: Float[Any, "m e"]  # each donor's
+    pick: Float[Any, "e p"]  # those columns among all
+    fill: Float[Any, " e"]  # what an unmeasured row holds in them
 
 
 class Donors(NamedTuple):
     """The measured rows, which stand in for the unmeasured, with the kernels' bandwidths."""
 
-    expensive: Float[Any, "m e"]  # their factor in each of those columns
+    parts: tuple[DonorColumns, ...]
     place: Float[Any, "d m"]
     group: Int[Any, " m"]
     discrete: Bool[Any, " d"]
     donor_widths: Float[Any, "d groups"]
     share_widths: Float[Any, "d groups"]
-    pick: Float[Any, "e p"]  # those columns among all
-    fill: Float[Any, " e"]  # what an unmeasured row holds in them
 
 
 class DonorWeights(NamedTuple):

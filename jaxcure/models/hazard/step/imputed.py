@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import combinations_with_replacement
 from typing import Any, Self
 
 import jax
@@ -19,7 +20,7 @@ from jaxcure.kernels.designs.kernel_law import (
 )
 from jaxcure.kernels.newton import Curvature
 from jaxcure.kernels.numerics import opaque, row_derivatives
-from jaxcure.kernels.objective import Linearisation
+from jaxcure.kernels.objective import Linearisation, weigh
 from jaxcure.models.hazard.step.fixed import FixedCovariates, RowSums
 from jaxcure.models.hazard.step.jumps import Elimination, JumpModel
 
@@ -37,7 +38,7 @@ def isolated_maximum(srs: FixedCovariates) -> Array:
 class JointPseudoLikelihood(FixedCovariates):
     """The pseudo-likelihood, maximised over the coefficients and the baseline together.
 
-    The predictor of a row with a donor is `slopes @ (1, donor's factors)`, with the row's slopes.
+    Each predictor of a row with a donor is `slopes @ (1, donor's factors)`, with the row's slopes.
     """
 
     @property
@@ -62,21 +63,46 @@ class JointPseudoLikelihood(FixedCovariates):
         weighting = self.weighting._replace(weights=weights)
         return FixedCovariates(self.spec, self.sample, weighting, self.parallel)
 
-    def _loadings(self) -> Float[Array, "n 1+e p"]:
-        """Differentiate each row's slopes in the coefficients."""
-        expensive = self._donors.pick @ self.sample.bases[0].matrix
-        own = self.sample.columns[0].T - self._donors.fill @ expensive
-        return jnp.concatenate([own[:, None], self.sample.marks.cheap.T[..., None] * expensive], 1)
+    def penalty(self, point: Array) -> Array:
+        """Evaluate the penalty on the measured rows, weighted to stand for their sampling strata.
+
+        The others hold only means in the expensive columns, which would understate their spread.
+        """
+        marks = self.sample.marks
+        weights = self.weighting.weights
+        groups = self._donors.donor_widths.shape[1]
+        total, counted = (
+            jax.ops.segment_sum(x, marks.group, groups) for x in (weights, weights * marks.measured)
+        )
+        inverse = (
+            marks.measured * weights * (total / jnp.where(counted > 0, counted, 1.0))[marks.group]
+        )
+        weighting = weigh(self.sample, inverse, self.slots)
+        return FixedCovariates(self.spec, self.sample, weighting, self.parallel).penalty(point)
+
+    def _loadings(self) -> list[Float[Array, "n _ _"]]:
+        """Differentiate each row's slopes in the coefficients, for each part."""
+        sample = self.sample
+        loadings = []
+        for k, (_, pick, fill) in enumerate(self._donors.parts):
+            expensive = pick @ sample.bases[k].matrix
+            own = sample.columns[k].T - fill @ expensive
+            by_factor = sample.marks.cheap[k].T[..., None] * expensive
+            loadings.append(jnp.concatenate([own[:, None], by_factor], 1))
+        return loadings
 
     def _rows(self, coefficients: Array, baseline: Array, law: DonorWeights) -> tuple[Any, ...]:
-        slopes = (self._loadings() @ coefficients).at[:, 0].add(self.sample.offsets[0])
-        slopes = jnp.where(self._unmeasured[:, None] > 0, slopes, 0.0)
-        place = self.sample.marks.place.T
-        return slopes, self.by_row(baseline), self.outcome(), place, law.log_scale
+        sample = self.sample
+        parts = zip(self._loadings(), sample.split(coefficients), sample.offsets, strict=True)
+        slopes = [(loadings @ own).at[:, 0].add(offset) for loadings, own, offset in parts]
+        slopes = [jnp.where(self._unmeasured[:, None] > 0, x, 0.0) for x in slopes]
+        return slopes, self.by_row(baseline), self.outcome(), sample.marks.place.T, law.log_scale
 
     @property
-    def _features(self) -> Float[Array, "m 1+e"]:
-        return jnp.pad(self._donors.expensive, ((0, 0), (1, 0)), constant_values=1.0)
+    def _features(self) -> list[Float[Array, "m _"]]:
+        """For each part, a one and then each donor's factors."""
+        parts = self._donors.parts
+        return [jnp.pad(x.factors, ((0, 0), (1, 0)), constant_values=1.0) for x in parts]
 
     def _imputed(self, vector: Array, law: DonorWeights) -> Float[Array, " n"]:
         """Compute the logarithm of each row's mean likelihood over the donors."""
@@ -84,7 +110,8 @@ class JointPseudoLikelihood(FixedCovariates):
 
         def mean(row: tuple[Any, ...]) -> Array:
             slopes, baseline, outcome, *where = row
-            logliks = self.structure.loglik((self._features @ slopes,), baseline, outcome)
+            predictors = tuple(map(jnp.matmul, self._features, slopes))
+            logliks = self.structure.loglik(predictors, baseline, outcome)
             return logsumexp(logliks + log_weights(self._donors, law, *where))
 
         return by_row(mean, self._rows(coefficients, self.accumulate(jumps), law), self.parallel)
@@ -115,46 +142,56 @@ class JointPseudoLikelihood(FixedCovariates):
     def sum_rows(self, coefficients: Array, baseline: Array, expected: bool) -> RowSums:
         """Add the unmeasured rows, whose derivatives are posterior moments over the donors."""
         law = self.weighting.derived
-        features = self._features
         weights = self._unmeasured
-        squares = (features[:, :, None] * features[:, None]).reshape(len(features), -1)
+        # `L` is one more argument, the last, which all the donors share.
+        features = [*self._features, jnp.ones((len(self._donors.group), 1))]
+        last = len(features) - 1
+        parts = range(last)
+        squares = {
+            (a, b): (features[a][:, :, None] * features[b][:, None]).reshape(len(features[a]), -1)
+            for a, b in combinations_with_replacement(range(len(features)), 2)
+        }
 
-        def moments(row: tuple[Any, ...]) -> tuple[Array, ...]:
+        def moments(row: tuple[Any, ...]) -> tuple[Any, ...]:
             slopes, level, outcome, *where = row
-            arguments = (features @ slopes, jnp.full(len(features), level))
+            arguments = (*map(jnp.matmul, features, slopes), jnp.full(len(features[0]), level))
 
-            def pairs(predictor: Array, level: Array) -> Array:
-                return self.row_function(expected)((predictor,), level, outcome)
+            def pairs(*arguments: Array) -> Array:
+                return self.row_function(expected)(arguments[:last], arguments[last], outcome)
 
-            _, (on_x, on_l), bend = row_derivatives(lambda *x: jnp.sum(pairs(*x)), arguments)
+            _, first, bend = row_derivatives(lambda *x: jnp.sum(pairs(*x)), arguments)
             logs = pairs(*arguments) + log_weights(self._donors, law, *where)
             top = jnp.max(logs)
             odds = jnp.exp(logs - top)
             total = jnp.sum(odds)
-            score = (odds * on_x) @ features / total
-            slope = odds @ on_l / total
-            information = ((odds * (bend[0, 0] - on_x**2)) @ squares).reshape(len(slopes), -1)
-            return (
-                top + jnp.log(total),
-                score,
-                information / total + jnp.outer(score, score),
-                slope,
-                (odds * (bend[0, 1] - on_x * on_l)) @ features / total + score * slope,
-                odds @ (bend[1, 1] - on_l**2) / total + slope**2,
-            )
+            scores = [(odds * on_x) @ x / total for on_x, x in zip(first, features, strict=True)]
+            information = {}
+            for (a, b), square in squares.items():
+                mean = (odds * (bend[a, b] - first[a] * first[b])) @ square / total
+                information[a, b] = mean.reshape(len(scores[a]), -1) + jnp.outer(
+                    scores[a], scores[b]
+                )
+            return top + jnp.log(total), scores, information
 
         found = by_row(moments, self._rows(coefficients, baseline, law), self.parallel)
-        value, score, information, slope, cross, curvature = (
-            jnp.where(weights > 0, weights * x.T, 0.0).T for x in found
+        value, scores, information = jax.tree.map(
+            lambda x: jnp.where(weights > 0, weights * x.T, 0.0).T, found
         )
         loadings = self._loadings()
+
+        def block(a: int, b: int) -> Array:
+            if a > b:
+                return block(b, a).T
+            return jnp.einsum("nab,nap,nbq->pq", information[a, b], loadings[a], loadings[b])
+
+        cross = (jnp.einsum("na,nap->np", information[a, last][..., 0], loadings[a]) for a in parts)
         imputed = RowSums(
             value=jnp.sum(value),
-            score=jnp.einsum("na,nap->p", score, loadings),
-            information=jnp.einsum("nab,nap,nbq->pq", information, loadings, loadings),
-            slope=self.by_slot(slope),
-            cross=[self.by_slot(jnp.einsum("na,nap->np", cross, loadings))],
-            curvature=[self.by_slot(curvature)],
+            score=jnp.concatenate([jnp.einsum("na,nap->p", scores[a], loadings[a]) for a in parts]),
+            information=jnp.block([[block(a, b) for b in parts] for a in parts]),
+            slope=self.by_slot(scores[last][:, 0]),
+            cross=list(map(self.by_slot, cross)),
+            curvature=[self.by_slot(information[last, last][:, 0, 0])],
         )
         measured = self._only(self.weighting.weights - weights)
         return jax.tree.map(jnp.add, measured.sum_rows(coefficients, baseline, expected), imputed)
