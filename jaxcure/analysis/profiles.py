@@ -43,8 +43,14 @@ def require_likelihood(state: FitState, what: str) -> None:
         )
     if state.sparse is not None:
         raise ValueError(f"{what} does not hold after a penalty has selected terms.")
+    if state.design is not None:
+        kind = "weighted likelihood" if state.design.likelihood else "pseudo-likelihood"
+        raise ValueError(
+            f"{what} does not hold under a two-phase design, since the ratios of its {kind} are "
+            "not chi-square. Use the Wald intervals of tidy(), or the bootstrap."
+        )
     sampling_weights = state.sandwich and np.any(cohort.weights != 1)
-    if state.design or cohort.arrays.cluster is not None or sampling_weights:
+    if cohort.arrays.cluster is not None or sampling_weights:
         raise ValueError(
             f"{what} does not hold under clusters or sampling weights. Use the Wald intervals of "
             "tidy(), or the bootstrap."

@@ -153,6 +153,8 @@ class SummaryText:
             facts["Log-likelihood"] = f"{state.loglik:.3f}, penalised"
         elif state.training is not None:
             facts["Log-likelihood"] = f"{state.loglik:.3f}, of the rows that it was trained on"
+        elif state.design is not None and not state.design.likelihood:
+            facts["Log-likelihood"] = f"{state.loglik:.3f}, a pseudo-likelihood that ranks no model"
         elif state.spec.has_likelihood:
             aic = 2 * (state.parameters - state.loglik)
             facts["Log-likelihood"] = f"{state.loglik:.3f} (AIC {aic:.3f})"
