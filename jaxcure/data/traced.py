@@ -222,11 +222,13 @@ class TracedFormula:
             stratum.astype(jnp.int32),
         )
 
-    def factors(self, columns: Columns, expensive: Collection[str]) -> tuple[Array, Array]:
-        """Split the latency design into a factor that reads no `expensive` column, and the rest."""
+    def factors(
+        self, name: str, columns: Columns, expensive: Collection[str]
+    ) -> tuple[Array, Array]:
+        """Split a part's design into a factor that reads no `expensive` column, and the rest."""
         available = pd.Index(columns)
         table = Traced(columns)
-        [part] = self.parts
+        [part] = (x for x in self.parts if x.name == name)
 
         def is_expensive(factor: _TracedFactor) -> bool:
             return bool(set(columns_in(factor.expression, available)) & set(expensive))

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxcure.kernels.objective import Linearisation, Objective
+from jaxcure.kernels.designs.shortfall import shortfall_effects
+from jaxcure.kernels.objective import Likelihood, Linearisation, Objective
 
 
 class Inference(NamedTuple):
@@ -27,8 +28,16 @@ class Inference(NamedTuple):
 def unit_effects(
     objective: Objective, point: Array, directions: Array, sampled: bool = True
 ) -> Float[Array, "units m"]:
-    """Return each unit's effect on the functions whose solved gradients are `directions`."""
-    return effects_of(objective, objective.influence(point, directions), sampled)
+    """Return each unit's effect on the functions whose solved gradients are `directions`.
+
+    A penalised two-phase fit has further rows, after those of the units.
+    """
+    effects = effects_of(objective, objective.influence(point, directions), sampled)
+    two_phase = objective.sampling is not None or objective.sample.donors is not None
+    shrunk = objective.spec.penalty is not None and objective.spec.sparse_penalty is None
+    if two_phase and shrunk and isinstance(objective, Likelihood) and objective.coefficients:
+        return jnp.concatenate([effects, shortfall_effects(objective, point, directions)])
+    return effects
 
 
 def effects_of(

@@ -145,11 +145,13 @@ class Estimator(Model):
                 model, frame, options, device
             )
             if penalty is not None and problem.spec.sparse_penalty is None:
-                cohort.require_unit_weights(sandwich, "The strength of a penalty")
+                whole = cohort if two_phase is None else two_phase.whole
+                whole.require_unit_weights(sandwich, "The strength of a penalty")
             problem = with_knots_on_host(problem)
+            observed = two_phase.whole if two_phase and two_phase.imputes else cohort
             state = FitState(
                 support=support,
-                description=model.describe(cohort, problem),
+                description=model.describe(observed, problem),
                 specification=model_identity(model),
                 problem=problem,
                 cohort=cohort,

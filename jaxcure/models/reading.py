@@ -137,6 +137,8 @@ def variance_and_solver(model: "Model", options: FitOptions, platform: str) -> t
     check_fit(support, spec, layout, options)
     if design is not None:
         design.check_model(support, layout, options.grouping, method)
+        if (penalty := options.penalised) is not None:
+            design.check_penalty(selects=isinstance(penalty, SelectingPenalty))
     return sandwich, Solver.named(spec.only_solver or method, steps, platform)
 
 
@@ -170,6 +172,15 @@ def traced_spec(model: "Model", sandwich: bool, options: FitOptions, arrays: Arr
     return model.sized_spec(replace(spec, penalty=penalty), lambda: DataShape.of(arrays))
 
 
+def _laid_out_for(selecting: SelectingPenalty, spec: ModelSpec, cohort: Cohort) -> Penalty:
+    """Lay a penalty out over a cohort's columns, and check those that it leaves alone."""
+    columns = columns_of_cohort(spec, cohort)
+    penalty = laid_out(selecting, columns)
+    check_unpenalised(penalty, columns, cohort)
+    check_hidden_intercept(penalty, columns, cohort)
+    return penalty
+
+
 def reader_for(model: "Model", data: Table, options: FitOptions, platform: str) -> Reader:
     """Gather what a design needs in order to read a table for this model."""
     sandwich, solver = variance_and_solver(model, options, platform)
@@ -180,18 +191,19 @@ def reader_for(model: "Model", data: Table, options: FitOptions, platform: str) 
     read: Any = partial(read_cohort, model)
     weights = options.weights
     grouping = options.grouping
+    lay_out = None
     if isinstance(penalty, SelectingPenalty):
         cohort = read(frame, weights, grouping, layout)
-        columns = columns_of_cohort(spec, cohort)
-        penalty = laid_out(penalty, columns)
-        check_unpenalised(penalty, columns, cohort)
-        check_hidden_intercept(penalty, columns, cohort)
-        read = partial(_already_read, cohort)
+        if options.design is None:
+            read = partial(_already_read, cohort)
+        else:
+            lay_out = partial(_laid_out_for, penalty, spec)
+        penalty = _laid_out_for(penalty, spec, cohort)
     spec = replace(spec, penalty=penalty)
     shape = cache(lambda: DataShape.of(read(frame, weights, grouping, layout).arrays))
     spec = model.sized_spec(spec, shape)
     spec = spec if options.design is None else options.design.adapt(spec)
-    return Reader(spec, layout, solver, sandwich, grouping, read, frame, weights)
+    return Reader(spec, layout, solver, sandwich, grouping, read, frame, weights, lay_out)
 
 
 def set_up(model: "Model", data: Table, options: FitOptions, device: str | None) -> PreparedFit:

@@ -43,8 +43,9 @@ RESAMPLING = frozenset({"weights", "cluster", "bootstrap", "cross_validate"})
 # For the routines that few models have, where else to look.
 _ELSEWHERE = {
     "residuals": "Residuals need one cause, and no background hazard.",
-    "fads": "FADS is for Transformation with the step baseline and Newton, without entry times or "
-    "strata(). For other models, give CaseCohort each row's probability.",
+    "fads": "FADS averages each row's likelihood over donors, and only the step baseline of "
+    "MixtureCure, PromotionTimeCure and Transformation has those sums. For other models, give "
+    "CaseCohort each row's probability.",
     "perturbation": "'perturbation' holds the cure weights of an AFTCure model. For other models, "
     "'exponential' perturbs the subjects' weights.",
     "sparse": "Penalties that select terms are for MixtureCure, PromotionTimeCure and "
@@ -192,8 +193,8 @@ def check_fit(support: Support, spec: ModelSpec, layout: Layout, options: FitOpt
     if used["em"] and layout.response.entry is not None:
         raise ValueError(EM_NEEDS_STEPS)
     if (penalty := options.penalised) is not None:
-        if used["design"] or not spec.has_likelihood:
-            raise ValueError("A penalty needs a model with a likelihood, and no two-phase design.")
+        if not spec.has_likelihood:
+            raise ValueError("A penalty needs a model with a likelihood.")
         if not isinstance(penalty, SelectingPenalty):
             support.require("firth" if isinstance(penalty, Firth) else "ridge")
             return

@@ -113,7 +113,7 @@ class Diagnosis:
         """Give the remedies for separation that this fit has not yet tried."""
         state = self.state
         remedy = "Remove the term or merge rare levels"
-        if state.design is not None or "ridge" not in state.support:
+        if (state.design and not state.design.takes_penalty) or "ridge" not in state.support:
             return remedy
         firth = "firth" in state.support
         if state.sparse is not None:
@@ -170,7 +170,12 @@ class Diagnosis:
         """List what a reader of the estimates should know, even if the fit converged."""
         state = self.state
         notes = [*self.data_cautions()]
-        if state.spec.penalty is not None and state.sparse is None:
+        if state.spec.penalty is not None and state.sparse is None and state.design:
+            notes.append(
+                "Where only the penalty keeps a coefficient finite, its Wald interval is rough, "
+                "and that of the bootstrap is too short."
+            )
+        elif state.spec.penalty is not None and state.sparse is None:
             notes.append(
                 "Where only the penalty keeps a coefficient finite, its Wald interval is rough, "
                 "and those of the sandwich and the bootstrap are too short. Use profile()."

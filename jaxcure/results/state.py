@@ -56,6 +56,8 @@ class TwoPhase:
     weighted: Solution | None = None  # before the update, if there was one
     trouble: str = ""  # why the design made the fit fail
     likelihood: bool = True  # whether `loglik` ranks models
+    imputes: bool = False  # whether the unmeasured rows are in the likelihood, and the baseline
+    takes_penalty: bool = True
 
 
 class SparseSolution(NamedTuple):
@@ -111,6 +113,11 @@ class FitState:
         return self.cohort if self.design is None else self.design.whole
 
     @property
+    def observed(self) -> Cohort:
+        """The cohort whose outcomes the baseline was estimated from."""
+        return self.design.whole if self.design and self.design.imputes else self.cohort
+
+    @property
     def spec(self) -> Any:
         """The model's `ModelSpec`."""
         return self.problem.spec
@@ -160,7 +167,7 @@ class FitState:
     def last_events(self) -> np.ndarray:
         """The time of the last event in each stratum, among the rows that have weight."""
         if self.design is not None:
-            return self.cohort.last_events
+            return self.observed.last_events
         sample = self.sample
         last = np.full(sample.strata, -np.inf)
         seen = np.asarray(sample.event & (self.weights > 0))

@@ -63,7 +63,7 @@ class HazardDiagnosis(Diagnosis):
         if not state.spec.has_cure or state.sample.background is not None:
             return
         yield short_follow_up(state.resampled, state.sandwich)
-        arrays = state.cohort.arrays
+        arrays = state.observed.arrays
         if arrays.time.max() > state.event_times[-1]:
             return
         yield (

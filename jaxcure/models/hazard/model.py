@@ -127,7 +127,7 @@ class HazardModel(Estimator):
         routines: dict[str, Any] = {"nesting": nested_null, "profile_transform": profile_transform}
         routines |= COMPILED_CURVES
         if not isinstance(spec, SmoothSpec):
-            features |= set() if spec.has_cure else {"fads"}
+            features |= {"fads"}
             routines["check"] = ResidualCheck.run
             refusals = {
                 "intervals": f"Interval(left, right) needs {_SMOOTH}.",

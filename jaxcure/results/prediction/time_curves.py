@@ -83,7 +83,7 @@ class TimeCurves(Curves):
         Returns:
             Ascending times, from 0 to the end of follow-up.
         """
-        cohort = self.state.cohort
+        cohort = self.state.observed
         end = cohort.follow_up
         last = cohort.last_events
         times = np.unique(cohort.end[cohort.failed])
