@@ -28,15 +28,17 @@ def accelerated(seed, n=60, terms=2, grain=None):
 class Pairs:
     """The incidence and the cure weights that solve (3.9a) and (2.8b) at one latency."""
 
-    def __init__(self, height, event, x, z, latency, weights=None):
+    def __init__(self, height, event, x, z, latency, weights=None, stratum=0):
         self.x, self.event = x, event == 1
         self.weights = w = np.ones(len(x)) if weights is None else weights
         self.residual = residual = height - x @ latency
         # Ties are transitive: rows that differ by one unit of a term, and by two, meet at one root.
         ordered = np.sort(residual)
         rank = np.searchsorted(ordered[1:][np.diff(ordered) > TIE], residual, side="right")
-        self.later = rank >= rank[:, None]  # the column is at risk for the row
-        within = rank <= rank[self.event].max()
+        stratum = np.broadcast_to(stratum, len(x))
+        # The column is at risk for the row.
+        self.later = (rank >= rank[:, None]) & (stratum == stratum[:, None])
+        within = (self.later & self.event).any(axis=1)
         self.incidence, self.uncured = np.zeros(z.shape[1]), np.where(self.event, 1, 0.5)
         for _ in range(5000):
             chance, before = expit(z @ self.incidence), self.uncured

@@ -25,6 +25,7 @@ class _EventRows:
         arrays = state.cohort.arrays
         weights = state.cohort.weights[arrays.event]
         self.time = arrays.time[arrays.event]
+        self.stratum = state.cohort.stratum[arrays.event]
         self.design = arrays.design["latency"][arrays.event]
         shift = state.predictor("latency")[arrays.event]
         self.residuals = state.spec.latency.residuals(self.time, shift)
@@ -35,21 +36,27 @@ class _EventRows:
 
     def leverage(self) -> float:
         """Find the largest leverage of one subject."""
-        roots = np.sqrt(self.shares.to_numpy())[:, None]
-        centred = self.design - self.shares.to_numpy() @ self.design
-        basis = np.linalg.qr(roots * np.c_[np.ones(len(roots)), centred])[0]
-        return float(np.max(self.own_shares * np.sum((basis / roots) ** 2, axis=1)))
+        shares = self.shares.to_numpy()
+        totals = np.bincount(self.stratum, shares)
+        sums = pd.DataFrame(shares[:, None] * self.design).groupby(self.stratum).transform("sum")
+        centred = self.design - sums.to_numpy() / totals[self.stratum, None]
+        roots = np.sqrt(shares)[:, None]
+        basis = np.linalg.qr(roots * centred)[0]
+        # An event that is alone in its stratum decides that curve, and no coefficient.
+        of_level = ((np.bincount(self.stratum) > 1) / totals)[self.stratum]
+        return float(np.max(self.own_shares * (of_level + np.sum((basis / roots) ** 2, axis=1))))
 
     def jump_at_the_root(self) -> float:
         """Measure the rank equation's jump at its root against its noise, from the ties there.
 
         Rows with the same covariates are tied at any value, and do not count.
         """
-        order = np.argsort(self.residuals)
+        order = np.lexsort((self.residuals, self.stratum))
         ties = np.empty(len(self.time), dtype=int)
         # Where all the events share one time, so do their residuals at the root.
         spread = max(np.ptp(self.residuals), self.spread) if self.spread else np.inf
         apart = np.diff(self.residuals[order]) > 1e-6 * spread
+        apart |= np.diff(self.stratum[order]) > 0
         ties[order] = np.cumsum(np.r_[True, apart])
         now = self.shares.groupby(ties).sum()
         ever = self.shares.groupby([ties, *self.design.T]).sum()

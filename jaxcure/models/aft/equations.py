@@ -69,7 +69,8 @@ class RankEquations(RankObjective):
         # The columns are orthonormal at the fit's weights, and not at a replicate's.
         whitening = self.data_scale.incidence_whitening
         incidence = whitening @ (incidence @ whitening)
-        return jnp.r_[incidence, jnp.zeros(len(latency) + len(self.weighting.weights) + 1)]
+        slots = len(self.weighting.weights) + self.sample.strata
+        return jnp.r_[incidence, jnp.zeros(len(latency) + slots)]
 
     def first_memory(self) -> RankMemory:
         search = Search.begin(len(self.sample.columns[1]), FIRST_STRIDE)

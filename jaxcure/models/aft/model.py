@@ -6,6 +6,7 @@ from jaxcure.analysis.residuals import SURVIVAL_PLOTS
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.formula import Layout, parse_formula
 from jaxcure.data.messages import refuse_rows
+from jaxcure.errors import DataError
 from jaxcure.kernels.links import Logit
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.transforms import ProportionalHazards
@@ -15,12 +16,24 @@ from jaxcure.models.aft.diagnosis import RankDiagnosis, rank_warning
 from jaxcure.models.aft.perturbation import PerturbationJob
 from jaxcure.models.aft.spec import SCALES, SCORES, LinearTime, RankSpec
 from jaxcure.models.estimator import Estimator
+from jaxcure.models.hazard.checks import check_steps
 from jaxcure.models.hazard.mixture import mixture_terms
 from jaxcure.models.hazard.structures import Mixture
 from jaxcure.models.support import RESAMPLING, Support
 from jaxcure.options import one_of
 from jaxcure.results.state import Description, FitState
 from jaxcure.storage.options import stored
+
+_SMOOTH = "Use MixtureCure with time_scale and a smooth baseline."
+_REFUSALS = {
+    "entry": "AFTCure takes no entry times: its cure weights and risk sets are for subjects "
+    f"followed from time 0. {_SMOOTH}",
+    "intervals": f"AFTCure takes no intervals: their residuals have no ranks. {_SMOOTH}",
+    "id": "AFTCure takes no id: a subject has one residual, and so one row. For correlated rows, "
+    "use cluster.",
+    "design": "AFTCure takes no design: the designs weight, update or replace a likelihood, and it "
+    "has none. It does take weights, such as inverse probabilities under variance='sandwich'.",
+}
 
 
 @stored("AFTCure", "formula incidence scale score")
@@ -32,7 +45,8 @@ class AFTCure(Estimator):
     past the last event, on the scale of the residuals, counts as cured.
 
     Args:
-        formula: `"Surv(time, event) ~ terms"`, with the latency terms `x`.
+        formula: `"Surv(time, event) ~ terms"`, with the latency terms `x`. With
+            `strata(site)`, each site has a distribution of `e` of its own.
         incidence: The terms `z`. The default is the latency terms, without their offsets.
         scale: `h`. Under `"log"` covariates multiply the time; under `"identity"` they add to it.
         score: The latency's equation. `"logrank"` and `"gehan"`, which favours early residuals, are
@@ -40,8 +54,8 @@ class AFTCure(Estimator):
             `"li-taylor-huber"` bounds each residual at three standard deviations.
 
     Raises:
-        ValueError: A formula cannot be read or has entry times, intervals or strata, or an option
-            is invalid.
+        ValueError: A formula cannot be read or has entry times or intervals, or an option is
+            invalid.
 
     Example:
         >>> jc.AFTCure("Surv(time, event) ~ stage").fit(data).converged
@@ -72,20 +86,14 @@ class AFTCure(Estimator):
         return RankSpec(Mixture(ProportionalHazards(), Logit(), zero_tail=True), latency)
 
     def supports(self) -> Support:
-        outcomes = (
-            "AFTCure takes Surv(time, event), with no entry times, intervals or strata(). For "
-            "those, use MixtureCure with time_scale and a smooth baseline."
-        )
-        rows = "AFTCure takes no design and no id. It does take weights and cluster."
-        refusals = dict.fromkeys(("entry", "intervals", "strata"), outcomes)
-        refusals |= dict.fromkeys(("design", "id"), rows)
+        refusals = dict(_REFUSALS)
         if self.spec().latency.huber is not None:
             refusals["perturbation"] = (
                 "'perturbation' resamples the martingales of a rank equation, and Li and Taylor's "
                 "has none. Use 'exponential', which perturbs the subjects' weights."
             )
         return Support(
-            RESAMPLING | {"em", "residuals", "follow_up", "cure"},
+            RESAMPLING | {"strata", "em", "residuals", "follow_up", "cure"},
             RankCurves,
             RankDiagnosis,
             SURVIVAL_PLOTS,
@@ -99,11 +107,20 @@ class AFTCure(Estimator):
 
     def layout(self) -> Layout:
         parts = mixture_terms(self.formula, self.incidence)
-        strata = parts["latency"].strata or parts["incidence"].strata
-        return Layout(parse_formula(self.formula)[0], parts, strata, None)
+        response, terms = parse_formula(self.formula)
+        return Layout(response, parts, terms.strata, None, stratified=("latency",))
+
+    def _check_options(self) -> None:
+        layout = self.layout()
+        if layout.parts["incidence"].strata not in ((), layout.strata):
+            raise DataError(
+                "strata() belongs in the model's formula, since it splits the distribution of the "
+                "residuals."
+            )
 
     def check_data(self, cohort: Cohort) -> None:
         super().check_data(cohort)
+        check_steps(self.spec(), cohort)
         refuse_rows(
             (cohort.arrays.time == 0) & (self.scale == "log"),
             cohort.rows.index,
@@ -124,6 +141,8 @@ class AFTCure(Estimator):
             "Latency": f"{layout.parts['latency']} ({self.scale} scale)",
             "Equation": f"{SCORES[self.score]}, with a zero tail",
         }
+        if layout.strata:
+            facts["Strata"] = f"{cohort.arrays.strata:,}, by {', '.join(layout.strata)}"
         effect = "multiplies it by exp(b)" if on_logs else "adds b to it, in the time's own unit"
         signs = (
             "A positive incidence coefficient raises the probability of being uncured. A positive "
@@ -137,5 +156,7 @@ class AFTCure(Estimator):
             layout.response.label,
             variance="sandwich, allowing for the estimated cure weights",
             no_root="Some group has no events, or nobody who is followed past the last event on "
-            "the scale of the residuals. Remove the term or merge rare levels.",
+            "the scale of the residuals. Remove the term or merge rare levels."
+            + " A latency term must also vary within the strata."
+            * bool(layout.strata),
         )

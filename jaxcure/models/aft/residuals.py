@@ -2,7 +2,7 @@
 
 There the model is a mixture without latency terms. Its likelihood equations are the incidence
 score (3.9a) and the weighted survival curve (2.8b) of Kor (2010), so the step baseline's solver
-serves for both.
+serves for both. Rows are ranked within their strata, each of which has a curve of its own.
 """
 
 from dataclasses import replace
@@ -44,16 +44,19 @@ class DataScale(NamedTuple):
         transformed = objective.spec.latency.transformed(sample.time)
         response = jnp.where(weights > 0, transformed - sample.offsets[1], jnp.inf)
         at_events = weights * sample.event / objective.total_events
-        centre, spread = _middle_and_spread(jnp.where(at_events > 0, response, 0.0), at_events)
+        of_events = jnp.where(at_events > 0, response, 0.0)
+        centre, spread = _middle_and_spread(of_events, at_events)
+        if sample.stratum is not None:
+            spread = _spread_within_strata(of_events, at_events, sample)
         size = jnp.abs(centre)
         unit = jnp.where(spread > _DEGENERATE * size, spread, jnp.where(size > 0, size, 1.0))
 
         shares = weights / jnp.sum(weights)
         incidence = sample.columns[0]
-        whitening = _whitening(_covariance(columns, shares))
+        whitening = _whitening(_covariance(columns, shares, sample))
         of_incidence = _whitening((incidence * shares) @ incidence.T)
         # Such a coefficient can push every other row out of all the risk sets.
-        values, vectors = jnp.linalg.eigh(_covariance(columns, at_events))
+        values, vectors = jnp.linalg.eigh(_covariance(columns, at_events, sample))
         unseen = (vectors * (values <= _DEGENERATE)) @ vectors.T
         return cls(response, centre, unit, whitening, of_incidence, unseen)
 
@@ -74,11 +77,40 @@ def _middle_and_spread(
     values = values[order]
     below = jnp.cumsum(shares[order])
     middle = jnp.diff(jnp.clip(2 * below - 0.5, 0, 1), prepend=0.0) @ values
-    return middle, 3 * jnp.maximum(below * (1 - below) - 0.09, 0.0)[:-1] @ jnp.diff(values)
+    return middle, _gini_weights(below)[:-1] @ jnp.diff(values)
 
 
-def _covariance(columns: Float[Array, "p n"], shares: Float[Array, " n"]) -> Float[Array, "p p"]:
-    centred = columns - (columns @ shares)[:, None]
+def _gini_weights(below: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Weight the gap above each value, given the share at or below it. The tails count nothing."""
+    return 3 * jnp.maximum(below * (1 - below) - 0.09, 0.0)
+
+
+def _spread_within_strata(values: Array, shares: Array, sample: Sample) -> Array:
+    """Average that Gini difference over the strata, since the gaps between them mean nothing."""
+    stratum = jnp.asarray(sample.stratum)
+    order = _order(values, stratum)
+    totals = jax.ops.segment_sum(shares, stratum, sample.strata)
+    own = totals[stratum[order]]
+    below = jnp.cumsum(shares[order]) - (jnp.cumsum(totals) - totals)[stratum[order]]
+    weights = own * _gini_weights(below / jnp.where(own > 0, own, 1.0))
+    return weights[:-1] @ jnp.diff(values[order])
+
+
+def centred_in_strata(
+    columns: Float[Array, "p n"], shares: Float[Array, " n"], sample: Sample
+) -> Float[Array, "p n"]:
+    """Take from each column its mean in each row's stratum, under `shares` that add up to one."""
+    if sample.stratum is None:
+        return columns - (columns @ shares)[:, None]
+    totals = jax.ops.segment_sum(shares, sample.stratum, sample.strata)
+    sums = jax.ops.segment_sum((columns * shares).T, sample.stratum, sample.strata)
+    return columns - (sums.T / jnp.where(totals > 0, totals, 1.0))[:, sample.stratum]
+
+
+def _covariance(
+    columns: Float[Array, "p n"], shares: Float[Array, " n"], sample: Sample
+) -> Float[Array, "p p"]:
+    centred = centred_in_strata(columns, shares, sample)
     return (centred * shares) @ centred.T
 
 
@@ -87,19 +119,38 @@ def _whitening(moments: Float[Array, "p p"]) -> Float[Array, "p p"]:
     return vectors / jnp.sqrt(jnp.where(values > _DEGENERATE, values, 1.0))
 
 
-def _order(values: Float[Array, " n"]) -> Int[Array, " n"]:
-    """Sort indices by value.
+def _order(values: Float[Array, " n"], stratum: Int[Array, " n"] | None = None) -> Int[Array, " n"]:
+    """Sort indices by any stratum, and then by value.
 
     XLA sorts one array four times as fast as two, so each index rides in the last bits.
     """
     bits = lax.bitcast_convert_type(values, jnp.int64)
     spare = len(values).bit_length()
     keys = jnp.where(bits < 0, bits ^ (2**63 - 1), bits) >> spare << spare
-    return (lax.sort(keys | jnp.arange(len(values)), is_stable=False) % 2**spare).astype(jnp.int32)
+
+    def by_key(keys: Array) -> Array:
+        ordered = lax.sort(keys | jnp.arange(len(values)), is_stable=False)
+        return (ordered % 2**spare).astype(jnp.int32)
+
+    order = by_key(keys)
+    return order if stratum is None else order[by_key(stratum[order].astype(jnp.int64) << spare)]
+
+
+def _slots(
+    residual: Float[Array, " n"], tie: Array, stratum: Array | None, strata: int
+) -> tuple[Int[Array, " n"], Int[Array, " strata"]]:
+    """Number the distinct residuals of ranked rows, and the empty slot that opens each stratum."""
+    apart = jnp.diff(residual) > tie
+    if stratum is None:
+        return jnp.cumsum(jnp.r_[True, apart], dtype=jnp.int32), jnp.zeros(1, jnp.int32)
+    distinct = jnp.cumsum(jnp.r_[True, apart | (jnp.diff(stratum) > 0)])
+    codes = jnp.arange(strata)
+    openings = jnp.pad(distinct, (1, 0))[jnp.searchsorted(stratum, codes)] + codes
+    return (distinct + stratum).astype(jnp.int32), openings.astype(jnp.int32)
 
 
 class RankedRows(NamedTuple):
-    """The rows sorted by residual, as a mixture in which each distinct residual has a slot.
+    """The rows sorted by stratum and residual, as a mixture with a slot for each distinct value.
 
     Arrays of rows are in `order`.
     """
@@ -116,13 +167,14 @@ class RankedRows(NamedTuple):
         weights, _, _, data_scale = objective.weighting
         residual = data_scale.response - latency @ sample.columns[1]
         rows = len(weights)
-        order = _order(residual - data_scale.centre)
+        order = _order(residual - data_scale.centre, sample.stratum)
 
         def ranked(values: Array) -> Array:
             return values.at[..., order].get(mode="promise_in_bounds")
 
         residual = ranked(residual)
-        slot = jnp.cumsum(jnp.r_[True, jnp.diff(residual) > tie], dtype=jnp.int32)
+        stratum = jax.tree.map(ranked, sample.stratum)
+        slot, openings = _slots(residual, tie, stratum, sample.strata)
         by_rank = Sample(
             time=slot.astype(float),
             event=ranked(sample.event),
@@ -131,10 +183,11 @@ class RankedRows(NamedTuple):
             offsets=(ranked(sample.offsets[0]), jnp.zeros(rows)),
             bases=sample.bases,
             reach=sample.split(sample.reach)[0],
-            openings=sample.openings,
+            openings=openings,
+            stratum=stratum,
         )
         spec = StepSpec(objective.spec.structure)
-        weighting = weigh(by_rank, ranked(weights), rows + 1)
+        weighting = weigh(by_rank, ranked(weights), rows + sample.strata)
         mixture = FixedCovariates(spec, by_rank, weighting, objective.parallel)
         return cls(order, residual, ranked(sample.columns[1]), mixture)
 
@@ -176,7 +229,13 @@ class RankedRows(NamedTuple):
         return jnp.log(jnp.where(events > 0, events, 1.0) / self.at_risk(uncured))
 
     def _rank_weights(self, at_risk: Array, gehan: Array | bool) -> Float[Array, " slots"]:
-        return jnp.where(gehan, at_risk / self.mixture.total_events, 1.0)
+        """Give Gehan's weights in units of a typical stratum's events, or else ones."""
+        mixture = self.mixture
+        unit = mixture.total_events
+        if mixture.sample.stratum is not None:
+            events = mixture.weighting.events
+            unit = events @ mixture.stratum_total(events) / unit
+        return jnp.where(gehan, at_risk / unit, 1.0)
 
     def equation(self, uncured: Float[Array, " n"], gehan: Array | bool) -> Float[Array, " p"]:
         """Compute the rank equation (3.9b) per unit of the events' weight. It rises in latency."""

@@ -322,10 +322,10 @@ def test_other_failures_do_not_look_like_fits():
     [
         (lambda _: jc.AFTCure(FORMULA, scale="sqrt"), "'log', 'identity'"),
         (lambda _: jc.AFTCure(FORMULA, score="peto"), "'logrank', 'gehan'"),
-        (lambda _: jc.AFTCure("Interval(a, b) ~ x0"), "no entry times, intervals"),
+        (lambda _: jc.AFTCure("Interval(a, b) ~ x0"), "residuals have no ranks"),
         (lambda _: jc.AFTCure("Surv(a, b, event) ~ x0"), "no entry times"),
-        (lambda _: jc.AFTCure(f"{FORMULA} + strata(x2)"), "or strata"),
-        (lambda rows: MODEL.fit(rows, id="count"), "no design and no id"),
+        (lambda _: jc.AFTCure(FORMULA, "strata(x2)"), "belongs in the model"),
+        (lambda rows: MODEL.fit(rows, id="count"), "a subject has one residual"),
         (lambda rows: MODEL.fit(rows).profile(), "needs a likelihood"),
         (lambda rows: jc.compare(MODEL.fit(rows)), "no likelihood"),
         (lambda rows: MODEL.fit(rows).predict(kind="hazard"), "no hazard.$"),
