@@ -262,7 +262,7 @@ def _check_steps(steps: _Section, size: int) -> int:
         steps.array("drift", 1 if steps.has("ranks") else slots, size)
     if not steps.has("ranks"):
         return times
-    steps.require(times + 1 == slots, "times", "does not suit the slots")
+    steps.require(keys == slots, "keys", "does not suit the slots")
     ranks = steps.section("ranks")
     ranks.value("tie", float)
     spans = ranks.listed("sides", tuple)
