@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jaxcure as jc
-from bench import follow_up
+from bench import combinations, follow_up
 from tests.support import own
 
 SEED = 1
@@ -51,6 +51,8 @@ def estimators() -> dict[str, Estimator]:
         **{name: Estimator(kor, model, {}) for name, model in one_cause.items()},
         "`MixtureCure`, spline on intervals": _of(followed["Interval-censored PH, spline"]),
         "`MixtureCure`, covariate paths": _of(followed["Covariate paths and delayed entry, PO"]),
+        "`MixtureCure`, Weibull, covariate paths": _of(next(combinations.path_scenarios())[1]),
+        "`AFTCure`, strata": _of(combinations.stratified("logrank", 3)),
         "`PromotionTimeCure`": _of(get("zeng-2006-table-1", gamma=0.5)),
         "`CopulaCure`": _of(get("kor-2010-table-4")),
         "`CumulativeIncidence`, `ipcw`": _of(normal, "ipcw"),

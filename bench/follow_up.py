@@ -118,7 +118,7 @@ def scenarios() -> dict[str, jc.Scenario]:
     }
 
 
-def _row(name: str, table: pd.DataFrame) -> dict[str, object]:
+def coverage_row(name: str, table: pd.DataFrame) -> dict[str, object]:
     table = table.dropna(subset="truth")
     ratios = table["mean_se"] / table["sd"]
     return {
@@ -136,7 +136,9 @@ def main() -> None:
         for name, scenario in scenarios().items():
             nested = NESTED if name.endswith("hazards, spline") else None
             study = jc.study(scenario, n=ROWS, replicates=REPLICATES, seed=SEED, bootstrap=nested)
-            rows.append(_row(name, study.tidy(interval="wald")))
+            rows.append(coverage_row(name, study.tidy(interval="wald")))
             if nested:
-                rows.append(_row("The same, by the bootstrap's SE", study.tidy(interval="normal")))
+                rows.append(
+                    coverage_row("The same, by the bootstrap's SE", study.tidy(interval="normal"))
+                )
     print_table(rows)

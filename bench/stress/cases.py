@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcure as jc
-from bench.stress import referees, two_phase
+from bench.stress import combinations, referees, two_phase
 from bench.stress.referees import PO, box_cox, logarithmic, step_baseline
 from tests.support import own
 from tests.support.competing import frank_theta
@@ -159,4 +159,8 @@ CASES = {
         progress=False,
     ),
     "FADS, ods": Case(partial(_fads, "ods"), 0.5),
+    "Mixture, Weibull, covariate paths": Case(combinations.smooth_paths, 0.5),
+    "Case-cohort, ridge": Case(combinations.case_cohort_ridge, 0.5),
+    "FADS, mixture": Case(combinations.fads_mixture, 0.5),
+    "AFT, strata": Case(combinations.aft_strata, 0.5),
 }

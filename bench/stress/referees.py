@@ -313,7 +313,7 @@ def at_horizon(fit: jc.Fit, rows: pd.DataFrame, model: jc.CumulativeIncidence) -
     require_root(equations, linear.at, size=len(rows))
 
 
-def ranks(fit: jc.Fit, rows: pd.DataFrame, gehan: bool) -> None:
+def ranks(fit: jc.Fit, rows: pd.DataFrame, gehan: bool, stratum: object = 0) -> None:
     """The rank equation is a step function: zero must lie among its values around the estimate."""
     linear = Predictors(fit, rows, np.ones(len(rows)))
     z, x = linear.columns["incidence"], linear.columns["latency"]
@@ -322,10 +322,10 @@ def ranks(fit: jc.Fit, rows: pd.DataFrame, gehan: bool) -> None:
     # Tied times put the root at exactly zero, where the referee's own ties are exact.
     latency, values = np.where(np.abs(latency) < 1e-5, 0.0, latency), []
     try:
-        if np.abs(Pairs(*given, latency).incidence - incidence).max() > LONGEST_STEP:
+        if np.abs(Pairs(*given, latency, None, stratum).incidence - incidence).max() > LONGEST_STEP:
             raise NotASolutionError("another incidence")
         for move in _moves(len(latency)):
-            values.append(Pairs(*given, latency + move).terms(gehan).sum(axis=0))
+            values.append(Pairs(*given, latency + move, None, stratum).terms(gehan).sum(axis=0))
             hull = np.vstack([np.transpose(values), np.ones(len(values))])
             if nnls(hull, np.r_[np.zeros(len(latency)), 1.0])[1] < 1e-6:
                 return

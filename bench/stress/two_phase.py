@@ -110,7 +110,7 @@ def update(fit: jc.Fit, rows: pd.DataFrame, weights: np.ndarray) -> None:
         raise NotASolutionError("other standard errors")
 
 
-def _donor_weights(rows: pd.DataFrame) -> np.ndarray:
+def donor_weights(rows: pd.DataFrame) -> np.ndarray:
     """What each unmeasured row gives to each measured one, by the rules in the manual."""
     measured, proxy = rows["age"].notna().to_numpy(), rows["proxy"].to_numpy()
     gaps = proxy[~measured, None] - proxy
@@ -133,7 +133,7 @@ def _donor_weights(rows: pd.DataFrame) -> np.ndarray:
 def fads(fit: jc.Fit, rows: pd.DataFrame, plugin: bool) -> None:
     """The pseudo-likelihood (2.3) of Cao (2024)."""
     linear, x, origin = _standardised(fit, rows)
-    measured, donors = rows["age"].notna().to_numpy(), _donor_weights(rows)
+    measured, donors = rows["age"].notna().to_numpy(), donor_weights(rows)
     srs = Cox.of(rows, x, rows["chosen"].to_numpy())
     time, event = srs.time, srs.event
     times, ties = np.unique(time[event], return_counts=True)

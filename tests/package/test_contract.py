@@ -152,6 +152,12 @@ CASES = {
         with_a_change,
         {"id": "id"},
     ),
+    "smooth-paths": Case(
+        jc.MixtureCure("Surv(entry, time, event) ~ age", "arm", transform="po", baseline="weibull"),
+        with_a_change,
+        {"id": "id"},
+    ),
+    "ranks-in-strata": Case(jc.AFTCure("Surv(time, event) ~ age + strata(arm)"), after_time_zero),
     "ranks": Case(jc.AFTCure(FORMULA), after_time_zero),
     "copula": Case(jc.CopulaCure(CAUSES, competing="age", copula=jc.Clayton(0.4)), with_a_rival),
     "horizons": Case(jc.CumulativeIncidence(CAUSES, horizon=[1.1, 2.3]), with_a_rival),

@@ -76,6 +76,10 @@ def lu_ying():
     return jc.MixtureCure(FORMULA, "arm", transform="po", method="lu-ying")
 
 
+def ranks_in_strata():
+    return jc.AFTCure(FORMULA + " + strata(group)", "arm")
+
+
 def neural(baseline):
     network = jc.Network(3, 1, members=3)
     formula = "Surv(time, event) ~ arm + network(age, C(site))"
@@ -241,6 +245,16 @@ LATER_FITS = {
     ),
     "selected": Case(jc.MixtureCure(FORMULA), selecting),
     "lu-ying": Case(partial(lu_ying), {"weights": "count"}, data=False, method=None),
+    "smooth-paths": Case(
+        jc.Transformation(ENTRY, transform="po", baseline="weibull"),
+        {"id": "subject"},
+        rows="paths",
+        method=None,
+    ),
+    "ranks-in-strata": Case(partial(ranks_in_strata), data=False, method=None),
+    "joint-cure": Case(
+        jc.MixtureCure(FORMULA), fads("joint") | {"penalty": "ridge"}, rows="fads", method=None
+    ),
     "neural-step": Case(partial(neural, "npmle"), {"seed": 1}, method=None),
     "neural-weibull": Case(partial(neural, "weibull"), {"seed": 1}, data=False, method=None),
 }
