@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcure as jc
-from bench.stress import no_model, referees, two_phase
+from bench.stress import combinations, no_model, referees, two_phase
 from bench.stress.referees import PO, box_cox, logarithmic, step_baseline
 from tests.support import own
 from tests.support.competing import frank_theta
@@ -163,4 +163,8 @@ CASES = {
     "Turnbull": Case(no_model.turnbull),
     "Aalen-Johansen, delayed entry": Case(no_model.aalen_johansen),
     "Beran": Case(no_model.beran),
+    "Mixture, Weibull, covariate paths": Case(combinations.smooth_paths, 0.5),
+    "Case-cohort, ridge": Case(combinations.case_cohort_ridge, 0.5),
+    "FADS, mixture": Case(combinations.fads_mixture, 0.5),
+    "AFT, strata": Case(combinations.aft_strata, 0.5),
 }

@@ -63,7 +63,7 @@ class HazardDiagnosis(Diagnosis):
         if not state.spec.has_cure or state.sample.background is not None:
             return
         yield short_follow_up(state.resampled, state.sandwich)
-        arrays = state.cohort.arrays
+        arrays = state.observed.arrays
         if arrays.time.max() > state.event_times[-1]:
             return
         yield (
@@ -79,6 +79,11 @@ class HazardDiagnosis(Diagnosis):
 
     def model_cautions(self) -> Iterator[str]:
         yield self._unseen_start()
+        if gaps := _subjects_with_gaps(self.state):
+            yield (
+                f"{gaps:,} subjects are unobserved before or between their rows. They are not at "
+                "risk then, and are taken to have had the covariates of the row that follows."
+            )
 
     def _unseen_start(self) -> str:
         """Warn if nobody was observed from time 0. Only the Cox model can do without that."""
@@ -103,14 +108,6 @@ class StepDiagnosis(HazardDiagnosis):
                 f"{share:.0%} of the events share one time. A step baseline takes ties as Breslow "
                 "does, which then biases the estimates. If the times are rounded, give them as an "
                 "Interval."
-            )
-
-    def model_cautions(self) -> Iterator[str]:
-        yield from super().model_cautions()
-        if gaps := _subjects_with_gaps(self.state):
-            yield (
-                f"{gaps:,} subjects are unobserved before or between their rows. They are not at "
-                "risk then, and are taken to have had the covariates of the row that follows."
             )
 
 
