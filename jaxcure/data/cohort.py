@@ -157,7 +157,7 @@ def assemble(
         designs[part], offsets[part] = encoded
         if not layout.selected:
             check_width(part, *designs[part].shape)
-        first = int(terms.has_intercept and part == "incidence")
+        first = int(terms.has_intercept and part == "incidence" and not terms.has_baseline)
         names = encoders[part].names[first:]
         design = designs[part][:, first:]
         if not layout.selected:

@@ -236,9 +236,9 @@ def absorbed_terms(
     """Return the terms that get no columns, because the baseline stands for them.
 
     They are the intercept, and the main effects of the strata where another term is crossed with
-    them. Incidence has no baseline, and so absorbs nothing.
+    them. Incidence absorbs nothing, unless its terms say that it has a baseline.
     """
-    if part == "incidence":
+    if part == "incidence" and not terms.has_baseline:
         return ()
 
     def is_stratum(factor: Factor) -> bool:

@@ -57,6 +57,8 @@ class Terms:
         clusters: The columns named in `cluster()`. A fit takes one at most.
         cautions: Warnings about text that may not mean what it seems to, such as `x^2`.
         removed_absent: The columns that the formula removes with `-` although they were not in it.
+        has_baseline: Whether a baseline takes the intercept's place even in the part `incidence`,
+            as it does in every other.
 
     Example:
         >>> from jaxcure.extend import Terms
@@ -71,6 +73,7 @@ class Terms:
     clusters: tuple[str, ...] = ()
     cautions: tuple[str, ...] = field(default=(), compare=False)
     removed_absent: tuple[str, ...] = field(default=(), compare=False)
+    has_baseline: bool = False
 
     @classmethod
     def parse(cls, text: str) -> "Terms":
@@ -372,7 +375,8 @@ class Layout:
             The names, whether or not the table has those columns.
         """
         background = filter(None, [self.background_in(available)])
-        return [*_columns([*self.response.expressions, *background], available), *self.strata]
+        strata = dict.fromkeys([*self.strata, *(x for y in self.parts.values() for x in y.strata)])
+        return [*_columns([*self.response.expressions, *background], available), *strata]
 
     def without(self, columns: Collection[str], available: pd.Index) -> "Layout":
         """Remove every term and offset that reads one of some columns.

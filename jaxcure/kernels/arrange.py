@@ -39,6 +39,7 @@ def arrange(
         entry_slot = None
     else:
         order, slot, entry_slot, openings = _slots_with_entry(xp, arrays, stratum, subject)
+        slot = slot * (spec.step_baselines > 0)
 
     share = weights[order] / weights.sum()
     ridge = None
@@ -145,7 +146,7 @@ def _slots_with_entry(
     order, slots, openings = _slots(
         xp,
         xp.concatenate([arrays.time, arrays.entry]),
-        xp.concatenate([arrays.event, xp.zeros_like(arrays.event)]),
+        xp.concatenate([any_cause(arrays), xp.zeros_like(arrays.event)]),
         None if stratum is None else xp.tile(stratum, 2),
         arrays.strata,
     )

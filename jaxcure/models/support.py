@@ -65,14 +65,13 @@ ID_NEEDS_ENTRY = (
 EM_NEEDS_STEPS = "solver='em' needs the step baseline, and no entry times. Use 'newton'."
 # The refusals of every model of competing causes.
 COMPETING_RISKS = {
-    **dict.fromkeys(
-        ("entry", "intervals"),
-        "Competing risks take the response Surv(time, cause), with no entry times or intervals.",
-    ),
-    **dict.fromkeys(
-        ("design", "id", "em"), "Competing risks take no design, no id, and only solver='newton'."
-    ),
-    "strata": "Competing risks take the response Surv(time, cause), and no strata().",
+    "intervals": "Competing risks take no intervals: Interval(left, right) has no place for the "
+    "cause. Give Surv(time, cause).",
+    "design": "Competing risks take no design, since the designs sample on one kind of event. Give "
+    "inverse sampling probabilities as weights, with variance='sandwich'.",
+    "id": "Competing risks take no id. A cause's probability would depend on the covariates' whole "
+    "path, which a competing event cuts short. For correlated rows, use cluster.",
+    "em": "Competing risks have no EM algorithm here. Use solver='newton'.",
 }
 
 
