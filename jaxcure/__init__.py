@@ -47,6 +47,7 @@ if TYPE_CHECKING:
     from jaxcure.models.copula.model import CopulaCure as CopulaCure
     from jaxcure.models.custom.model import EstimatingEquations as EstimatingEquations
     from jaxcure.models.custom.model import MaximumLikelihood as MaximumLikelihood
+    from jaxcure.models.fine_gray.model import FineGray as FineGray
     from jaxcure.models.hazard.extrapolation import Extrapolation as Extrapolation
     from jaxcure.models.hazard.extrapolation import extrapolate as extrapolate
     from jaxcure.models.hazard.mixture import MixtureCure as MixtureCure
@@ -112,6 +113,7 @@ _HOMES = {
     "Extrapolation": "models.hazard.extrapolation",
     "FADS": "designs.fads",
     "Family": "kernels.baselines.own",
+    "FineGray": "models.fine_gray.model",
     "Fit": "fit.fit",
     "Frank": "kernels.copulas",
     "Gumbel": "kernels.copulas",

@@ -18,6 +18,7 @@ MODELS = {
     "aft": "AFTCure",
     "copula": "CopulaCure",
     "cumulative-incidence": "CumulativeIncidence",
+    "fine-gray": "FineGray",
     "competing-mixture": "CompetingMixture",
     "bayesian": "BayesianCure",
 }
