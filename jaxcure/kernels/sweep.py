@@ -65,8 +65,12 @@ def recurrence(
         y = times(row[0], y) + row[1]
         return y, y
 
-    scan = partial(lax.scan, step, reverse=reverse)
-    return as_one_kernel(scan, jnp.zeros_like(inflow[0]), (decay, inflow))[1]
+    def scan(decay: Array, inflow: Array) -> Array:
+        # Made inside, since XLA folds in a start of one element, and aborts on the unused argument.
+        start = jnp.zeros(inflow.shape[1:], inflow.dtype)
+        return lax.scan(step, start, (decay, inflow), reverse=reverse)[1]
+
+    return as_one_kernel(scan, decay, inflow)
 
 
 def running_sums(
