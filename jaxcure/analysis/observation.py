@@ -38,8 +38,8 @@ def entry_assumption(cohort: Cohort) -> str:
     start = cohort.arrays.entry.min()
     given = f" The probabilities are for those with no event by time {start:g}, the first entry."
     return (
-        " Entry is taken to be independent of the outcome, and of any term within which censoring "
-        f"is not estimated.{given * bool(start)}"
+        " Entry is taken to be independent of the outcome and of the terms, within any strata of "
+        f"the censoring curve.{given * bool(start)}"
     )
 
 

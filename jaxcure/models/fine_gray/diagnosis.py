@@ -58,19 +58,19 @@ def observation_warnings(state: FitState) -> str:
     return " ".join(filter(None, words))
 
 
-def _lost_to_ties(cohort: Cohort, rows: np.ndarray) -> float:
-    """Find by what share some rows' incidence falls short, if the tied censored leave first."""
-    time = cohort.arrays.time[rows]
-    weights = cohort.weights[rows]
-    failed = cohort.failed[rows]
+def _lost_to_ties(cohort: Cohort) -> float:
+    """Find by what share the overall incidence falls short, if the tied censored leave first."""
+    time = cohort.arrays.time
+    weights = cohort.weights
+    failed = cohort.failed
     _, failures, at_risk = risk_table(time, failed, weights)
-    events = risk_table(time, cohort.arrays.event[rows], weights)[1]
+    events = risk_table(time, cohort.arrays.event, weights)[1]
     staying = np.maximum(at_risk - risk_table(time, ~failed, weights)[1], failures)
     incidences = []
     for exposed in (staying, at_risk):
         free = np.cumprod(1 - failures / np.where(failures > 0, exposed, 1.0))
         incidences.append(np.r_[1, free[:-1]] @ (events / at_risk))
-    return float(1 - incidences[0] / incidences[1]) if events.any() else 0.0
+    return float(1 - incidences[0] / incidences[1])
 
 
 class FineGrayDiagnosis(Diagnosis):
@@ -80,8 +80,7 @@ class FineGrayDiagnosis(Diagnosis):
         cohort = self.state.cohort
         if cohort.arrays.entry is not None:
             return
-        everybody = np.arange(len(cohort.rows))
-        if np.any(cohort.arrays.competing) and _lost_to_ties(cohort, everybody) > _LOST_TO_TIES:
+        if np.any(cohort.arrays.competing) and _lost_to_ties(cohort) > _LOST_TO_TIES:
             yield (
                 "Many censored times are tied with events. As in R's cmprsk, such events count as "
                 "at risk of censoring, which distorts the weights. If an event comes before "
