@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcure.analysis.fitted_curves import caption_of, groups_of, plot_incidence
+from jaxcure.analysis.observation import mean_incidence
 from jaxcure.data.messages import listing
 from jaxcure.errors import DataError
 from jaxcure.kernels.compiling import compiled
@@ -16,7 +17,6 @@ from jaxcure.kernels.settings import own_settings
 from jaxcure.plots.axes import POINTS
 from jaxcure.plots.curves import DrawnCurve, draw_curves
 from jaxcure.results.incidence import incidence_among, require_latency
-from jaxcure.results.prediction.averages import mean_curve_of
 from jaxcure.results.prediction.blocks import padded
 from jaxcure.results.prediction.curves import Cells, Curves, Request, Rows
 from jaxcure.results.state import FitState
@@ -79,7 +79,7 @@ def plot_at_horizons(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes
     times = curves.default_times()
 
     def fitted(members: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [(times, mean_curve_of(curves, members, curves.kinds[0], times))]
+        return [(times, mean_incidence(curves, members, times))]
 
     causes = {"": curves.state.cohort.arrays.event}
     return plot_incidence(curves.state, causes, fitted, POINTS, by, ax)

@@ -4,6 +4,12 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxcure.analysis.observation import (
+    LATER_START,
+    entry_warnings,
+    rows_by_group,
+    terms_predicting_censoring,
+)
 from jaxcure.data.causes import Label
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.messages import listing, quoted, refuse_rows
@@ -12,15 +18,15 @@ from jaxcure.errors import DataError
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.settings import own_settings
 from jaxcure.models.incidence.equations import follow_up_checks
+from jaxcure.models.incidence.spec import NO_KERNEL_WITH_ENTRY
+from jaxcure.results.nonparametric import risk_table
 from jaxcure.results.state import FitState
 
 _EXTREME_WEIGHT = 10
+_HEAVY_ROW = 0.05  # as a share of all the weight, under delayed entry
 # Where nobody is followed to the horizon, a kernel has no row to give such a weight. But it also
 # finds so little chance at a few outlying rows of any data.
 _UNLIKELY_SHARE = 0.05
-# The censored differ from the others at risk, by so many standard errors and so many SDs.
-_SIGNIFICANT = 4.0
-_STRONG = 0.3
 # The share of the weight that ties may lose before the estimates feel it.
 _LOST_TO_TIES = 0.01
 
@@ -42,6 +48,11 @@ def check_horizons(horizons: np.ndarray, cause: Label, cohort: Cohort) -> None:
             f"The cause {cause!r} never occurs by the horizon {first:g}: its first event is at "
             f"{earliest:g}. Choose a later horizon."
         )
+    if arrays.entry is not None:
+        if _has_kernel(cohort):
+            raise DataError(NO_KERNEL_WITH_ENTRY)
+        _check_risk_sets(horizons, cohort)
+        return
     near = (arrays.neighbours or {}).get("censoring")
     if near is None or near.exact.shape[1] == 0:
         return
@@ -56,33 +67,46 @@ def check_horizons(horizons: np.ndarray, cause: Label, cohort: Cohort) -> None:
     )
 
 
-def _terms_predicting_censoring(state: FitState) -> list[str]:
-    """List the terms on which censoring strongly depends, unless its curve has a kernel.
-
-    Each has a log-rank test, within the strata of the censoring curve.
-    """
-    cohort = state.cohort
-    horizon = np.max(state.spec.horizons)
+def _check_risk_sets(horizons: np.ndarray, cohort: Cohort) -> None:
+    """Refuse late entry that leaves a stratum's incidence at some horizon unknown."""
     arrays = cohort.arrays
-    near = (arrays.neighbours or {}).get("censoring")
-    if near is not None and near.smooth.size + near.scaled.size:
-        return []
-    design = arrays.design["incidence"]
-    weights = cohort.weights
-    lost = ~cohort.failed & (arrays.time < horizon)
-    keys = [np.zeros(len(weights)), *([] if near is None else near.exact.T), -arrays.time]
-    # The sums over each row's risk set, by way of those over the distinct times.
-    times = pd.DataFrame(weights[:, None] * np.c_[np.ones(len(weights)), design]).groupby(keys)
-    sums = times.sum().groupby(level=list(range(len(keys) - 1))).cumsum().to_numpy()
-    sums = sums[times.ngroup().to_numpy()[lost]]
-    residuals = design[lost] - sums[:, 1:] / sums[:, :1]
-    own = weights[lost]
-    score = np.abs(own @ residuals)
-    variance = own ** (1 + state.sandwich) @ residuals**2
-    spread = np.sqrt(np.average((design - design.mean(axis=0)) ** 2, axis=0, weights=weights))
-    significant = score**2 > _SIGNIFICANT**2 * variance
-    strong = significant & (score > _STRONG * own.sum() * spread) & (spread > 0)
-    return np.array(cohort.encoders["incidence"].names)[strong].tolist()
+    assert arrays.entry is not None
+    cells = _cells(cohort)
+    for rows in rows_by_group(cells):
+        time = arrays.time[rows]
+        entry = arrays.entry[rows]
+        failed = cohort.failed[rows]
+        where = f" in the stratum of row {cohort.rows.index[rows[0]]}" * bool(cells.any())
+        times, failures, at_risk = risk_table(time, failed, cohort.weights[rows], entry)
+        end = times[failures >= at_risk].min(initial=np.inf)
+        for horizon in horizons:
+            resolved = (failed | (time >= horizon)) & (entry < horizon)
+            if np.any(resolved & (entry >= end)):
+                raise DataError(
+                    f"Everybody at risk at time {end:g}{where} has an event then, so those who "
+                    f"enter later would get no weight. {LATER_START}"
+                )
+            outlasts = resolved & ~(failed & (time <= horizon))
+            if end > horizon and not outlasts.any():
+                raise DataError(
+                    f"Nobody is under observation at the horizon {horizon:g}{where}. Choose "
+                    f"another horizon{', or merge strata' * bool(where)}."
+                )
+
+
+def _cells(cohort: Cohort) -> np.ndarray:
+    """Number the strata of the censoring curve."""
+    near = (cohort.arrays.neighbours or {}).get("censoring")
+    cells = np.zeros(len(cohort.rows), int)
+    for column in () if near is None else near.exact.T:
+        cells = pd.factorize(cells * len(cells) + column.astype(int))[0]
+    return cells
+
+
+def _has_kernel(cohort: Cohort) -> bool:
+    """Say whether the censoring curve is smoothed in some term."""
+    near = (cohort.arrays.neighbours or {}).get("censoring")
+    return near is not None and near.smooth.size + near.scaled.size > 0
 
 
 def follow_up_warnings(state: FitState) -> str:
@@ -90,18 +114,30 @@ def follow_up_warnings(state: FitState) -> str:
     with own_settings():
         found = jax.device_get(follow_up_checks(state.problem))
     real = state.weights > 0
-    words = []
+    cells = _cells(state.cohort)
+    horizon = np.max(state.spec.horizons)
+    words = [entry_warnings(state, cells, "censoring or strata()", horizon)]
     largest = found.inverse_weights.max()
     borrowers = int(found.borrows[real].sum())
     unlikely = np.average(found.chance < 1 / _EXTREME_WEIGHT, weights=state.weights)
-    if largest > _EXTREME_WEIGHT or unlikely > _UNLIKELY_SHARE:
+    if state.cohort.arrays.entry is not None:
+        # The weights have a mean of one, and the first events count for most.
+        if largest > max(_EXTREME_WEIGHT, _HEAVY_ROW * state.cohort.subjects(state.sandwich)):
+            words.append(
+                f"The weights for entry and censoring are extreme: the largest is {largest:.3g} "
+                "times their mean. A few rows then carry the estimates, and the intervals may be "
+                "too short. Start from a later time, or choose an earlier horizon."
+            )
+    elif largest > _EXTREME_WEIGHT or unlikely > _UNLIKELY_SHARE:
         words.append(
             f"The censoring weights are extreme: the largest is {largest:.3g}, and {unlikely:.0%} "
             f"of the subjects had under 1 chance in {_EXTREME_WEIGHT} of staying uncensored until "
             "the horizon. A few rows then carry the estimates, and the intervals may be too short. "
             "Choose an earlier horizon."
         )
-    if terms := _terms_predicting_censoring(state):
+    if not _has_kernel(state.cohort) and (
+        terms := terms_predicting_censoring(state, cells, horizon)
+    ):
         words.append(
             f"Censoring depends strongly on {quoted(terms)}, which can bias the estimates. Add it "
             "to censoring, and choose a horizon that all its values reach."
@@ -119,4 +155,4 @@ def follow_up_warnings(state: FitState) -> str:
             f"which leaves the weights up to {found.lost_to_ties:.1%} short. If an event comes "
             "before censoring at a tie, add a small amount to the censored times."
         )
-    return " ".join(words)
+    return " ".join(filter(None, words))

@@ -60,8 +60,12 @@ class BinomialEquations(Objective):
         return replace(self, weighting=self.weighting._replace(derived=masses))
 
     def opening_status(self) -> Int[Array, ""]:
-        stranded = jnp.any(self.longest.stranded())
-        return jnp.where(stranded, Status.INVALID_DATA, super().opening_status())
+        if self.sample.entry is None:
+            stranded = self.longest.stranded()
+        else:  # a risk set may be empty at one horizon, and fill again
+            horizons = jnp.asarray(self.spec.horizons)
+            stranded = jax.vmap(lambda x: self.follow_up(x).entry_weights().stranded)(horizons)
+        return jnp.where(jnp.any(stranded), Status.INVALID_DATA, super().opening_status())
 
     def _by_horizon(self, point: Array) -> Float[Array, "horizons p"]:
         return point.reshape(len(self.spec.horizons), self.coefficients)
@@ -180,6 +184,11 @@ def follow_up_checks(problem: Problem) -> FollowUpChecks:
     """Compute those figures at the last horizon."""
     objective = cast(BinomialEquations, problem.objective())
     rows = objective.longest
+    if rows.sample.entry is not None:
+        inverse = rows.entry_weights().inverse
+        return FollowUpChecks(
+            inverse, jnp.ones_like(inverse), jnp.zeros_like(rows.lost), jnp.zeros(())
+        )
     borrows = rows.borrows() if objective.spec.imputes else jnp.zeros_like(rows.lost)
     inverse = rows.inverse_weights(~rows.lost, None)
     return FollowUpChecks(inverse, rows.follow_up_probability(), borrows, rows.lost_to_ties())

@@ -8,8 +8,11 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
+from jaxcure.analysis.observation import entry_assumption
+from jaxcure.data.algebra import expand
 from jaxcure.data.causes import Causes, Label, checked_censored, checked_label
 from jaxcure.data.cohort import Cohort
+from jaxcure.data.expressions.syntax import Expression, SavedText
 from jaxcure.data.formula import Layout, Terms, parse_formula
 from jaxcure.data.messages import quoted
 from jaxcure.data.neighbours import Variables, plain_name
@@ -45,7 +48,9 @@ class CumulativeIncidence(Estimator):
     `P(T <= horizon, cause | z) = link(z'a)`, with no model for the times (Chang and Wang 2006).
 
     Args:
-        formula: `"Surv(time, cause) ~ terms"`.
+        formula: `"Surv(time, cause) ~ terms"`. Each stratum of `strata()` has its own intercept and
+            its own censoring curve. `"ipcw"` also takes `Surv(entry, time, cause)`, if entry is
+            independent of the outcome and the terms, within the strata of the censoring curve.
         horizon: A time within the follow-up. With a list of them each has its own coefficients,
             and tables gain the column `horizon`.
         cause: The number or label of the cause. All others compete.
@@ -109,7 +114,8 @@ class CumulativeIncidence(Estimator):
         response, terms = parse_formula(self.formula)
         if not terms.terms:
             raise DataError("The formula has no terms. Write ~ 1 for an intercept alone.")
-        given = () if self.censoring is None else (Terms.parse(self.censoring),)
+        given: tuple[Terms, ...] = () if self.censoring is None else (Terms.parse(self.censoring),)
+        given += (Terms((), strata=terms.strata),) if terms.strata else ()
         neighbours: dict[str, tuple[Terms, ...]] = {"censoring": given} if given else {}
         if self.spec().imputes:
             # The censored stand for others only given all that censoring depends on.
@@ -117,7 +123,7 @@ class CumulativeIncidence(Estimator):
         response = replace(response, causes=Causes(self.cause, self.censored))
         widths = dict(self.bandwidth) if isinstance(self.bandwidth, tuple) else {}
         horizons = tuple(np.atleast_1d(self.horizon).tolist())
-        parts = {"incidence": terms}
+        parts = {"incidence": _with_stratum_intercepts(terms)}
         return Layout(response, parts, (), None, (), neighbours, widths, landmarks=horizons)
 
     def check_data(self, cohort: Cohort) -> None:
@@ -133,13 +139,15 @@ class CumulativeIncidence(Estimator):
             )
 
     def supports(self) -> Support:
-        no_strata = DataError(
-            "There is no baseline for strata() to split. Write C(column) for an intercept in "
-            "each, or censoring='C(column)' for a censoring curve in each."
-        )
         plots = {"cumulative_incidence": plot_at_horizons, "latency": plot_latency}
-        refusals: dict[str, str | ValueError] = {**COMPETING_RISKS, "strata": no_strata}
-        return Support(RESAMPLING, HorizonCurves, plots=plots, refusals=refusals)
+        refusals = dict(COMPETING_RISKS)
+        if self.method != "ipcw":
+            refusals["entry"] = (
+                f"Delayed entry needs method='ipcw'. Under {self.method!r} the rows stand for "
+                "everybody, and those who had an event too soon to enter are missing from them."
+            )
+        features = RESAMPLING | {"entry", "strata"}
+        return Support(features, HorizonCurves, plots=plots, refusals=refusals)
 
     def labels(self, cohort: Cohort) -> pd.DataFrame:
         """Add the column `horizon`, if there is a list of them."""
@@ -174,13 +182,23 @@ class CumulativeIncidence(Estimator):
         return Description(
             "Cumulative incidence regression",
             facts,
-            signs,
+            signs + entry_assumption(cohort),
             layout.response.label,
             variance="sandwich, allowing for the estimated curves",
             no_root="In some group everybody or nobody has had the cause by the horizon, or under "
             "method='fine' its weighted share exceeds 1. Remove the term, merge rare levels, or "
             "change the horizon or method.",
         )
+
+
+def _with_stratum_intercepts(terms: Terms) -> Terms:
+    """Add the factor of any strata. At one horizon, a baseline is no more than an intercept."""
+    if not terms.strata:
+        return terms
+    columns = ", ".join(map(Expression.column, terms.strata))
+    factor = expand(SavedText(f"strata({columns})")).terms[-1]
+    ordered = sorted([*terms.terms, factor], key=lambda term: term.degree)
+    return replace(terms, terms=tuple(ordered))
 
 
 def _checked_bandwidth(bandwidth: Any) -> float | tuple[tuple[str, float], ...]:

@@ -42,6 +42,7 @@ class NeighbourIndex(NamedTuple):
     rank: Int[Any, " n"]  # by cell, then by time
     cell: Int[Any, " n"] | None
     place: Float[Any, "d n"]  # in bandwidths
+    moves: Int[Any, "2 n"] | None = None  # under delayed entry, the ranks of its exit and entry
 
 
 def _index_neighbours(
@@ -161,7 +162,7 @@ class Neighbourhood(NamedTuple):
         self, function: Callable[..., PyTree], *columns: Array, wanted: Array | None = None
     ) -> PyTree:
         """Compute `function(sums, *columns)` at each row. Rows not `wanted` may get zeros."""
-        rank, cell, place = self.neighbours
+        rank, cell, place, _ = self.neighbours
         positions = jnp.arange(len(rank), dtype=rank.dtype)
         # Padding follows a row with copies of its rank, which must not take its place.
         order = jnp.full_like(rank, len(rank) - 1).at[rank].min(positions)

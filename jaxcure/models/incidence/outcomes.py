@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcure.kernels.numerics import LOG_ZERO, log_add_exp, safe_log
 from jaxcure.kernels.sample import Sample, any_cause
+from jaxcure.models.incidence.entry import EntryWeights, entry_weights
 from jaxcure.models.incidence.neighbours import Neighbourhood, NeighbourSums
 
 if TYPE_CHECKING:
@@ -106,6 +107,10 @@ class FollowUp(NamedTuple):
         neighbours = neighbours if kernel else neighbours._replace(place=neighbours.place[:0])
         return Neighbourhood(neighbours, self.sample.time, self.weights, self.parallel)
 
+    def entry_weights(self) -> EntryWeights:
+        """Weight the resolved rows for delayed entry, as well as for censoring."""
+        return entry_weights(self.sample, self.weights, self.horizon, self.parallel)
+
     def stranded(self) -> Bool[Array, " n"]:
         """Mark rows censored before the horizon with nobody in their stratum followed longer."""
 
@@ -157,6 +162,9 @@ def masses_at(model: "IncidenceSpec", rows: FollowUp, ever_lost: Bool[Array, " n
     `ever_lost` marks the rows that are unresolved at any of the model's horizons.
     """
     had_cause = rows.by_horizon(rows.sample.event)
+    if rows.sample.entry is not None:
+        inverse = rows.entry_weights().inverse
+        return Masses(inverse * had_cause, inverse * ~had_cause)
     if model.method == "fine":
         inverse = rows.inverse_weights(had_cause, rows.sample.event)
         return Masses(inverse, 1 - inverse)

@@ -7,15 +7,22 @@ import equinox as eqx
 import jax
 from jaxtyping import Float
 
+from jaxcure.errors import DataError
 from jaxcure.kernels.binning import is_worth_binning
 from jaxcure.kernels.links import ProbabilityLink
 from jaxcure.kernels.objective import Objective, Weighting
 from jaxcure.kernels.sample import Arrays, Sample
 from jaxcure.kernels.spec import ModelSpec
+from jaxcure.models.incidence.entry import order_of_moves
 from jaxcure.models.incidence.equations import BinomialEquations
 from jaxcure.models.incidence.neighbours import WIDEST_BLOCK, NeighbourIndex, index_neighbours
 
 METHODS = ("fine", "ipcw", "impute", "impute-model")
+NO_KERNEL_WITH_ENTRY = (
+    "Under delayed entry, censoring takes factors and no continuous term: early on, a kernel may "
+    "find next to nobody at risk near a row, and the later weights would collapse. Cut the term "
+    "into groups."
+)
 
 
 class IncidenceSpec(ModelSpec):
@@ -46,7 +53,14 @@ class IncidenceSpec(ModelSpec):
 
     def row_data(self, arrays: Arrays, weights: Any, xp: ModuleType) -> dict[str, NeighbourIndex]:
         found = index_neighbours(xp, self, arrays, weights)
-        return {purpose: neighbours for purpose, (neighbours, _) in found.items()}
+        indexed = {purpose: neighbours for purpose, (neighbours, _) in found.items()}
+        if arrays.entry is None:
+            return indexed
+        near = indexed["censoring"]
+        if len(near.place):
+            raise DataError(NO_KERNEL_WITH_ENTRY)
+        cell = xp.zeros_like(near.rank) if near.cell is None else near.cell
+        return {"censoring": near._replace(moves=order_of_moves(xp, arrays, cell))}
 
     def tie_breakers(self, sample: Sample) -> list[Any]:
         return jax.tree.leaves([(near.cell, near.place) for near in sample.extra.values()])
