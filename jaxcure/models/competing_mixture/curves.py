@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxcure.analysis.fitted_curves import plot_incidence
 from jaxcure.models.competing_mixture.likelihood import CompetingMixtureSpec
 from jaxcure.plots.axes import FITTED
-from jaxcure.results.prediction.averages import mean_curve_of
+from jaxcure.results.prediction.averages import average, mean_curve_of
 from jaxcure.results.prediction.parametric import ParametricCurves, SubjectAtTime
 from jaxcure.results.prediction.predictor import Predictor, require_agreement
 from jaxcure.results.state import FitState
@@ -44,7 +44,9 @@ class CompetingMixtureCurves(ParametricCurves):
         cls, fitted: Predictor, source: Callable[[], FitState], saved: Mapping[str, Any]
     ) -> Self:
         require_agreement(len(set(fitted.causes)) == len(fitted.causes) > 1, "its causes")
-        check_mesh(fitted.mesh, fitted.spec.baseline, len(fitted.causes))
+        check_mesh(
+            fitted.mesh, fitted.spec.baseline, len(fitted.causes) * len(fitted.strata.levels)
+        )
         return super().restored(fitted, source, saved)
 
     def parts_read(self, kind: str) -> Collection[str]:
@@ -60,8 +62,10 @@ class CompetingMixtureCurves(ParametricCurves):
     def probability(spec: CompetingMixtureSpec, kind: str, subject: SubjectAtTime) -> Array:
         endless = subject.time == jnp.inf
         time = jnp.where(endless, 0.0, subject.time)
-        baselines = spec.baselines_at(subject.parameters, subject.mesh, time[None]).cumulative[:, 0]
-        hazards = baselines * jnp.exp(spec.log_risks(subject.predictors))
+        baselines = spec.baselines_at(
+            subject.parameters, subject.mesh, time[None], subject.stratum[None]
+        )
+        hazards = baselines.cumulative[:, 0] * jnp.exp(spec.log_risks(subject.predictors))
         hazards = jnp.where(endless, jnp.inf, hazards)
         shares = jnp.exp(spec.log_shares(subject.predictors))
         incidences = -shares * jnp.expm1(-hazards)
@@ -77,6 +81,27 @@ class CompetingMixtureCurves(ParametricCurves):
         return by_cause[name][int(position or 0)]
 
 
+def _mean_incidence(
+    curves: CompetingMixtureCurves, members: np.ndarray, kind: str, times: np.ndarray
+) -> np.ndarray:
+    """Average a cause's incidence as the Aalen-Johansen estimate of some fitted rows would see it.
+
+    A late entrant also stands for those like it who had an event too soon to enter, and the curve
+    is conditional on no event by the first entry.
+    """
+    cohort = curves.state.cohort
+    if cohort.arrays.entry is None:
+        return mean_curve_of(curves, members, kind, times)
+    entry = cohort.arrays.entry[members]
+    rows = curves.rows(None, kind)
+    weights = cohort.weights[members] / curves.values(rows, members, entry, "event_free")
+    times = np.maximum(np.r_[0, times], entry.min())
+    everyone = np.broadcast_to(members, (len(times), len(members)))
+    totals = average(curves, rows, everyone, weights, kind, times).values
+    free = curves.values(rows, members, np.full(len(members), times[0]), "event_free")
+    return (totals[1:] - totals[0]) / (weights @ free)
+
+
 def plot_every_cause(curves: CompetingMixtureCurves, by: str | None, ax: "Axes | None") -> "Axes":
     """Draw each cause's mean fitted incidence over its Aalen-Johansen estimate."""
     cohort = curves.state.cohort
@@ -86,6 +111,6 @@ def plot_every_cause(curves: CompetingMixtureCurves, by: str | None, ax: "Axes |
 
     def fitted(members: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         kinds = (f"cumulative_incidence[{label}]" for label in cohort.causes)
-        return [(times, mean_curve_of(curves, members, kind, times)) for kind in kinds]
+        return [(times, _mean_incidence(curves, members, kind, times)) for kind in kinds]
 
     return plot_incidence(curves.state, causes, fitted, FITTED, by, ax, stepped=False)

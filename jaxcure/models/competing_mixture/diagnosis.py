@@ -1,7 +1,9 @@
 """What the mixture model for competing causes says of its limits, and of nested fits."""
 
 from collections.abc import Iterator
+from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcure.analysis.comparison import refuse_as_not_nested, require_within_span
@@ -22,7 +24,8 @@ class CompetingMixtureDiagnosis(Diagnosis):
         cohort = self.state.cohort
         events = np.bincount(np.asarray(cohort.arrays.cause))[1:]
         rarest = int(events.argmin())
-        parameters = cohort.arrays.design["latency"].shape[1] + self.state.spec.baseline.size
+        parameters = cohort.arrays.design["latency"].shape[1]
+        parameters += cohort.arrays.strata * self.state.spec.baseline.size
         if events[rarest] > parameters:
             return ""
         count = "one event" if events[rarest] == 1 else f"{events[rarest]} events"
@@ -39,6 +42,7 @@ class CompetingMixtureDiagnosis(Diagnosis):
         masses = state.solution.point[len(state.sample.reach) :].reshape(spans.shape)
         # Past the boundary, the hazard is that of the last function in use.
         final = masses[np.arange(len(spans)), (spans > 0).sum(axis=1) - 1]
+        final = final.reshape(len(state.cohort.causes), -1).min(axis=1)
         if ended := [x for x, mass in zip(state.cohort.causes, final, strict=True) if mass <= 0]:
             yield (
                 f"The hazard of the cause {quoted(ended)} ends at zero, so its share includes "
@@ -47,7 +51,13 @@ class CompetingMixtureDiagnosis(Diagnosis):
 
     def data_cautions(self) -> Iterator[str]:
         cohort = self.state.cohort
-        unresolved = kaplan_meier(cohort.arrays.time, cohort.failed, cohort.weights)[1][-1]
+        arrays = cohort.arrays
+        if arrays.entry is not None and arrays.entry.min() > 0:
+            yield (
+                f"Nobody is observed before time {arrays.entry.min():g}. The shares include the "
+                "events before then, which the model infers from the form of its baselines."
+            )
+        unresolved = kaplan_meier(arrays.time, cohort.failed, cohort.weights, arrays.entry)[1][-1]
         if unresolved > _MANY_UNRESOLVED:
             yield (
                 f"When follow-up ends, {unresolved:.0%} of the subjects are still free of any "
@@ -57,18 +67,31 @@ class CompetingMixtureDiagnosis(Diagnosis):
             )
 
 
+def _meshes_of(state: FitState, strata: np.ndarray) -> Any:
+    """Select every cause's knots in some strata."""
+    copies = np.add.outer(np.arange(state.spec.causes) * state.sample.strata, strata).ravel()
+    return jax.tree.map(lambda x: x[copies], state.sample.mesh)
+
+
+def _absorbed(state: FitState, part: str) -> np.ndarray:
+    """Give a part a constant in each stratum, if the baselines absorb one."""
+    strata = np.arange(state.sample.strata * state.spec.centres(part))
+    return 1.0 * (state.cohort.stratum[:, None] == strata)
+
+
 def nested_causes(null: FitState, full: FitState) -> FitState:
     """Check that one fit lies within another, as a likelihood-ratio test needs."""
-    meshes = null.sample.mesh, full.sample.mesh
-    if not is_special_case(null.spec.baseline, full.spec.baseline, meshes):
-        refuse_as_not_nested("its baseline is not a special case of the other's")
     if not null.cohort.rows.index.equals(full.cohort.rows.index):
         refuse_as_not_nested("their tables have different rows, or a different order")
+    pairs = np.unique(np.c_[null.cohort.stratum, full.cohort.stratum], axis=0)
+    meshes = _meshes_of(null, pairs[:, 0]), _meshes_of(full, pairs[:, 1])
+    splits = len(pairs) == full.sample.strata
+    if not (splits and is_special_case(null.spec.baseline, full.spec.baseline, meshes)):
+        refuse_as_not_nested("its baseline is not a special case of the other's")
     inner = null.cohort.arrays
     outer = full.cohort.arrays
     for part in ("incidence", "latency"):
-        # Where a baseline absorbs a constant, the part has one.
-        ours, theirs = (np.ones((len(inner.time), int(x.spec.centres(part)))) for x in (null, full))
+        ours, theirs = (_absorbed(x, part) for x in (null, full))
         offset = inner.offset[part] - outer.offset[part]
         terms = np.c_[ours, inner.design[part], offset]
         require_within_span(terms, np.c_[theirs, outer.design[part]])

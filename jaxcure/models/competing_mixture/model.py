@@ -56,7 +56,8 @@ class CompetingMixture(Estimator):
     label in the brackets.
 
     Args:
-        formula: `"Surv(time, cause) ~ terms"`, with the latency terms `x`.
+        formula: `"Surv(time, cause) ~ terms"` or `"Surv(entry, time, cause) ~ terms"`, with the
+            latency terms `x`. Each stratum of `strata()` has its own baseline for every cause.
         incidence: The terms `z`. The default is the latency terms, without their offsets.
         baseline: The form of each cause's own `L_k`: `"piecewise"`, a constant hazard between the
             quartiles of that cause's times; a `Spline`; or a family such as `"weibull"`, but not
@@ -66,7 +67,7 @@ class CompetingMixture(Estimator):
         censored: The number or label of censoring; `None` if nobody was censored.
 
     Raises:
-        ValueError: An option is unknown, or the formula has entry times, intervals or strata.
+        ValueError: An option is unknown, or the formula has intervals.
 
     Example:
         >>> model = jc.CompetingMixture("Surv(time, cause) ~ 1", incidence="age")
@@ -99,9 +100,21 @@ class CompetingMixture(Estimator):
 
     def layout(self) -> Layout:
         causes = Causes(self.cause, self.censored, separate=True)
-        response = replace(parse_formula(self.formula)[0], causes=causes)
-        parts = mixture_terms(self.formula, self.incidence)
-        return Layout(response, parts, (), None, landmarks=landmarks_of(self.baseline))
+        response, terms = parse_formula(self.formula)
+        return Layout(
+            replace(response, causes=causes),
+            mixture_terms(self.formula, self.incidence),
+            terms.strata,
+            stratified=("latency",),
+            landmarks=landmarks_of(self.baseline),
+        )
+
+    def _check_options(self) -> None:
+        layout = self.layout()
+        if layout.parts["incidence"].strata not in ((), layout.strata):
+            raise DataError(
+                "strata() belongs in the model's formula, since it splits the baselines."
+            )
 
     def spec(self, sandwich: bool = False) -> CompetingMixtureSpec:
         baseline = smooth_baseline(self.baseline, moving=False, background=False)
@@ -129,7 +142,7 @@ class CompetingMixture(Estimator):
 
     def supports(self) -> Support:
         return Support(
-            RESAMPLING | {"ridge", "profile", "compare", "cure"},
+            RESAMPLING | {"entry", "strata", "ridge", "profile", "compare", "cure"},
             CompetingMixtureCurves,
             CompetingMixtureDiagnosis,
             plots={"cumulative_incidence": plot_every_cause},
@@ -162,24 +175,32 @@ class CompetingMixture(Estimator):
                 problem = str(error).replace(" or an Interval", "")
                 problem = problem.replace(", or give a later boundary", "")
                 raise DataError(f"For the cause {label!r}: {problem}") from error
-            knots = getattr(self.baseline, "knots", None)
-            if isinstance(knots, tuple) and knots and arrays.time[arrays.event].max() <= knots[-1]:
-                raise DataError(
-                    f"The cause {label!r} has no event after the knot at {knots[-1]:g}, so some "
-                    "who are bound to have it never would. Remove that knot."
-                )
-            if self.spec().needs_two_times and np.ptp(arrays.time[arrays.event]) == 0:
-                raise DataError(
-                    f"The cause {label!r} occurs at only one time, so its baseline's shape has no "
-                    "finite estimate. Merge it with another cause, or give baseline='piecewise'."
-                )
+            for stratum, name in enumerate(cohort.strata.names):
+                own = arrays.time[arrays.event & (cohort.stratum == stratum)]
+                self._check_events(own, f"The cause {label!r}{f' where {name}' * bool(name)}")
+
+    def _check_events(self, times: np.ndarray, subject: str) -> None:
+        """Refuse a baseline that the times of its own events cannot support."""
+        knots = getattr(self.baseline, "knots", None)
+        if isinstance(knots, tuple) and knots and times.max() <= knots[-1]:
+            raise DataError(
+                f"{subject} has no event after the knot at {knots[-1]:g}, so some who are bound "
+                "to have it never would. Remove that knot."
+            )
+        if self.spec().needs_two_times and np.ptp(times) == 0:
+            raise DataError(
+                f"{subject} occurs at only one time, so its baseline's shape has no finite "
+                "estimate. Merge it with another cause, or give baseline='piecewise'."
+            )
 
     def labels(self, cohort: Cohort) -> pd.DataFrame:
         incidence, latency = (cohort.encoders[part].names for part in ("incidence", "latency"))
+        suffixes = [f"[{name}]" if name else "" for name in cohort.strata.names]
+        baseline = [x + end for end in suffixes for x in self.spec().baseline.names]
         blocks = (
             ("incidence", incidence, cohort.causes[:-1]),
             ("latency", latency, cohort.causes),
-            ("baseline", self.spec().baseline.names, cohort.causes),
+            ("baseline", baseline, cohort.causes),
         )
         rows = [(part, term, k) for part, terms, causes in blocks for k in causes for term in terms]
         return pd.DataFrame(rows, columns=["part", "term", "cause"])
@@ -189,7 +210,8 @@ class CompetingMixture(Estimator):
         censored, *counts = np.bincount(np.asarray(cohort.arrays.cause))
         causes = (f"{label!r} in {n:,}" for label, n in zip(cohort.causes, counts, strict=True))
         reference = f"cause {cohort.causes[-1]!r}"
-        meshes = (jax.tree.map(itemgetter([k]), problem.sample.mesh) for k in range(len(counts)))
+        copies = np.arange(len(counts) * cohort.arrays.strata).reshape(len(counts), -1)
+        meshes = (jax.tree.map(itemgetter(own), problem.sample.mesh) for own in copies)
         baselines = (
             f"for {label!r}, {describe_baseline(self.baseline, mesh)}"
             for label, mesh in zip(cohort.causes, meshes, strict=True)
@@ -201,6 +223,8 @@ class CompetingMixture(Estimator):
             "Latency": f"{layout.parts['latency']} (proportional hazards, given each cause)",
             "Baselines": "; ".join(baselines),
         }
+        if layout.strata:
+            facts["Strata"] = f"{cohort.arrays.strata:,}, by {', '.join(layout.strata)}"
         signs = (
             "A positive incidence coefficient raises the odds that its cause is the eventual one, "
             f"against {reference}. A positive latency coefficient raises the hazard among those "

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 import jaxcure as jc
+from tests.models.fine_gray.reference import first_entrants
 
 FORMULA = "Surv(time, cause) ~ arm"
 INCIDENCE = "arm + age"
@@ -27,6 +28,17 @@ def three_causes(key, n, shape=1.3, follow_up=8.0):
     return {"time": jnp.minimum(onset, censoring), "cause": cause, "arm": arm, "age": age}
 
 
+def late_entrants(key, n, shape=1.3, follow_up=12.0):
+    """Three in five are to enter between times 0 and 1.5, and are followed from then."""
+    keys = jax.random.split(key, 3)
+    columns = three_causes(keys[0], 4 * n, shape, jnp.inf)
+    entry = jnp.maximum(jax.random.uniform(keys[1], (4 * n,), minval=-1.0, maxval=1.5), 0.0)
+    leaves = entry + follow_up * jax.random.uniform(keys[2], (4 * n,))
+    cause = jnp.where(columns["time"] <= leaves, columns["cause"], 0)
+    seen = {"entry": entry, "time": jnp.minimum(columns["time"], leaves), "cause": cause}
+    return first_entrants(columns | seen, n)
+
+
 def truth(shape):
     baseline = {f"log_scale[cause={k}]": np.log(scale) for k, scale in SCALES.items()}
     return {
@@ -38,6 +50,8 @@ def truth(shape):
 
 WEIBULL = jc.CompetingMixture(FORMULA, INCIDENCE, baseline="weibull")
 SCENARIO = jc.Scenario(three_causes, truth=truth, model=WEIBULL)
+LATE_WEIBULL = jc.CompetingMixture("Surv(entry, time, cause) ~ arm", INCIDENCE, baseline="weibull")
+LATE_SCENARIO = jc.Scenario(late_entrants, truth=truth, model=LATE_WEIBULL)
 
 
 def weibull(time, log_scale, log_shape):

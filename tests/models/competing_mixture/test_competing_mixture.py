@@ -247,8 +247,7 @@ def test_what_it_does_not_declare_is_refused(rows, fit):
     for request, message in (
         (lambda: jc.CompetingMixture(FORMULA, baseline="npmle"), "no step baseline"),
         (lambda: jc.CompetingMixture(FORMULA, baseline="gompertz"), "no Gompertz baseline"),
-        (lambda: jc.CompetingMixture("Surv(entry, time, cause) ~ arm"), "no entry times"),
-        (lambda: jc.CompetingMixture(f"{FORMULA} + strata(site)"), r"no strata\(\)"),
+        (lambda: jc.CompetingMixture("Interval(entry, time) ~ arm"), "no place for the cause"),
         (lambda: WEIBULL.fit(rows, penalty="firth"), "does not support the Firth-type penalty"),
         (lambda: fit.predict(NEW, "share[4]"), "kind must be one of"),
         (fit.residuals, "one cause"),
