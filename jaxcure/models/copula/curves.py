@@ -1,7 +1,7 @@
 """The curves of a cure model with a dependent competing cause."""
 
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxcure.kernels.objective import Outcome
 from jaxcure.kernels.settings import own_settings
 from jaxcure.models.copula.spec import CopulaSpec
 from jaxcure.models.hazard.cell_values import CellInputs, CellValues, on_steps
+from jaxcure.models.hazard.step.baseline import slot_keys
 from jaxcure.models.hazard.step.curves import StepCurves
 from jaxcure.models.hazard.structures import Mixture, NoCure
 from jaxcure.plots.axes import FITTED
@@ -28,24 +29,25 @@ _JOINT = ("cumulative_incidence", "competing_incidence", "event_free", "cure_giv
 _COMPETING = "competing_survival"
 
 
-class Baselines(NamedTuple):
-    """The cumulative baselines of the two causes."""
+Sums = Float[Array, "2 slots"]  # each cause's `L`
 
-    sums: Float[Array, "2 slots"]  # each cause's `L`
-    last: Int[Array, ""]  # the slot of the curable cause's last event
+
+class Place(NamedTuple):
+    """Where a subject's stratum and times lie among the slots."""
+
+    first: Int[Array, ""]  # the slot that opens its stratum
+    last: Int[Array, ""]  # that of the curable cause's last event there
+    slot: Int[Array, "..."]  # of each time
+    cured: Bool[Array, "..."]  # whether survival to it shows cure
 
 
 def _subject(
-    spec: CopulaSpec,
-    predictors: Float[Array, " 3"],
-    baselines: Baselines,
-    slot: Int[Array, "..."],
-    cured: Bool[Array, "..."],
+    spec: CopulaSpec, predictors: Float[Array, " 3"], sums: Sums, place: Place
 ) -> dict[str, Array]:
-    """Compute one subject's joint predictions at some slots. `cured` marks those that show cure."""
+    """Compute one subject's joint predictions at some times."""
     mixture = cast(Mixture, spec.structure)
     competing_cause = spec.competing_cause
-    sums, last = baselines
+    opening, last, slot, cured = place
     uncured = jnp.exp(mixture.log_uncured(predictors[0]))
     cure = jnp.exp(mixture.log_cure(predictors[0]))
     first = mixture.transform(sums[0] * jnp.exp(predictors[1]))
@@ -59,7 +61,8 @@ def _subject(
     # Where both causes jump at once, either is as likely to come first.
     tilt = both(first[:-1], second[1:]) - both(first[1:], second[:-1])
     falls = jnp.stack([tilt - jnp.diff(free), -tilt - jnp.diff(free)]) / 2
-    falls = jnp.pad(jnp.where(jnp.diff(sums) > 0, falls, 0.0), ((0, 0), (1, 0)))
+    rises = (jnp.diff(sums) > 0) & (jnp.arange(falls.shape[1]) >= opening)
+    falls = jnp.pad(jnp.where(rises, falls, 0.0), ((0, 0), (1, 0)))
     own, other = jnp.cumsum(falls, axis=1)[:, jnp.where(cured, last, slot)]
     anyone = jnp.sum(sums[:, slot], axis=0) > 0
     log_odds = mixture.log_cure(predictors[0]) - mixture.log_uncured(predictors[0])
@@ -77,34 +80,32 @@ def _subject(
 def joint_cells(
     spec: CopulaSpec,
     predictors: Float[Array, "cells 3"],
-    baselines: Baselines,
-    slot: Int[Array, " cells"],
-    cured: Bool[Array, " cells"],
+    sums: Sums,
+    places: Place,
     request: Request,
 ) -> tuple[Array, tuple[Array, Array]]:
     """Compute joint predictions, and their slopes in the predictors and in the baselines."""
 
-    def value(predictors: Array, sums: Array, slot: Array, cured: Array) -> Array:
-        found = _subject(spec, predictors, Baselines(sums, baselines.last), slot, cured)
+    def value(predictors: Array, sums: Array, place: Place) -> Array:
+        found = _subject(spec, predictors, sums, place)
         if request.kind == "cure_given_survival":
             return found[request.kind]
         share = jnp.clip(found[request.kind], 0.0, 1.0)
         return share if request.natural else jnp.log(-jnp.log(share))
 
-    cells = jax.vmap(jax.value_and_grad(value, (0, 1)), in_axes=(0, None, 0, 0))
-    return cells(predictors, baselines.sums, slot, cured)
+    cells = jax.vmap(jax.value_and_grad(value, (0, 1)), in_axes=(0, None, 0))
+    return cells(predictors, sums, places)
 
 
 @compiled
 def incidences(
     spec: CopulaSpec,
     predictors: Float[Array, "subjects 3"],
-    baselines: Baselines,
-    slot: Int[Array, " times"],
-    cured: Bool[Array, " times"],
+    sums: Sums,
+    places: Place,
 ) -> Float[Array, "2 subjects times"]:
     """Compute the cumulative incidence of each cause, for every subject at every time."""
-    found = jax.vmap(lambda one: _subject(spec, one, baselines, slot, cured))(predictors)
+    found = jax.vmap(lambda one, place: _subject(spec, one, sums, place))(predictors, places)
     return jnp.stack([found["cumulative_incidence"], found["competing_incidence"]])
 
 
@@ -132,13 +133,20 @@ class CopulaCurves(StepCurves):
     def default_times(self) -> np.ndarray:
         return self._times
 
-    def _place(self, time: np.ndarray) -> tuple[Baselines, np.ndarray, np.ndarray]:
-        """Give the baselines, and for each time its slot and whether survival to it shows cure."""
-        last = np.searchsorted(self._times, self.last_events[0], side="right")
-        alive = Outcome(np.zeros(len(time), bool), time > self.last_events[0], time == np.inf)  # type: ignore[arg-type]
-        cured = np.asarray(self.spec.structure.known_cured(alive))
-        slot = np.searchsorted(self._times, time, side="right")
-        return Baselines(self._baseline.reshape(2, -1), last), slot, cured  # type: ignore[arg-type]
+    def _place(self, stratum: np.ndarray, time: np.ndarray) -> Place:
+        """Locate some subjects' times among the slots. `time` may have a further axis."""
+
+        def slot(stratum: np.ndarray, time: np.ndarray) -> Any:
+            key = slot_keys(self._times, stratum, time)
+            return np.searchsorted(self._steps.keys, key, side="right") - 1
+
+        last = self.last_events[stratum]
+        own = stratum.reshape(-1, *[1] * (time.ndim - 1))
+        in_tail = time > self.last_events[own]
+        alive = Outcome(np.zeros_like(in_tail), in_tail, time == np.inf)  # type: ignore[arg-type]
+        cured: Any = np.asarray(self.spec.structure.known_cured(alive))
+        first = slot(stratum, np.full(len(stratum), -1.0))
+        return Place(first, slot(stratum, last), slot(own, time), cured)
 
     def cells(self, rows: Rows, row: np.ndarray, time: np.ndarray, request: Request) -> Cells:
         if request.kind not in _JOINT:
@@ -148,8 +156,9 @@ class CopulaCurves(StepCurves):
             return found
         predictors = padded(np.column_stack([x[row] for x in rows.predictors]), GRADIENTS)
         with own_settings():
-            place = self._place(padded(time, GRADIENTS))
-            slopes = joint_cells(self.spec, predictors, *place, request._replace(slopes=True))
+            places = self._place(padded(rows.stratum[row], GRADIENTS), padded(time, GRADIENTS))
+            sums = self._baseline.reshape(2, -1)
+            slopes = joint_cells(self.spec, predictors, sums, places, request._replace(slopes=True))
             slopes = jax.device_get(slopes)
         value, (by_predictor, by_sum) = jax.tree.map(lambda x: np.asarray(x)[: len(row)], slopes)
         through = (by_predictor[:, [k]] * x[row] for k, x in enumerate(rows.loadings))
@@ -183,11 +192,15 @@ class CopulaCurves(StepCurves):
         """Average each cause's cumulative incidence over some fitted rows, with their weights."""
         predictors = np.column_stack(self.rows(None, "survival").predictors)[members]
         weights = self.state.cohort.weights[members]
+        stratum = self.state.cohort.stratum[members]
+        sums = self._baseline.reshape(2, -1)
         totals = np.zeros((2, len(times)))
         for block in blocks(len(members), GRADIENTS):
             with own_settings():
                 some = padded(predictors[block], GRADIENTS)
-                found = incidences(self.spec, some, *self._place(times))
+                grid = np.broadcast_to(times, (len(some), len(times)))
+                places = self._place(padded(stratum[block], GRADIENTS), grid)
+                found = incidences(self.spec, some, sums, places)
                 totals += weights[block] @ np.asarray(found)[:, : len(block)]
         return totals / weights.sum()
 

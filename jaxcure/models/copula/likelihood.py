@@ -46,7 +46,15 @@ class CopulaLikelihood(FixedCovariates):
             raise NotImplementedError("EM needs a single cause.")
         return partial(self.spec.competing_cause.loglik, cast(Mixture, self.structure))
 
+    @property
+    def continues(self) -> Float[Array, " slots"] | None:
+        if self.sample.stratum is None:
+            return None
+        return jnp.tile(jnp.ones(self.slots // 2).at[self.sample.openings].set(0.0), 2)
+
     def accumulate(self, values: Array, reverse: bool = False) -> Array:
+        if self.sample.stratum is not None:
+            return super().accumulate(values, reverse)
         return lax.cumsum(values.reshape(2, -1), axis=1, reverse=reverse).ravel()
 
     def risk_sets(self, part: str) -> RiskSets:
@@ -59,8 +67,11 @@ class CopulaLikelihood(FixedCovariates):
         )
 
     def _factor(self, variance: Array, curvatures: list[Array]) -> tuple[PairSweep, Array]:
+        curvature = jnp.stack(curvatures, 1)
+        continues = None if self.continues is None else self.continues[: self.slots // 2]
+
         def attempt(shrinkage: Array) -> tuple[PairSweep, Array]:
-            sweep = PairSweep.factor(variance * shrinkage, jnp.stack(curvatures, 1), self.parallel)
+            sweep = PairSweep.factor(variance * shrinkage, curvature, self.parallel, continues)
             return sweep, sweep.positive_definite
 
         blank = jnp.zeros((self.slots // 2, 2, 2))

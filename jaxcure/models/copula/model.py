@@ -35,6 +35,10 @@ from jaxcure.results.state import FitState
 from jaxcure.storage.options import stored
 
 _USUAL_COPULA = Clayton(tau=0.3)
+_NO_ENTRY = (
+    "CopulaCure takes no entry times. Its copula joins the two margins from time zero, and step "
+    "baselines know nothing of either before the first entry. Use CompetingMixture or FineGray."
+)
 
 
 @stored(
@@ -50,7 +54,8 @@ class CopulaCure(HazardModel):
     The copula `C` is not estimated, so see `Fit.sensitivity`.
 
     Args:
-        formula: `"Surv(time, cause) ~ terms"`, with the latency terms of the curable cause.
+        formula: `"Surv(time, cause) ~ terms"`, with the latency terms of the curable cause. Each
+            stratum of `strata()` has its own baselines for both causes.
         incidence: The terms `z`. The default is the latency terms, without their offsets.
         competing: The terms of the competing cause, with the same default.
         copula: `Clayton(tau)`, `Frank(tau)`, `Gumbel(tau)` or `Independence()`.
@@ -122,7 +127,7 @@ class CopulaCure(HazardModel):
 
     def supports(self) -> Support:
         return Support(
-            RESAMPLING | {"ridge", "firth", "profile", "compare", "follow_up", "cure"},
+            RESAMPLING | {"strata", "ridge", "firth", "profile", "compare", "follow_up", "cure"},
             CopulaCurves,
             StepDiagnosis,
             plots={"cumulative_incidence": plot_both_causes},
@@ -131,7 +136,7 @@ class CopulaCure(HazardModel):
                 "profile_transform": profile_transform,
                 "sensitivity": sensitivity,
             },
-            refusals=COMPETING_RISKS,
+            refusals={**COMPETING_RISKS, "entry": _NO_ENTRY},
         )
 
     def _terms(self) -> Mapping[str, Terms]:

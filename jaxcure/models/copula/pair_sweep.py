@@ -60,19 +60,26 @@ def _compose(first: _Riccati, then: _Riccati) -> _Riccati:
     )
 
 
-def _precision(variance: Float[Array, "slots 2 1"], curvature: Squares, parallel: bool) -> Squares:
+def _precision(
+    variance: Float[Array, "slots 2 1"],
+    curvature: Squares,
+    kept: Float[Array, "slots 1 1"] | None,
+    parallel: bool,
+) -> Squares:
     """Compute the curvature in each slot's pair of running sums, from that slot on."""
     if parallel:
         identity = jnp.broadcast_to(jnp.eye(2), curvature.shape)
-        maps = _Riccati(identity, following(variance) * identity, curvature)
+        carry = identity if kept is None else following(kept) * identity
+        maps = _Riccati(carry, following(variance) * identity, curvature)
         return lax.associative_scan(_compose, maps, reverse=True).curvature
 
-    def step(passed: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        own_variance, own_curvature = row
+    def step(passed: Array, row: tuple[Array, Array, Array | None]) -> tuple[Array, Array]:
+        own_variance, own_curvature, own_kept = row
         precision = passed + own_curvature
-        return _matmul(precision, _inverse(jnp.eye(2) + own_variance * precision)), precision
+        passed = _matmul(precision, _inverse(jnp.eye(2) + own_variance * precision))
+        return passed if own_kept is None else own_kept * passed, precision
 
-    return lax.scan(step, jnp.zeros((2, 2)), (variance, curvature), reverse=True)[1]
+    return lax.scan(step, jnp.zeros((2, 2)), (variance, curvature, kept), reverse=True)[1]
 
 
 class PairSweep(eqx.Module):
@@ -90,12 +97,18 @@ class PairSweep(eqx.Module):
         variance: Float[Array, " 2*slots"],
         curvature: Float[Array, "2*slots 2"],
         parallel: bool,
+        continues: Float[Array, " slots"] | None = None,
     ) -> "PairSweep":
-        """Factor the block. `curvature` is that of each running sum with both sums of its slot."""
+        """Factor the block. `curvature` is that of each running sum with both sums of its slot.
+
+        `continues` is zero in the slot that opens a stratum, which has no jump.
+        """
+        kept = None if continues is None else continues[:, None, None]
         variance = _paired(variance[:, None])
-        weighted = variance * _precision(variance, _paired(curvature), parallel)
+        weighted = variance * _precision(variance, _paired(curvature), kept, parallel)
         pivot = jnp.eye(2) + weighted
         carried = _inverse(pivot)
+        carried = carried if kept is None else kept * carried
         size = _determinant(pivot)
         definite = jnp.all((pivot[:, 0, 0] > 0) & (size > 0) & (size < jnp.inf))
         return cls(carried, _matmul(carried, weighted), carried * variance.mT, definite, parallel)

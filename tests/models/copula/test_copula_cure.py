@@ -215,11 +215,10 @@ def test_bad_data(rows, change, message):
 
 
 def test_what_it_does_not_take(rows, fit):
-    for formula in ("Surv(age, time, cause) ~ arm", "Surv(time, cause) ~ strata(arm)"):
-        with pytest.raises(ValueError, match="Competing risks take the response"):
-            jc.CopulaCure(formula)
+    with pytest.raises(ValueError, match="joins the two margins from time zero"):
+        jc.CopulaCure("Surv(age, time, cause) ~ arm")
     for options in ({"solver": "em"}, {"design": jc.RandomSample(50)}):
-        with pytest.raises(ValueError, match="Competing risks take no design"):
+        with pytest.raises(ValueError, match=r"Competing risks (have no EM|take no design)"):
             MODEL.fit(rows, **options)
     with pytest.raises(ValueError, match="copula must be"):
         replace(MODEL, copula="clayton")
