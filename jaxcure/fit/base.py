@@ -61,8 +61,9 @@ class FittedModel(Summarised):
                 is `"cure"`, or `"survival"` if there are `times` or the model has no cure.
                 `CopulaCure` adds `"cumulative_incidence"`, `"competing_incidence"`,
                 `"competing_survival"` and `"event_free"`. `CumulativeIncidence` has only the first
-                of those, at its horizons. A `LifeTable` adds `"all_cause_survival"`,
-                `"life_expectancy"` and `"years_lost"`; the last two are in the fit's unit of time.
+                of those, at its horizons, and `FineGray` has it at any time. A `LifeTable` adds
+                `"all_cause_survival"`, `"life_expectancy"` and `"years_lost"`; the last two are in
+                the fit's unit of time.
             times: Where to evaluate a curve, or to restrict a mean. A curve's default is every
                 event time, or for a smooth baseline 100 times across the follow-up. Life
                 expectancy and years lost are for a whole life by default.

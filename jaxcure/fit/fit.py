@@ -67,7 +67,7 @@ class Fit(FittedModel):
     def loglik(self) -> float:
         """The full log-likelihood, including the log jumps of a step baseline.
 
-        It is NaN for `AFTCure` and `CumulativeIncidence`, which have none, as are `aic` and `bic`.
+        It is NaN for `AFTCure`, `CumulativeIncidence` and `FineGray`, as are `aic` and `bic`.
         Under a penalty it includes the penalty, and those two are NaN. All three are NaN if a fit
         with a `background` found only a spike of hazard on a few deaths, whose height has no bound.
         """
