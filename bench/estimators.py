@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jaxcure as jc
 from bench import follow_up
+from tests.models.fine_gray.reference import SCENARIO as TWO_CAUSES
 from tests.support import own
 
 SEED = 1
@@ -56,6 +57,7 @@ def estimators() -> dict[str, Estimator]:
         "`CumulativeIncidence`, `ipcw`": _of(normal, "ipcw"),
         "`CumulativeIncidence`, `impute`": _of(get("chang-wang-2006-table-1"), "impute"),
         "`CumulativeIncidence`, `impute-model` by a kernel": _of(normal, "impute-model", True),
+        "`FineGray`": _of(TWO_CAUSES),
         "`CaseCohort`, update": _of(get("cao-2024-table-3-1"), "update"),
         "`FADS`, joint": _of(get("cao-2024-table-2-1"), "fads joint", True),
         "`BayesianCure`": Estimator(

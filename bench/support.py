@@ -23,6 +23,7 @@ COLUMNS = {
     "AFT": [jc.AFTCure("Surv(time, event) ~ x")],
     "Copula": [jc.CopulaCure(CAUSES)],
     "Cumulative incidence": [jc.CumulativeIncidence(CAUSES, horizon=1)],
+    "Fine-Gray": [jc.FineGray(CAUSES)],
     "Competing mixture": [jc.CompetingMixture(CAUSES)],
     "Bayesian": [jc.BayesianCure("Surv(time, event) ~ x")],
     "Your likelihood": [jc.MaximumLikelihood(_function, ONE_CAUSE)],

@@ -9,6 +9,7 @@ import pandas as pd
 
 import jaxcure as jc
 from bench.stress import referees, two_phase
+from bench.stress.fine_gray import fine_gray
 from bench.stress.referees import PO, box_cox, logarithmic, step_baseline
 from tests.support import own
 from tests.support.competing import frank_theta
@@ -159,4 +160,9 @@ CASES = {
         progress=False,
     ),
     "FADS, ods": Case(partial(_fads, "ods"), 0.5),
+    "Fine-Gray": _plain(jc.FineGray(CAUSES), fine_gray),
+    "Fine-Gray, entry and strata": _plain(
+        jc.FineGray("Surv(entry, time, cause) ~ age + strata(arm)"),
+        partial(fine_gray, late=True, strata="arm"),
+    ),
 }

@@ -53,12 +53,16 @@ class Case:
         return isinstance(self.model, jc.CumulativeIncidence)
 
     @property
+    def only_incidence(self):
+        return isinstance(self.model, jc.CumulativeIncidence | jc.FineGray)
+
+    @property
     def by_ranks(self):
         return isinstance(self.model, jc.AFTCure)
 
     @property
     def has_likelihood(self):
-        return not (self.at_horizons or self.by_ranks)
+        return not (self.only_incidence or self.by_ranks)
 
     def on_clock(self, unit):
         if not self.at_horizons:
@@ -117,6 +121,14 @@ def with_a_rival(columns, xp):
     return columns | {"time": time + (cause == 0) * unit / 64, "cause": cause}
 
 
+def entering_late(columns, xp):
+    columns = with_a_rival(columns, xp)
+    unit = columns.get("clock", 1.0)
+    late = xp.floor(8.1 * columns["time"] / unit + 0.01) % 3 == 1
+    time = columns["time"] + unit / 16
+    return columns | {"time": time, "entry": late * time / 3}
+
+
 def after_time_zero(columns, xp):
     return columns | {"time": columns["time"] + columns.get("clock", 1.0) / 16}
 
@@ -161,6 +173,7 @@ CASES = {
         ),
         with_a_rival,
     ),
+    "fine-gray": Case(jc.FineGray("Surv(entry, time, cause) ~ age + strata(arm)"), entering_late),
 }
 COLUMNS = ["part", "term", "estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
 seeds = pytest.mark.parametrize("seed", range(4))
@@ -337,7 +350,7 @@ def test_a_second_call_traces_nothing(case):
         frame = cohort(seed, n)
         fit = case.fit(frame)
         fit.predict(
-            frame.iloc[:replicates], "cumulative_incidence" if case.at_horizons else "survival"
+            frame.iloc[:replicates], "cumulative_incidence" if case.only_incidence else "survival"
         )
         fit.bootstrap(replicates, seed=seed, method="exponential").tidy(interval="bca")
 

@@ -67,6 +67,10 @@ def competing_mixture(*arguments, **options):
     return jc.CompetingMixture(*arguments, **options)
 
 
+def fine_gray(formula):
+    return jc.FineGray(formula)
+
+
 def flexible():
     varying = {"arm": "log", "age": jc.RoystonParmar([1.0])}
     return jc.MixtureCure(FORMULA, "arm", baseline=jc.RoystonParmar(1), varying=varying)
@@ -230,6 +234,9 @@ LATER_FITS = {
     "competing-mixture": Case(
         partial(competing_mixture, CAUSES, "arm", baseline=jc.Spline(degree=0, knots=1)),
         kinds=("cumulative_incidence[2]", "survival"),
+    ),
+    "fine-gray": Case(
+        partial(fine_gray, f"{CAUSES} + strata(group)"), kinds=("cumulative_incidence",)
     ),
     "flexible": Case(partial(flexible), {"cluster": "family"}, kinds=("survival", "hazard")),
     "registry": Case(partial(registry), {"weights": "count"}, kinds=("survival", "years_lost")),
