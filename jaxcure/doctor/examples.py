@@ -83,6 +83,7 @@ def examples() -> dict[str, Example]:
         "Accelerated failure time": Example(jc.AFTCure(_RELAPSE), wilms, tolerance=_BY_RANKS),
         "Copula": Example(jc.CopulaCure(_DEATH, copula=jc.Clayton(tau=0.2)), heart),
         "Cumulative incidence": Example(jc.CumulativeIncidence(_DEATH, horizon=250), heart),
+        "Fine-Gray": Example(jc.FineGray(_DEATH), heart),
         "Competing mixture": Example(jc.CompetingMixture(_DEATH), heart),
         "Bayesian": Example(bayesian, heart, {"seed": _SEED, "progress": False}, _BY_SAMPLING),
         "Own likelihood": Example(own, wilms),
