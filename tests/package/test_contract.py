@@ -124,7 +124,8 @@ def with_a_rival(columns, xp):
 def entering_late(columns, xp):
     columns = with_a_rival(columns, xp)
     unit = columns.get("clock", 1.0)
-    late = xp.floor(8.1 * columns["time"] / unit + 0.01) % 3 == 1
+    ticks = xp.floor(8.1 * columns["time"] / unit + 0.01)
+    late = (ticks % 3 == 1) & (ticks < 40)
     time = columns["time"] + unit / 16
     return columns | {"time": time, "entry": late * time / 3}
 
