@@ -9,6 +9,7 @@ import pandas as pd
 
 import jaxcure as jc
 from bench.stress import combinations, no_model, referees, two_phase
+from bench.stress.fine_gray import fine_gray
 from bench.stress.referees import PO, box_cox, logarithmic, step_baseline
 from tests.support import own
 from tests.support.competing import frank_theta
@@ -167,4 +168,9 @@ CASES = {
     "Case-cohort, ridge": Case(combinations.case_cohort_ridge, 0.5),
     "FADS, mixture": Case(combinations.fads_mixture, 0.5),
     "AFT, strata": Case(combinations.aft_strata, 0.5),
+    "Fine-Gray": _plain(jc.FineGray(CAUSES), fine_gray),
+    "Fine-Gray, entry and strata": _plain(
+        jc.FineGray("Surv(entry, time, cause) ~ age + strata(arm)"),
+        partial(fine_gray, late=True, strata="arm"),
+    ),
 }
