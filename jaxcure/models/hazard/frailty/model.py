@@ -1,0 +1,155 @@
+"""What a shared frailty changes in a hazard model: its reading, its support and its words."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcure.data.cohort import Cohort
+from jaxcure.data.formula import Layout, Terms
+from jaxcure.data.messages import refuse_rows
+from jaxcure.errors import DataError
+from jaxcure.models.base import LazyShape
+from jaxcure.models.hazard.frailty.curves import (
+    FrailtyCurves,
+    SmoothFrailtyCurves,
+    StepFrailtyCurves,
+)
+from jaxcure.models.hazard.frailty.diagnosis import SmoothFrailtyDiagnosis, StepFrailtyDiagnosis
+from jaxcure.models.hazard.frailty.effects import predicted_frailties
+from jaxcure.models.hazard.frailty.option import Frailty
+from jaxcure.models.hazard.frailty.spec import (
+    PART,
+    SAME_WEIGHT,
+    FrailtySpec,
+    SmoothFrailtySpec,
+    StepFrailtySpec,
+)
+from jaxcure.models.hazard.frailty.variance import (
+    lr_p_value,
+    nested_frailty,
+    profile_variance,
+    with_frailty_tested,
+)
+from jaxcure.models.hazard.smooth.spec import SmoothSpec
+from jaxcure.models.hazard.spec import HazardSpec
+from jaxcure.models.support import RESAMPLING, Support
+from jaxcure.results.state import Description
+
+_KEPT = RESAMPLING | {
+    *("intervals", "strata", "profile", "compare", "residuals", "follow_up", "cure"),
+}
+_ONE_RISK = "its likelihood is written for one relative risk in each row"
+# The options of a model that a frailty does not go with, and why.
+_OTHER_OPTIONS = {
+    **dict.fromkeys(("time_scale", "shape", "spread", "varying"), _ONE_RISK),
+    "background": "its likelihood has no hazard that the frailty leaves alone",
+    "network": "a network is trained on rows, and this likelihood is a sum over groups",
+    "method": "it is fitted by marginal likelihood",
+    "ties": "its marginal likelihood takes ties as Breslow does",
+}
+_ENTRY = (
+    "entry times or counting-process rows: those who survive to enter have lower frailties, by an "
+    "amount that depends on how the groups were sampled."
+)
+_PENALTY = "penalty: it would shrink the frailty's variance along with the coefficients."
+_REASONS = {
+    **dict.fromkeys(("entry", "id"), _ENTRY),
+    **dict.fromkeys(("ridge", "firth", "sparse"), _PENALTY),
+    "design": "two-phase design: that weights each row, and this likelihood is a sum over groups.",
+    "em": "solver='em': Newton's method maximises its marginal likelihood directly.",
+    "check": "check(): its simulated paths take the rows for independent.",
+    "survival_function": "Scenario.from_fit, which would draw each row on its own.",
+}
+_REFUSALS = {name: f"A model with a frailty takes no {x}" for name, x in _REASONS.items()}
+
+
+def layout_with_frailty(layout: Layout, model: Any) -> Layout:
+    """Add the frailty's part and group to a model's layout, and refuse options that clash."""
+    for name, reason in _OTHER_OPTIONS.items():
+        if getattr(model, name, None) not in (None, "breslow"):
+            raise ValueError(f"A model with a frailty takes no {name}: {reason}.")
+    parts = {**layout.parts, PART: Terms.parse("1")}
+    return replace(layout, parts=parts, group=model.frailty.group)
+
+
+def spec_with_frailty(spec: HazardSpec, frailty: Frailty) -> FrailtySpec:
+    """Add a frailty to a specification."""
+    if isinstance(spec, SmoothSpec):
+        return SmoothFrailtySpec(spec.structure, spec.baseline, distribution=frailty.distribution)
+    return StepFrailtySpec(spec.structure, distribution=frailty.distribution)
+
+
+def with_room_for_groups(spec: Any, shape: LazyShape) -> Any:
+    """Tell a specification that has a frailty how many groups to allow for."""
+    return replace(spec, groups=shape().groups) if isinstance(spec, FrailtySpec) else spec
+
+
+def support_with_frailty(plain: Support, steps: bool) -> Support:
+    """Narrow the declaration of a model without frailty. What is not listed here is lost."""
+    routines: dict[str, Any] = {
+        "finish": with_frailty_tested,
+        "frailties": predicted_frailties,
+        "at_frailty": FrailtyCurves.at_frailty,
+        "nesting": nested_frailty,
+        "lr_p_value": lr_p_value,
+        f"profile_{PART}": profile_variance,
+        "profile_transform": plain.routines["profile_transform"],
+    }
+    refusals = {**plain.refusals, **_REFUSALS}
+    if steps:
+        refusals["intervals"] = (
+            "With a frailty, Interval(left, right) needs a smooth baseline, such as "
+            "baseline=Spline() or baseline='weibull'."
+        )
+    return replace(
+        plain,
+        features=_KEPT & set(plain.features),
+        curves=StepFrailtyCurves if steps else SmoothFrailtyCurves,
+        diagnosis=StepFrailtyDiagnosis if steps else SmoothFrailtyDiagnosis,
+        routines=routines,
+        refusals=refusals,
+    )
+
+
+def check_groups(cohort: Cohort) -> None:
+    """Refuse a single group, and one whose rows differ in their weights or clusters."""
+    group = np.asarray(cohort.arrays.group)
+    name = cohort.group_column
+    if group.max() == 0:
+        raise DataError(f"There is only one group in {name!r}, so it can have no frailty.")
+    first = np.unique(group, return_index=True)[1][group]
+    weights = cohort.weights
+    refuse_rows(
+        np.abs(weights - weights[first]) > SAME_WEIGHT * weights,
+        cohort.rows.index,
+        f"The weight differs from that of the first row of its group {name!r}",
+        "With a frailty, a weight counts whole groups. To count a subject twice, repeat its row.",
+    )
+    if (cluster := cohort.arrays.cluster) is not None:
+        refuse_rows(
+            cluster != cluster[first],
+            cohort.rows.index,
+            f"The cluster differs from that of the first row of its group {name!r}",
+            "A frailty's group must lie within one cluster.",
+        )
+
+
+def with_variance_named(labels: pd.DataFrame) -> pd.DataFrame:
+    """Name the frailty's one parameter."""
+    return labels.assign(term=labels["term"].mask(labels["part"] == PART, "variance"))
+
+
+def describe_frailty(description: Description, frailty: Frailty, cohort: Cohort) -> Description:
+    """Add a frailty to the words of a summary."""
+    sizes = np.bincount(np.asarray(cohort.arrays.group))
+    rows = f"{sizes.min():,}" + f" to {sizes.max():,}" * bool(sizes.max() > sizes.min())
+    shared = f"shared within {frailty.group} ({len(sizes):,} groups of {rows} rows)"
+    of = "the frailty, whose mean is 1" if frailty.distribution == "gamma" else "the log frailty"
+    return replace(
+        description,
+        facts={**description.facts, "Frailty": f"{frailty.distribution}, {shared}"},
+        signs=f"{description.signs} Hazards are compared at the same frailty. The variance is that "
+        f"of {of}; its interval is on a log scale, and it has no Wald test.",
+    )
