@@ -49,6 +49,7 @@ if TYPE_CHECKING:
     from jaxcure.models.custom.model import MaximumLikelihood as MaximumLikelihood
     from jaxcure.models.hazard.extrapolation import Extrapolation as Extrapolation
     from jaxcure.models.hazard.extrapolation import extrapolate as extrapolate
+    from jaxcure.models.hazard.frailty.option import Frailty as Frailty
     from jaxcure.models.hazard.mixture import MixtureCure as MixtureCure
     from jaxcure.models.hazard.neural.network import Network as Network
     from jaxcure.models.hazard.path import PenaltyPath as PenaltyPath
@@ -113,6 +114,7 @@ _HOMES = {
     "FADS": "designs.fads",
     "Family": "kernels.baselines.own",
     "Fit": "fit.fit",
+    "Frailty": "models.hazard.frailty.option",
     "Frank": "kernels.copulas",
     "Gumbel": "kernels.copulas",
     "Independence": "kernels.copulas",

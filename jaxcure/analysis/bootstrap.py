@@ -80,6 +80,7 @@ def _identity(state: FitState, rows: np.ndarray, seed: int, method: str) -> Iden
     }
     columns = {"time": arrays.time, "event": arrays.event, "weights": cohort.weights}
     columns |= {k: column for k in _OPTIONAL if (column := getattr(arrays, k)) is not None}
+    columns |= {} if arrays.group is None else {"group": arrays.group}
     for part, encoder in cohort.encoders.items():
         columns[f"{part} offset"] = arrays.offset[part]
         names = [f"{part} term {name!r}" for name in encoder.names]

@@ -136,7 +136,9 @@ def likelihood_ratio_test(null: FitState, full: FitState) -> pd.DataFrame:
     if full.warning:
         warnings.warn(f"The test may not hold. {full.warning}", ConvergenceWarning, stacklevel=3)
     statistic = max(statistic, 0.0)
-    return pd.DataFrame([{"statistic": statistic, "df": df, "p_value": chdtrc(df, statistic)}])
+    own = full.support.routines.get("lr_p_value")
+    p_value = chdtrc(df, statistic) if own is None else own(null, full, statistic, df)
+    return pd.DataFrame([{"statistic": statistic, "df": df, "p_value": p_value}])
 
 
 def refuse_as_not_nested(reason: str) -> NoReturn:

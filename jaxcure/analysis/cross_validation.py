@@ -55,7 +55,7 @@ def cross_validate(
             rest = without(k).curves()
             predicted[fold == k] = risks(rest, None, grid, np.flatnonzero(fold == k))
         found = subjects.scored(grid, predicted, fold)
-    unit = state.cohort.grouping.cluster or state.cohort.grouping.id
+    unit = state.cohort.unit_column
     facts = {"Folds": f"{folds:,}{f' by {unit}' * bool(unit)}, seed {seed}"}
     loglik = float(reports["loglik"].sum())
     alert = _alert(reports["status"])

@@ -71,6 +71,9 @@ def profile_coefficients(
         labels = labels[labels["term"].isin(wanted) | np.isin(in_full, wanted)]
     rows = []
     for term in labels.index:
+        if own := state.support.routines.get(f"profile_{labels['part'][term]}"):
+            rows.append(own(state, z))
+            continue
         estimate = float(state.solution.convergence.reached[term])
         profile = _Profile(state, term)
         zero = -estimate / profile.error

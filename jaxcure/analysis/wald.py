@@ -15,6 +15,7 @@ from jaxcure.data.levels import fitted_term_name
 from jaxcure.data.messages import quoted
 from jaxcure.results.coefficients import CoefficientTable
 from jaxcure.results.tables import coefficient_table
+from jaxcure.results.variance_terms import is_variance
 
 Contrasts: TypeAlias = Mapping[Any, float] | list[Mapping[Any, float]] | ArrayLike
 
@@ -31,6 +32,7 @@ def wald_by_term(coefficients: CoefficientTable, part: str | None) -> pd.DataFra
     coefficients.require_errors()
     labels = pd.DataFrame({"part": coefficients.parts, "term": coefficients.factors})
     labels = labels[(labels["part"] != "baseline") & (labels["term"] != "Intercept")]
+    labels = labels[~is_variance(labels)]  # whose null value is on a boundary
     if part is not None:
         labels = labels[labels["part"] == _checked_part(coefficients, part)]
     groups = [(*key, rows.index) for key, rows in labels.groupby(["part", "term"], sort=False)]

@@ -11,7 +11,7 @@ from jaxcure.cli.shell import FILE, LITERAL, option, section
 MODEL_OPTIONS = (
     *("transform", "incidence", "link", "tail", "cure_threshold"),
     *("baseline", "time_scale", "accelerate", "background", "scale", "score"),
-    *("latency", "shape", "spread", "varying", "network"),
+    *("latency", "shape", "spread", "varying", "network", "frailty"),
     *("cause", "censored", "competing", "copula", "competing_transform"),
     *("horizon", "method", "censoring", "bandwidth", "sigma", "priors"),
 )
@@ -57,6 +57,7 @@ _SECTIONS = (
         option("--shape", metavar="TERMS", help="Terms of a family's shape."),
         option("--spread", metavar="TERMS", help="Terms of gengamma's log_sigma."),
         option("--varying", help="For RoystonParmar: effects over time, as \"{'arm': 'log'}\"."),
+        option("--frailty", help="One that a group shares: as \"Frailty('site', 'gamma')\"."),
         option("--network", help="For a term network(x1, x2): as 'Network(width=32, depth=3)'."),
         option(
             "--background",

@@ -34,6 +34,7 @@ _CALLS = {
     "varying": ("varying effects", "\"{'arm': 'log', 'age': RoystonParmar(1)}\"", "RoystonParmar"),
     "background": ("a life table", "\"LifeTable('rates.csv', time_unit='days')\"", "LifeTable"),
     "network": ("a network", "'Network(width=32, depth=3)'", "Network"),
+    "frailty": ("a frailty", "\"Frailty('site', 'gamma')\"", "Frailty"),
     "copula": ("a copula", "'Clayton(tau=0.3)'", "Clayton", "Frank", "Gumbel", "Independence"),
     "priors": ("priors", "'Priors(incidence_variance=4)'", "Priors"),
     "penalty": (
@@ -46,7 +47,7 @@ _CALLS = {
         "\"LogRank('arm')\" or \"WaldTest(MixtureCure('Surv(time, event) ~ arm'), 'arm')\"",
         *("LogRank", "SurvivalDifference", "RestrictedMeanDifference"),
         *("WaldTest", "LikelihoodRatioTest", "BestModel", *MODELS.values()),
-        *("BoxCox", "Logarithmic", "Spline", "RoystonParmar"),
+        *("BoxCox", "Logarithmic", "Spline", "RoystonParmar", "Frailty"),
     ),
     "prediction": ("a prediction", "\"Prediction('cure', {'arm': 1})\"", "Prediction"),
     "design": (
@@ -109,6 +110,7 @@ def _is_call(name: str, text: str) -> bool:
         "prediction",
         "varying",
         "network",
+        "frailty",
     )
 
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _CLASHES = {
+    "frailty": ("average", "draws", "simulate"),
     "draws": ("difference", "ratio", "band", "probabilities"),
     "simulate": ("draws", "kind", "times", "probabilities", "average", "given", "band", "keep"),
 }
@@ -45,6 +46,7 @@ _CLASHES = {
     option("--ratio", is_flag=True, help="With --average: each setting over the first."),
     option("--given", type=float, metavar="TIME", help="For those free of the event until then."),
     option("--band", is_flag=True, help="Give limits that hold the whole curve."),
+    option("--frailty", type=shell.LITERAL, help="Predict at this one, or at each row's 'group'."),
     option("--keep", metavar="COLUMN", multiple=True, help="Copy it from DATA. Repeatable."),
     shell.level_option,
     option("--model", metavar="FILE.py:NAME", help="The model, if it has code of your own."),
@@ -129,6 +131,7 @@ def _predictions(
     else:
         names = ("difference", "ratio") if options["average"] else ("probabilities",)
         request |= {name: options[name] for name in ("level", "band", *names)}
+    request |= {} if options["frailty"] is None else {"frailty": options["frailty"]}
     if options["average"]:
         return source.standardise(at, over=new, **request)
     if at:

@@ -24,7 +24,7 @@ from jaxcure.data.outcomes import read_background, read_causes, read_outcomes, u
 from jaxcure.data.table import Table, as_frame, numbers, select
 from jaxcure.data.wide import learn_encoder, numeric_types
 from jaxcure.errors import DataError
-from jaxcure.kernels.sample import Arrays, any_cause
+from jaxcure.kernels.sample import Arrays, any_cause, padded_size
 
 
 class Grouping(NamedTuple):
@@ -54,6 +54,12 @@ class Cohort:
     labels: pd.DataFrame = field(default_factory=pd.DataFrame)
     neighbours: Mapping[str, Variables] = field(default_factory=dict)
     life_table: LifeTable | None = None
+    group_column: str | None = None  # that of a shared frailty
+
+    @property
+    def unit_column(self) -> str | None:
+        """The column that names what is independent, if the rows are not."""
+        return self.grouping.cluster or self.grouping.id or self.group_column
 
     @property
     def names(self) -> tuple[tuple[str, str], ...]:
@@ -157,7 +163,7 @@ def assemble(
         designs[part], offsets[part] = encoded
         if not layout.selected:
             check_width(part, *designs[part].shape)
-        first = int(terms.has_intercept and part == "incidence")
+        first = int(terms.has_intercept and part in ("incidence", "frailty"))
         names = encoders[part].names[first:]
         design = designs[part][:, first:]
         if not layout.selected:
@@ -174,6 +180,7 @@ def assemble(
         background = read_background(layout.background_in(rows.columns), rows, outcomes.event)
     else:
         background = table_background(layout.life_table, rows, outcomes)
+    group = group_codes("frailty's group", layout.group, rows)
     arrays = replace(
         outcomes,
         design=designs,
@@ -184,6 +191,8 @@ def assemble(
         subject=group_codes("id", grouping.id, rows),
         cluster=group_codes("cluster", grouping.cluster, rows),
         neighbours={purpose: found for purpose, (_, found) in located.items()} or None,
+        group=group,
+        groups=0 if group is None else padded_size(int(group.max()) + 1),
     )
     return Cohort(
         rows=rows,
@@ -200,6 +209,7 @@ def assemble(
         weightless=int((~incomplete & ~used).sum()),
         neighbours={purpose: variables for purpose, (variables, _) in located.items()},
         life_table=layout.life_table,
+        group_column=layout.group,
     )
 
 

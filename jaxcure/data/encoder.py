@@ -236,9 +236,9 @@ def absorbed_terms(
     """Return the terms that get no columns, because the baseline stands for them.
 
     They are the intercept, and the main effects of the strata where another term is crossed with
-    them. Incidence has no baseline, and so absorbs nothing.
+    them. Incidence and a frailty have no baseline, and so absorb nothing.
     """
-    if part == "incidence":
+    if part in ("incidence", "frailty"):
         return ()
 
     def is_stratum(factor: Factor) -> bool:

@@ -261,6 +261,7 @@ class Layout:
         collinear: Whether terms may be collinear, because a penalty determines their coefficients.
         selected: Whether a penalty selects among the terms. There may then be any number of plain
             columns, and constant ones.
+        group: The column that names the groups of a shared frailty, or `None`.
 
     Example:
         >>> from jaxcure.extend import Layout, parse_formula
@@ -285,6 +286,7 @@ class Layout:
     landmarks: tuple[float, ...] = ()
     collinear: bool = False
     selected: bool = False
+    group: str | None = None
 
     @property
     def life_table(self) -> LifeTable | None:
@@ -363,7 +365,7 @@ class Layout:
         return _columns(self.covariates, available)
 
     def other_columns(self, available: pd.Index) -> list[str]:
-        """List the columns that the response, the background and the strata read.
+        """List the columns that the response, the background, the strata and any frailty read.
 
         Args:
             available: The table's column names.
@@ -372,7 +374,8 @@ class Layout:
             The names, whether or not the table has those columns.
         """
         background = filter(None, [self.background_in(available)])
-        return [*_columns([*self.response.expressions, *background], available), *self.strata]
+        grouping = [*self.strata, *filter(None, [self.group])]
+        return [*_columns([*self.response.expressions, *background], available), *grouping]
 
     def without(self, columns: Collection[str], available: pd.Index) -> "Layout":
         """Remove every term and offset that reads one of some columns.

@@ -139,6 +139,7 @@ class TracedFormula:
     ties: bool = False
     landmarks: tuple[float, ...] = ()
     causes: tuple[Label, ...] = ()  # if the model tells them apart
+    group: str | None = None
 
     @classmethod
     def learn(
@@ -160,6 +161,7 @@ class TracedFormula:
             needed=tuple(dict.fromkeys(needed)),
             neighbours=tuple(pilot.neighbours.items()),
             causes=pilot.causes,
+            group=layout.group,
         )
         found = formula._on_pilot(table, pilot)
         tied = _tied(found, layout.landmarks, np)
@@ -201,6 +203,7 @@ class TracedFormula:
             strata=len(self.strata.levels),
             subject=column(self.grouping.id),
             cluster=column(self.grouping.cluster),
+            group=column(self.group),
             neighbours={k: Coordinates(*map(matrix, v)) for k, v in self.neighbours} or None,
         )
         return arrays, jnp.where(known, weights, 0.0)

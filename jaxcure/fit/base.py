@@ -50,6 +50,7 @@ class FittedModel(Summarised):
         level: float = 0.95,
         given: float | None = None,
         band: bool = False,
+        frailty: float | str | None = None,
     ) -> pd.DataFrame:
         """Predict for each row, with a confidence interval.
 
@@ -72,6 +73,9 @@ class FittedModel(Summarised):
                 quantiles still count from time zero, and a mean is of the time still to come.
             band: Whether the limits are to hold each row's whole curve, from the first of the
                 times to the last. The default times then span the central 90% of the events.
+            frailty: For a model with a `Frailty`, predict at this factor on the hazard, such as 1;
+                or with `"group"`, at the one predicted for each row's group, without limits. The
+                default is the average over all groups.
 
         Returns:
             The columns `row` (the label in `new`), `time` or `probability` where they apply,
@@ -96,7 +100,7 @@ class FittedModel(Summarised):
         query = self._query(kind, times, level, given, band)
         frame = None if new is None else as_frame(new)
         with staying_on(self._contents.device):
-            table, caveat = self._contents.predict(frame, query, probabilities)
+            table, caveat = self._contents.at_frailty(frailty).predict(frame, query, probabilities)
         warn_if_not_converged(self._contents, caveat)
         return table
 

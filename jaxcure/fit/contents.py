@@ -1,6 +1,7 @@
 """What a fitted model holds, behind the public methods of `Fit` and `Posterior`."""
 
 import abc
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +14,12 @@ from jaxcure.analysis.fitted_curves import flagged
 from jaxcure.engine.devices import staying_on
 from jaxcure.results.coefficients import CoefficientTable, SummaryText
 from jaxcure.results.follow_up import Plateau, overall
-from jaxcure.results.prediction.caveats import INTERVALS_HOLD, NO_INTERVALS, Predicted
+from jaxcure.results.prediction.caveats import (
+    INTERVALS_HOLD,
+    NO_INTERVALS,
+    Predicted,
+    without_uncertainty,
+)
 from jaxcure.results.prediction.curves import Curves
 from jaxcure.results.prediction.predict import predict
 from jaxcure.results.prediction.standardise import column_types, standardise
@@ -69,6 +75,15 @@ class FitContents(abc.ABC):
     @abc.abstractmethod
     def fitted_subjects(self) -> ScoredSubjects:
         """Give the fitted rows, for scoring."""
+
+    def at_frailty(self, frailty: float | str | None) -> "FitContents":
+        """Give the contents whose predictions are conditional on a frailty, if one is given."""
+        if frailty is None:
+            return self
+        condition = self.call.described().supports().routine("at_frailty")
+        found: Any = copy.copy(self)
+        found.curves = condition(found.curves, frailty)
+        return found
 
     def accuracy_times(self) -> ArrayLike | None:
         """Give the times at which to score the risks, if only some will do."""
@@ -133,6 +148,8 @@ class SolvedContents(FitContents):
         return self._labelled(standardise(self.curves, *request))
 
     def _labelled(self, found: Predicted) -> Predicted:
+        if not self.curves.has_intervals:
+            return found._replace(table=without_uncertainty(found.table))
         if not (interval := self.curves.interval):
             return found
         return found._replace(table=found.table.assign(interval=interval))

@@ -191,6 +191,33 @@ class Fit(FittedModel):
             warn_if_not_converged(self._contents)
             return table
 
+    def frailties(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Predict each group's frailty from its own rows, taking the estimates as known.
+
+        Args:
+            level: The probability that a frailty lies between its limits.
+
+        Returns:
+            A row for each group: `group`, `rows` and `events`; then the mean of its factor on the
+            hazard as `estimate`, the SD as `std_error`, and `conf_low` and `conf_high`.
+
+        Raises:
+            ValueError: The model has no `Frailty`, or the fit was saved without its data.
+
+        Warns:
+            ConvergenceWarning: The fit did not converge.
+
+        Example:
+            >>> by_age = jc.Frailty("age_months")
+            >>> shared = jc.Transformation("Surv(time, event) ~ stage", frailty=by_age).fit(data)
+            >>> shared.frailties().columns.tolist()[:4]
+            ['group', 'rows', 'events', 'estimate']
+        """
+        with staying_on(self._contents.device):
+            table = self._state.support.routine("frailties")(self._state, level)
+            warn_if_not_converged(self._contents)
+            return table
+
     def cross_validate(
         self,
         folds: int = 10,

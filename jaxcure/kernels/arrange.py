@@ -28,6 +28,8 @@ def arrange(
     stratum = arrays.stratum if arrays.strata > 1 else None
     subject = _codes(xp, arrays.subject, weights)
     unit = subject if arrays.cluster is None else _codes(xp, arrays.cluster, weights)
+    group = _codes(xp, arrays.group, weights)
+    unit = group if unit is None else unit
     if not spec.sorts_by_time:
         order = xp.arange(rows)
         slot = xp.zeros(rows, dtype=xp.int32)
@@ -71,7 +73,7 @@ def arrange(
         offsets.append(offset + basis.offset_shift)
     names = ("time", "event", "entry", "right", "background", "competing", "cause")
     as_given = {name: getattr(arrays, name) for name in names}
-    as_given |= {"stratum": stratum, "subject": subject, "unit": unit}
+    as_given |= {"stratum": stratum, "subject": subject, "unit": unit, "group": group}
     return Sample(
         **jax.tree.map(lambda x: x[order], as_given),
         extra=jax.tree.map(lambda x: x[..., order], spec.row_data(arrays, weights, xp)),

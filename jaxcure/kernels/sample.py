@@ -15,7 +15,7 @@ Predictors = tuple[Float[Array, " n"], ...]
 _ROW_FIELDS = (
     *("time", "event", "slot", "columns", "offsets"),
     *("entry", "entry_slot", "right", "background", "stratum", "subject", "unit", "marks"),
-    *("competing", "cause", "extra", "candidates"),
+    *("competing", "cause", "extra", "candidates", "group"),
 )
 
 
@@ -49,6 +49,8 @@ class Arrays(eqx.Module):
         neighbours: For the `"censoring"` curve and for `"imputation"`, as `model.arrays` has them.
         cause: For a model of each cause, a code from 1 to `causes`, or 0 if censored.
         causes: The number of causes, for such a model.
+        group: Numbers shared by the rows that share a frailty.
+        groups: A bound on how many such groups there are, or 0 if none is known.
 
     Example:
         >>> design = {"latency": data[["stage"]].to_numpy(float)}
@@ -72,6 +74,8 @@ class Arrays(eqx.Module):
     neighbours: Mapping[str, Coordinates] | None = None
     cause: Int[Any, " n"] | None = None
     causes: int = eqx.field(default=0, static=True)
+    group: Int[Any, " n"] | None = None
+    groups: int = eqx.field(default=0, static=True)
 
 
 class DataShape(NamedTuple):
@@ -80,15 +84,18 @@ class DataShape(NamedTuple):
     Attributes:
         widths: The number of columns in each part's design.
         causes: The number of causes, for a model of each; otherwise 0.
+        groups: A bound on the number of a frailty's groups; otherwise 0.
     """
 
     widths: Mapping[str, int]
     causes: int
+    groups: int = 0
 
     @classmethod
     def of(cls, arrays: Arrays) -> "DataShape":
         """Read the sizes from some arrays."""
-        return cls({part: x.shape[1] for part, x in arrays.design.items()}, arrays.causes)
+        widths = {part: x.shape[1] for part, x in arrays.design.items()}
+        return cls(widths, arrays.causes, arrays.groups)
 
 
 class PenalisedSlopes(NamedTuple):
@@ -172,6 +179,7 @@ class Sample(NamedTuple):
     extent: Extent | None = None
     # Under a sparse penalty: each part's design as given. `columns` then has the unpenalised ones.
     candidates: tuple[Float[Array, "_ n"], ...] | None = None
+    group: Int[Array, " n"] | None = None  # of a frailty; it is the unit, unless there are clusters
 
     @property
     def strata(self) -> int:

@@ -67,6 +67,6 @@ def usable_rows(spec: ModelSpec, arrays: Arrays) -> Bool[Array, " n"]:
         usable &= (stratum >= 0) & (stratum < arrays.strata) & (stratum % 1 == 0)
     for design in jax.tree.leaves((arrays.design, arrays.neighbours)):
         usable &= jnp.all(jnp.isfinite(design), axis=1)
-    for column in jax.tree.leaves((arrays.offset, arrays.subject, arrays.cluster)):
+    for column in jax.tree.leaves((arrays.offset, arrays.subject, arrays.cluster, arrays.group)):
         usable &= jnp.isfinite(column)
     return usable & spec.usable_rows(arrays)

@@ -58,6 +58,7 @@ def check_arrays(layout: Layout, arrays: Arrays, weights: Array) -> None:
         "stratum": layout.strata or None,
         "competing": layout.response.causes,
         "cause": (layout.response.causes and layout.response.causes.separate) or None,
+        "group": layout.group,
     }
     if set(arrays.neighbours or ()) != set(layout.neighbours):
         raise DataError(

@@ -166,6 +166,8 @@ class Estimator(Model):
             if seeded:
                 state = support.routine("train")(state, seeded["seed"], starts, progress)
             state = dataclasses.replace(state, warning=model.fit_warnings(state))
+            if "finish" in support:
+                state = support.routine("finish")(state)
         if trouble := state.diagnosis().alert():
             # Level 3 is the caller, past equinox's method wrapper.
             warnings.warn(trouble, ConvergenceWarning, stacklevel=3)

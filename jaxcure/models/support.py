@@ -56,6 +56,10 @@ _ELSEWHERE = {
     "profile_transform": "This model has no transformation to profile.",
     "survival_function": "A scenario can be made from a MixtureCure, PromotionTimeCure or "
     "Transformation without network(). For other fits, use fit.simulate() in a loop.",
+    **dict.fromkeys(
+        ("frailties", "at_frailty"),
+        "This model has no frailty. MixtureCure and Transformation take frailty=Frailty('site').",
+    ),
     "predict": "This model makes no predictions.",
 }
 ID_NEEDS_ENTRY = (

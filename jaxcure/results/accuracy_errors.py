@@ -26,7 +26,8 @@ class ScoredSample(NamedTuple):
     @classmethod
     def of(cls, cohort: Cohort, sandwich: bool) -> "ScoredSample":
         """Describe a cohort's own rows."""
-        return cls(cohort.weights, sandwich, cohort.arrays.cluster)
+        cluster = cohort.arrays.cluster
+        return cls(cohort.weights, sandwich, cohort.arrays.group if cluster is None else cluster)
 
     @classmethod
     def fitted(cls, state: FitState) -> "ScoredSample":

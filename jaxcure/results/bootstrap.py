@@ -232,7 +232,7 @@ class Bootstrap(Summarised):
             "Status": status_counts(self._codes),
             "Intervals": f"{100 * level:g}% {interval.replace('bca', 'BCa')}",
         }
-        if unit := self._state.cohort.grouping.cluster or self._state.cohort.grouping.id:
+        if unit := self._state.cohort.unit_column:
             facts["Resampled"] = f"by {unit}"
         warning = f"{self._state.diagnosis().alert()} {self._alert()}".strip()
         notes = [description.signs, *self._state.diagnosis().cautions()]

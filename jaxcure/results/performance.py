@@ -12,6 +12,7 @@ import pandas as pd
 from jaxcure.engine.job import Reports
 from jaxcure.kernels.loop import Status
 from jaxcure.results.tables import critical_value
+from jaxcure.results.variance_terms import is_variance, variance_limits
 
 MEASURES = ("bias", "sd", "mean_se", "coverage", "rmse", "power", "efficiency")
 _UNKNOWN = (np.nan, np.nan)
@@ -71,6 +72,10 @@ def limits_of(cell: Cell, target: int, interval: str, level: float) -> tuple[Any
         return reports["boot_low"][:, target], reports["boot_high"][:, target]
     if interval == "credible" and cell.is_bayesian:
         return reports["conf_low"][:, target], reports["conf_high"][:, target]
+    if is_variance(cell.targets)[target]:
+        figures = (reports[name][:, target] for name in ("estimate", _ERRORS[interval]))
+        low, high = variance_limits(*figures, z=critical_value(level))
+        return low, high
     margin = critical_value(level) * reports[_ERRORS[interval]][:, target]
     with np.errstate(invalid="ignore"):
         return reports["estimate"][:, target] - margin, reports["estimate"][:, target] + margin

@@ -15,8 +15,10 @@ from scipy.special import ndtr, ndtri
 
 from jaxcure.errors import ConvergenceWarning
 from jaxcure.options import confidence_level
+from jaxcure.results.variance_terms import is_variance, variance_limits
 
 _WIDTH = 96
+_NIL_ERROR = 1e-50  # of a variance that is held at zero
 
 
 def critical_value(level: float) -> float:
@@ -45,6 +47,11 @@ def coefficient_table(
         "conf_low": estimates - margin,
         "conf_high": estimates + margin,
     }
+    if (own := is_variance(labels)).any():
+        limits = variance_limits(estimates[own], errors[own], critical_value(level))
+        figures["conf_low"][own], figures["conf_high"][own] = limits
+        figures["statistic"][own] = figures["p_value"][own] = np.nan
+        figures["std_error"] = np.where(own & (errors < _NIL_ERROR), 0.0, errors)
     table = pd.DataFrame({**dict(labels.items()), **figures})
     return table.assign(note=notes) if faulty.any() else table
 

@@ -70,6 +70,8 @@ def _resolved(entry: Entry, pilot: pd.DataFrame) -> Entry:
 
 def _reader(source: Source, pilot: pd.DataFrame, entry: Entry) -> Reader:
     name = entry.options.id
+    if name is None and entry.options.weights is not None:  # a frailty's group has one weight
+        name = entry.model.layout().group
     if name in pilot:  # every data set in the pilot numbers its subjects afresh
         codes = pd.factorize(pilot[name])[0]
         apart = codes + len(pilot) * (pilot.index // source.rows)

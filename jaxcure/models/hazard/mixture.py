@@ -12,6 +12,7 @@ from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.transforms import Transform
 from jaxcure.models.baselines import Choice, RoystonParmar, is_flexible, resolve_baseline
 from jaxcure.models.hazard.effects import Varying, resolve_varying
+from jaxcure.models.hazard.frailty.option import Frailty, checked_frailty
 from jaxcure.models.hazard.model import HazardModel, resolve_acceleration
 from jaxcure.models.hazard.neural.network import Network, resolve_network
 from jaxcure.models.hazard.spec import HazardSpec
@@ -49,7 +50,7 @@ def describe_tail(tail: str, cohort: Cohort) -> str:
 @stored(
     "MixtureCure",
     "formula incidence transform baseline link tail time_scale accelerate background",
-    later="shape spread varying network method",
+    later="shape spread varying network method frailty",
 )
 class MixtureCure(HazardModel):
     """The mixture cure model, in which a share of the subjects never has the event.
@@ -83,6 +84,7 @@ class MixtureCure(HazardModel):
             default is `Network()`.
         method: `"likelihood"`, the default; or `"lu-ying"`, for the estimating equations of Lu and
             Ying (2004), which need the step baseline.
+        frailty: A `Frailty`, which multiplies `L(t)` by a random factor that a group's rows share.
 
     Raises:
         ValueError: A formula cannot be read, or the options are invalid or do not go together.
@@ -107,6 +109,7 @@ class MixtureCure(HazardModel):
     varying: Varying | None = eqx.field(static=True)
     network: Network | None
     method: str | None = eqx.field(static=True)
+    frailty: Frailty | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -125,6 +128,7 @@ class MixtureCure(HazardModel):
         varying: Mapping[str, str | RoystonParmar] | None = None,
         network: Network | eqx.Module | None = None,
         method: str | None = None,
+        frailty: Frailty | None = None,
     ) -> None:
         self.formula = formula
         self.incidence = incidence
@@ -142,6 +146,7 @@ class MixtureCure(HazardModel):
         self.spread = spread
         self.varying = resolve_varying(varying)
         self.network = resolve_network(network, formula, incidence)
+        self.frailty = checked_frailty(frailty)
         # Files and checkpoints know the likelihood by the lack of a method.
         chosen = one_of("method", "likelihood" if method is None else method, _METHODS)
         self.method = None if chosen == "likelihood" else chosen

@@ -21,7 +21,9 @@ from jaxcure.kernels.baselines.royston_parmar import LogSpline
 from jaxcure.kernels.baselines.spline import MonotoneSpline
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.problem import Problem
+from jaxcure.kernels.spec import ModelSpec
 from jaxcure.kernels.transforms import Transform
+from jaxcure.models.base import LazyShape
 from jaxcure.models.baselines import Choice, describe_baseline, landmarks_of, smooth_baseline
 from jaxcure.models.estimator import Estimator
 from jaxcure.models.fit_options import FitOptions
@@ -40,6 +42,7 @@ from jaxcure.models.hazard.effects import (
     varying_labels,
     with_effects,
 )
+from jaxcure.models.hazard.frailty import model as frailties
 from jaxcure.models.hazard.nesting import nested_null
 from jaxcure.models.hazard.neural.support import with_network
 from jaxcure.models.hazard.neural.terms import check_networks, with_networks_apart
@@ -101,6 +104,14 @@ class HazardModel(Estimator):
         """Give the title, the facts of the specification, and what the signs mean."""
 
     def spec(self, sandwich: bool = False) -> HazardSpec:
+        spec = self._plain_spec(sandwich)
+        frailty = getattr(self, "frailty", None)
+        return spec if frailty is None else frailties.spec_with_frailty(spec, frailty)
+
+    def sized_spec(self, spec: ModelSpec, shape: LazyShape) -> ModelSpec:
+        return frailties.with_room_for_groups(spec, shape)
+
+    def _plain_spec(self, sandwich: bool) -> HazardSpec:
         structure = self._structure()
         accelerate = getattr(self, "accelerate", None)
         relative = self.background is not None
@@ -116,6 +127,8 @@ class HazardModel(Estimator):
     def supports(self) -> Support:
         spec = self.spec()
         support = self._linear_support(spec)
+        if getattr(self, "frailty", None) is not None:
+            return frailties.support_with_frailty(support, spec.step_baselines > 0)
         network = getattr(self, "network", None)
         return (
             support if network is None else with_network(support, network, spec.step_baselines > 0)
@@ -226,6 +239,8 @@ class HazardModel(Estimator):
     def check_data(self, cohort: Cohort) -> None:
         super().check_data(cohort)
         self._check_times(cohort)
+        if cohort.arrays.group is not None:
+            frailties.check_groups(cohort)
         if getattr(self, "network", None) is not None:
             check_networks(cohort)
         if isinstance(spec := self.spec(), SmoothSpec):
@@ -246,7 +261,7 @@ class HazardModel(Estimator):
         stratified = tuple(part for part in parts if part != "incidence")
         if getattr(self, "network", None) is not None:
             parts = with_networks_apart(parts)
-        return Layout(
+        layout = Layout(
             response,
             parts,
             terms.strata,
@@ -254,9 +269,13 @@ class HazardModel(Estimator):
             stratified=stratified,
             landmarks=landmarks_of(self.baseline, getattr(self, "cure_threshold", None)),
         )
+        shared = getattr(self, "frailty", None) is not None
+        return frailties.layout_with_frailty(layout, self) if shared else layout
 
     def labels(self, cohort: Cohort) -> pd.DataFrame:
         labels = super().labels(cohort)
+        if cohort.arrays.group is not None:
+            return frailties.with_variance_named(labels)
         if getattr(self, "varying", None) is None:
             return labels
         return varying_labels(
@@ -291,7 +310,9 @@ class HazardModel(Estimator):
             facts["Background"] = f"{source} (survival is relative, and hazard is excess)"
         if layout.life_table is not None:
             facts["Life table"] = describe_table(layout.life_table, cohort.rows, cohort.arrays)
-        return Description(title, facts, signs, layout.response.label)
+        description = Description(title, facts, signs, layout.response.label)
+        frailty = getattr(self, "frailty", None)
+        return frailties.describe_frailty(description, frailty, cohort) if frailty else description
 
     def _shifted(self, part: str) -> str:
         """Name the parameter to which a part's predictor adds."""

@@ -11,6 +11,7 @@ from jaxcure.kernels.transforms import Transform
 from jaxcure.models.baselines import Choice, RoystonParmar, resolve_baseline
 from jaxcure.models.checks import refuse_infinite_times
 from jaxcure.models.hazard.effects import Varying, resolve_varying
+from jaxcure.models.hazard.frailty.option import Frailty, checked_frailty
 from jaxcure.models.hazard.model import HazardModel, resolve_acceleration
 from jaxcure.models.hazard.neural.network import Network, resolve_network
 from jaxcure.models.hazard.structures import NoCure
@@ -21,7 +22,7 @@ from jaxcure.storage.options import stored
 @stored(
     "Transformation",
     "formula transform baseline time_scale accelerate background",
-    later="shape spread varying network",
+    later="shape spread varying network frailty",
 )
 class Transformation(HazardModel):
     """The transformation model without cure: the Cox model, proportional odds and their relatives.
@@ -46,6 +47,7 @@ class Transformation(HazardModel):
             time, as in `{"arm": "log"}` or `{"arm": RoystonParmar(knots=1)}`.
         network: For a term `network(x1, x2)`: a `Network`, or your own equinox module. The
             default is `Network()`.
+        frailty: A `Frailty`, which multiplies `L(t)` by a random factor that a group's rows share.
 
     Raises:
         ValueError: A formula cannot be read, or the options are invalid or do not go together.
@@ -65,6 +67,7 @@ class Transformation(HazardModel):
     spread: str | None = eqx.field(static=True)
     varying: Varying | None = eqx.field(static=True)
     network: Network | None
+    frailty: Frailty | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -79,6 +82,7 @@ class Transformation(HazardModel):
         spread: str | None = None,
         varying: Mapping[str, str | RoystonParmar] | None = None,
         network: Network | eqx.Module | None = None,
+        frailty: Frailty | None = None,
     ) -> None:
         self.formula = formula
         self.transform = resolve_transform(transform)
@@ -90,6 +94,7 @@ class Transformation(HazardModel):
         self.spread = spread
         self.varying = resolve_varying(varying)
         self.network = resolve_network(network, formula)
+        self.frailty = checked_frailty(frailty)
 
     def _structure(self) -> NoCure:
         return NoCure(self.transform)

@@ -82,12 +82,14 @@ class Curves(abc.ABC):
         averaged: Those kinds that `standardise` offers.
         timeless: Those kinds that take no times, and so no stratum.
         interval: What the intervals are, if not Wald's. Tables then say so in a column.
+        has_intervals: Whether any hold. If not, tables have NaN in their place.
     """
 
     kinds: tuple[str, ...]
     averaged: tuple[str, ...]
     timeless: tuple[str, ...] = ("cure",)
     interval: str = ""
+    has_intervals: bool = True
 
     def __init__(self, fitted: Predictor, source: Callable[[], FitState]) -> None:
         self.coefficient_count = sum(len(basis.matrix) for basis in fitted.bases)
