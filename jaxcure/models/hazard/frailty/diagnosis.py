@@ -42,8 +42,8 @@ class FrailtyDiagnosis(HazardDiagnosis):
         sizes = np.bincount(np.asarray(state.cohort.arrays.group))
         if len(sizes) < _FEW_GROUPS:
             yield (
-                f"With {len(sizes)} groups, the frailty's variance tends to be too small, and so do "
-                "the standard errors of terms that are constant within a group."
+                f"With {len(sizes)} groups, the frailty's variance tends to be too small, and so "
+                "do the standard errors of terms that are constant within a group."
             )
         if sizes.max() == 1:
             yield (

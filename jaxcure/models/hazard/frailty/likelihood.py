@@ -20,7 +20,6 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
 from jaxcure.kernels.objective import Likelihood, ReportedTerms
-from jaxcure.kernels.transforms import ProportionalHazards
 from jaxcure.models.hazard.frailty.distributions import LEAST_SCALE, log_density, log_frailty
 from jaxcure.models.hazard.frailty.quadrature import (
     USUAL,
@@ -69,8 +68,7 @@ class FrailtyLikelihood(Likelihood):
     @property
     def is_cox(self) -> bool:
         """Whether a group's events and total hazard are all that its frailty depends on."""
-        proportional = isinstance(self.spec.structure.transform, ProportionalHazards)
-        return proportional and not self.spec.has_cure and self.sample.right is None
+        return self.spec.is_cox and self.sample.right is None
 
     def by_group(self, values: Float[Array, "n ..."]) -> Array:
         """Sum within each group the values of the rows that have weight."""
@@ -103,8 +101,8 @@ class FrailtyLikelihood(Likelihood):
         scale = self.frailty_scale(parameters)
 
         def with_prior(loglik: Callable[[Array], Array]) -> LogIntegrand:
-            distribution = self.spec.distribution
-            return lambda z: loglik(log_frailty(z, scale)) + log_density(distribution, z, scale)
+            prior = log_density(self.spec.distribution, scale)
+            return lambda z: loglik(log_frailty(z, scale)) + prior(z)
 
         if not self.is_cox:
             return with_prior(lambda u: self.by_group(rows.loglik(self.from_group(u))))
@@ -131,14 +129,26 @@ class FrailtyLikelihood(Likelihood):
 
     def derivatives(
         self, parameters: Array, rule: QuadratureRule
-    ) -> tuple[Array, Float[Array, " size"], Float[Array, "dense size"]]:
-        """Give the groups' total, its gradient, and the first rows of its negative Hessian."""
+    ) -> tuple[Array, Float[Array, " size"], Float[Array, "dense size"], Float[Array, "groups k"]]:
+        """Differentiate the groups' total twice.
+
+        Returns:
+            Its value, its gradient and the first rows of its negative Hessian; and the probability
+            of each node given its group's data.
+        """
         weights = self.group_weights
-        total = jax.value_and_grad(lambda x: weights @ self.group_loglik(x, rule))
-        (value, score), change = jax.linearize(total, parameters)
+
+        def slope(parameters: Array) -> tuple[Array, tuple[Array, Array]]:
+            joint, pull = jax.vjp(lambda x: self.log_integrand(x)(rule.nodes), parameters)
+            joint += rule.log_weights
+            loglik = logsumexp(joint, axis=1, keepdims=True)
+            posterior = jnp.exp(joint - loglik)
+            return pull(weights[:, None] * posterior)[0], (weights @ loglik[:, 0], posterior)
+
+        score, change, (value, posterior) = jax.linearize(slope, parameters, has_aux=True)
         # One direction at a time, since each takes an array of all the rows by all the nodes.
         directions = jnp.eye(self.dense, len(parameters))
-        return value, score, -lax.map(lambda x: change(x)[1], directions)
+        return value, score, -lax.map(change, directions), posterior
 
     def influence(self, point: Array, directions: Array) -> Array:
         return lax.map(jax.linearize(self.row_loglik, self.vector(point))[1], directions.T).T

@@ -23,7 +23,7 @@ from jaxcure.kernels.sample import Predictors, Sample
 from jaxcure.kernels.transforms import Transform
 from jaxcure.models.hazard.cell_values import CellInputs, CellValues, cell_value
 from jaxcure.models.hazard.frailty.distributions import LEAST_SCALE, log_density, log_frailty
-from jaxcure.models.hazard.frailty.quadrature import adaptive_rule
+from jaxcure.models.hazard.frailty.quadrature import LogIntegrand, adaptive_rule
 from jaxcure.models.hazard.smooth.subjects import Subjects
 from jaxcure.results.prediction.curves import Request
 
@@ -68,16 +68,16 @@ class MarginalTransform(Transform):
     def _log_mean(self, log_value: Callable[..., Array], x: Array) -> Array:
         """Average a function of the transformation, `x` and the log frailty, on the log scale."""
 
-        def log_integrand(given: Transform, x: Array, scale: Array, z: Array) -> Array:
-            prior = log_density(self.distribution, z, scale)
-            return log_value(given, x, log_frailty(z, scale)) + prior
+        def log_integrand(given: Transform, x: Array, scale: Array) -> LogIntegrand:
+            prior = log_density(self.distribution, scale)
+            return lambda z: log_value(given, x, log_frailty(z, scale)) + prior(z)
 
         x = jnp.clip(x, 1 / _LARGEST_HAZARD, _LARGEST_HAZARD)
         scale = jnp.where(self._varies, jnp.abs(self.scale), 1.0)
         arguments = self.given, x[:, None], scale[:, None]
         fixed = lax.stop_gradient(arguments)
-        nodes, log_weights = adaptive_rule(partial(log_integrand, *fixed), fixed[-1])
-        return logsumexp(log_integrand(*arguments, nodes) + log_weights, axis=1)
+        nodes, log_weights = adaptive_rule(log_integrand(*fixed), fixed[-1])
+        return logsumexp(log_integrand(*arguments)(nodes) + log_weights, axis=1)
 
 
 def _value(

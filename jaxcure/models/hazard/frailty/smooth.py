@@ -26,7 +26,7 @@ class SmoothFrailty(FrailtyLikelihood, SmoothObjective):
         return GivenFrailty(jax.vmap(loglik, 1, 1), baseline * jnp.exp(latency))
 
     def expansion(self, point: Array) -> tuple[Array, Array, Array]:
-        value, score, information = self.derivatives(point, self.rule(point))
+        value, score, information, _ = self.derivatives(point, self.rule(point))
         return value, score, (information + information.T) / 2
 
     def over_blocks(self, add: Callable[[Self, Sums], Sums], sums: Sums, size: int) -> Sums:

@@ -1,5 +1,6 @@
 """The specifications of hazard models with a shared frailty."""
 
+import abc
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +9,7 @@ from jaxtyping import Array
 
 from jaxcure.kernels.objective import Objective, Weighting
 from jaxcure.kernels.sample import Sample
+from jaxcure.kernels.transforms import ProportionalHazards
 from jaxcure.models.hazard.frailty.quadrature import USUAL
 from jaxcure.models.hazard.frailty.smooth import SmoothFrailty
 from jaxcure.models.hazard.frailty.step import StepFrailty
@@ -36,9 +38,14 @@ class FrailtySpec(HazardSpec):
     def parts(self) -> tuple[str, ...]:
         return (*self.structure.parts, PART)
 
+    @property
+    def is_cox(self) -> bool:
+        """Whether the hazards are proportional, and nobody is cured."""
+        return isinstance(self.structure.transform, ProportionalHazards) and not self.has_cure
+
+    @abc.abstractmethod
     def without_frailty(self) -> HazardSpec:
         """Give the model that this is at a variance of zero."""
-        raise NotImplementedError
 
     def centres(self, part: str) -> bool:
         return part != PART and super().centres(part)
@@ -50,7 +57,8 @@ class FrailtySpec(HazardSpec):
         return False
 
     def step_bytes(self, rows: int, coefficients: int, strata: int, paths: bool) -> int:
-        by_node = 8 * rows * USUAL.nodes * _ARRAYS_BY_NODE
+        summed = min(self.groups or rows, rows) if self.is_cox else rows
+        by_node = 8 * summed * USUAL.nodes * _ARRAYS_BY_NODE
         return super().step_bytes(rows, coefficients, strata, paths) + by_node
 
     def is_valid(self, sample: Sample, weights: Array) -> Array:

@@ -18,7 +18,6 @@ from jaxtyping import Array, Bool, Float
 from jaxcure.kernels.sweep import Sweep
 from jaxcure.models.hazard.frailty.distributions import log_frailty
 from jaxcure.models.hazard.frailty.likelihood import FrailtyLikelihood, GivenFrailty
-from jaxcure.models.hazard.frailty.quadrature import QuadratureRule
 from jaxcure.models.hazard.step.jumps import Elimination, StepObjective, with_damping
 
 # Of the squared residual. The Schur complement must show a flat direction to ten digits.
@@ -27,13 +26,6 @@ _MOST_ITERATIONS = 300
 
 # A gradient in the jumps and one in their running sums, which add up; or a change of both.
 JumpsAndSums = Float[Array, "2 slots"]
-
-
-class JumpInformation(NamedTuple):
-    """The rows' information about the running sums of the jumps."""
-
-    complete: Float[Array, " slots"]  # the diagonal that it would be if the frailties were known
-    missing: Callable[[Float[Array, " slots"]], Float[Array, " slots"]]  # multiplies by the rest
 
 
 class StepFrailty(FrailtyLikelihood, StepObjective):
@@ -67,10 +59,15 @@ class StepFrailty(FrailtyLikelihood, StepObjective):
         weighted = jnp.where(weights > 0, weights * values, 0.0)
         return jax.ops.segment_sum(weighted, self.sample.slot, self.slots, mode="promise_in_bounds")
 
-    def _jump_information(self, parameters: Array, rule: QuadratureRule) -> JumpInformation:
-        """Find both terms of Louis's identity."""
-        posterior = jax.nn.softmax(self.log_integrand(parameters)(rule.nodes) + rule.log_weights)
-        shift = log_frailty(rule.nodes, self.frailty_scale(parameters))
+    def _louis_terms(
+        self, parameters: Array, shift: Array, posterior: Array
+    ) -> tuple[Float[Array, " slots"], Float[Array, "n k"]]:
+        """Find both terms of Louis's identity, for the running sums of the jumps.
+
+        Returns:
+            The diagonal of the first. And for the second, each row's centred slope in `L` at each
+            node, times the root of that node's probability.
+        """
         *predictors, baseline = self._row_arguments(parameters)
         if self.is_cox:  # a row's slope is its risk times the frailty, so one column holds it all
             frailty = jnp.exp(shift)
@@ -91,21 +88,28 @@ class StepFrailty(FrailtyLikelihood, StepObjective):
             mean = jnp.sum(posterior * slope, axis=1, keepdims=True)
             loadings = jnp.sqrt(posterior) * (slope - mean)
             complete = -self._by_slot(jnp.sum(posterior * bend, axis=1))
+        return complete, loadings
 
-        def missing(change: Array) -> Array:
-            scores = self.by_group(loadings * change[self.sample.slot][:, None])
-            return self._by_slot(jnp.sum(loadings * self.from_group(scores), axis=1))
+    @jax.jit  # traced once for the maximisation and the variances
+    def _expansion(self, point: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """Give what `derivatives` and `_louis_terms` do, from one placing of the nodes."""
+        parameters = self.parameters_of(self.vector(point))
+        rule = self.rule(parameters)
+        value, score, information, posterior = self.derivatives(parameters, rule)
+        shift = log_frailty(rule.nodes, self.frailty_scale(parameters))
+        return value, score, information, *self._louis_terms(parameters, shift, posterior)
 
-        return JumpInformation(complete, missing)
+    def _missing(self, loadings: Float[Array, "n k"], change: Float[Array, " slots"]) -> Array:
+        """Multiply a change of the running sums by the information that the frailties hide."""
+        scores = self.by_group(loadings * change[self.sample.slot][:, None])
+        return self._by_slot(jnp.sum(loadings * self.from_group(scores), axis=1))
 
     def eliminate(self, point: Array, expected: bool) -> Elimination:
         p = self.coefficients
         _, jumps, log_jumps = self.unpack(point)
-        parameters = self.parameters_of(self.vector(point))
-        rule = self.rule(parameters)
-        value, score, information = self.derivatives(parameters, rule)
+        value, score, information, complete, loadings = self._expansion(point)
+        missing = partial(self._missing, loadings)
         model = self.jump_model(jumps, self.accumulate(score[p:], reverse=True))
-        block = self._jump_information(parameters, rule)
         cross = information[:, p:]
         # The jumps' score, and then each coefficient's cross terms.
         sides = jnp.zeros((p + 1, 2, self.slots)).at[0, 0].set(model.score).at[1:, 1].set(cross)
@@ -113,8 +117,8 @@ class StepFrailty(FrailtyLikelihood, StepObjective):
 
         def attempt(shrinkage: Array) -> tuple[tuple[Sweep, Array], Array]:
             variance = model.variance * shrinkage
-            sweep = Sweep.factor(variance, block.complete, self.parallel, continues)
-            found, solved = lax.map(partial(conjugate_gradients, sweep, block.missing), sides)
+            sweep = Sweep.factor(variance, complete, self.parallel, continues)
+            found, solved = lax.map(partial(conjugate_gradients, sweep, missing), sides)
             return (sweep, found), sweep.positive_definite & jnp.all(solved)
 
         blank = jnp.zeros(self.slots)
@@ -125,7 +129,7 @@ class StepFrailty(FrailtyLikelihood, StepObjective):
 
         def solve(on_jumps: Array) -> Array:
             side = jnp.stack([on_jumps, blank])
-            change, solved = conjugate_gradients(sweep, block.missing, side)
+            change, solved = conjugate_gradients(sweep, missing, side)
             return jnp.where(solved, change[0], jnp.nan)
 
         return Elimination(

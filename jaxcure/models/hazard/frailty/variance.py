@@ -64,7 +64,9 @@ def _beyond_rounding(state: FitState, statistic: float) -> float:
 def _ratio_against_none(state: FitState) -> float:
     """Fit the model without its frailty, and give twice the fall in the log-likelihood, or NaN."""
     sample = state.sample
-    without = {name: getattr(sample, name)[:-1] for name in ("columns", "offsets", "bases", "reach")}
+    without = {
+        name: getattr(sample, name)[:-1] for name in ("columns", "offsets", "bases", "reach")
+    }
     sample = sample._replace(**without, group=None, unit=None)
     problem = replace(state.problem, spec=state.spec.without_frailty(), sample=sample)
     null = best_of_starts(problem, False, None)
@@ -90,7 +92,9 @@ def with_frailty_tested(state: FitState) -> FitState:
         test = "no test, since that model could not be fitted"
     elif statistic < -2 * _VISIBLE:
         test = "no test, since that model has the higher likelihood"
-        warnings.append("The model without frailty fits better, so this is not the highest maximum.")
+        warnings.append(
+            "The model without frailty fits better, so this is not the highest maximum."
+        )
     else:
         statistic = _beyond_rounding(state, statistic)
         p_value = p_value_text(mixture_p_value(statistic, 1), 0.0).strip()
