@@ -88,7 +88,7 @@ def quadrature() -> None:
     for uncured, name in ((1.0, "Cox"), (0.6, "Mixture")):
         for distribution in ("gamma", "normal"):
             for size in (1, 20, 1000):
-                errors = rule_errors(distribution, uncured, size, repeats=20)
+                errors = rule_errors(distribution, uncured, size, repeats=20)[0].max(axis=1)
                 cells = {f"{x:g}": f"{e:.0e}" for x, e in zip(VARIANCES, errors, strict=True)}
                 rows.append({"Model": f"{name}, {distribution}", "Rows": f"{size:,}", **cells})
     print_table(rows)

@@ -14,7 +14,9 @@ def is_variance(labels: pd.DataFrame) -> np.ndarray:
     return ((labels["part"] == "frailty") & (labels["term"] == "variance")).to_numpy()
 
 
-def variance_limits(estimates: np.ndarray, errors: np.ndarray, z: float) -> list[np.ndarray]:
+def variance_limits(
+    estimates: np.ndarray, errors: np.ndarray, z: float | np.ndarray
+) -> list[np.ndarray]:
     """Give the limits of Wald intervals for `log(variance + c)`, and stop them at zero.
 
     The shift `c` is zero, unless it is needed to keep the standard error on that scale to a half.

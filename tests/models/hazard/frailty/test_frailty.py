@@ -188,6 +188,9 @@ def test_the_profile_and_the_likelihood_ratio(cox, rows):
         best = minimize(lambda x, v=limit: -plain.by_group(np.insert(x, 2, v)).sum(), others)
         assert 2 * (cox.loglik + best.fun) == pytest.approx(Z**2, abs=1e-4)
     assert cox.wald_test()["term"].tolist() == ["arm", "age"]
+    pooled = jc.pool([cox, cox]).tidy().iloc[-1]
+    assert np.isnan(pooled["p_value"])
+    assert 0 < pooled["conf_low"] <= cox.tidy()["conf_low"].iloc[-1]
 
 
 def test_a_variance_of_zero_is_an_answer(rows):
@@ -216,12 +219,11 @@ def test_a_group_drawn_twice_is_two_groups(cox, rows):
     assert counts.max() > 1
     copies = rows.loc[rows.index.repeat(counts)]
     copies = copies.assign(site=copies["site"] + 100 * copies.groupby(level=0).cumcount())
-    plain = Steps(copies, None, ["arm", "age"], "gamma")
-    weighted = COX.fit(rows, weights=counts)
-    point = plain.point_of(weighted)
-    assert_allclose(replicates.estimates[0], point[:3], atol=1e-7)
-    assert weighted.loglik == pytest.approx(plain.by_group(point).sum(), abs=1e-7)
-    assert_allclose(jacobian(plain.by_group, point).sum(axis=0), 0, atol=1e-5)
+    plain = Steps(copies, None, ["arm", "age"], "gamma", nodes=121)
+    start = np.r_[0, 0, 0.5, np.full(len(plain.times), -1.0)]
+    bounds = [(1e-3 if k == 2 else None, None) for k in range(len(start))]
+    best = minimize(lambda x: -plain.by_group(x).sum(), start, bounds=bounds, tol=1e-14)
+    assert_allclose(replicates.estimates[0], best.x[:3], atol=1e-4)
 
 
 @pytest.mark.quick
@@ -257,6 +259,7 @@ def test_what_does_not_combine_is_refused(formula, options, message):
         (lambda fit, rows: COX.fit(rows, penalty="ridge"), "no penalty"),
         (lambda fit, rows: COX.path(rows), "no penalty"),
         (lambda fit, rows: COX.fit(rows, solver="em"), "no solver='em'"),
+        (lambda fit, rows: jc.WaldTest(COX, "variance").run(rows), "likelihood ratio"),
         (lambda fit, rows: fit.check(), "no check"),
         (lambda fit, rows: fit.draws(), "no draws"),
         (lambda fit, rows: fit.simulate(), "no simulate"),

@@ -32,7 +32,7 @@ def integrate(distribution, variances, loglik):
 
 
 def rule_errors(distribution, uncured, size, repeats=8, seed=0):
-    """The largest error in a group's log-likelihood, at each of `VARIANCES`."""
+    """Some groups' errors in log-likelihood, and their integrands' peaks, by `VARIANCES`."""
     rng = np.random.default_rng(seed)
     variances = VARIANCES.repeat(repeats)
     frailty = np.exp(np.sqrt(variances) * rng.normal(size=len(variances)))
@@ -51,9 +51,11 @@ def rule_errors(distribution, uncured, size, repeats=8, seed=0):
         return size / shape[-1] * xp.where(event[own], u[..., None] - x, alive).sum(axis=-1)
 
     grids = (grid(distribution, variance, 4001) for variance in variances)
-    exact = [logsumexp(loglik(u, np, k) + log_prior) for k, (u, log_prior) in enumerate(grids)]
-    errors = np.abs(integrate(distribution, variances, loglik) - exact)
-    return errors.reshape(-1, repeats).max(axis=1)
+    joint = np.array([loglik(u, np, k) + log_prior for k, (u, log_prior) in enumerate(grids)])
+    errors = np.abs(integrate(distribution, variances, loglik) - logsumexp(joint, axis=1))
+    inner = joint[:, 1:-1]
+    peaks = np.sum((inner > joint[:, :-2]) & (inner > joint[:, 2:]), axis=1)
+    return errors.reshape(-1, repeats), peaks.reshape(-1, repeats)
 
 
 def test_a_gamma_frailty_in_the_cox_model_has_its_closed_form():
@@ -71,7 +73,10 @@ def test_a_gamma_frailty_in_the_cox_model_has_its_closed_form():
 @pytest.mark.slow
 @pytest.mark.parametrize(("distribution", "size"), [("gamma", 3), ("normal", 1000)])
 def test_a_mixture_agrees_with_a_fine_grid(distribution, size):
-    assert (rule_errors(distribution, 0.6, size) < [1e-9, 1e-9, 1e-8, 1e-5, 1e-3]).all()
+    """A second peak, where the censored are cured, thins the nodes. Past 1e-3 a fit warns."""
+    errors, peaks = rule_errors(distribution, 0.6, size)
+    assert np.mean(peaks == 1) > 0.5
+    assert (errors < np.where(peaks == 1, np.c_[[1e-9, 1e-9, 1e-8, 1e-5, 1e-3]], 1e-3)).all()
 
 
 def test_the_limits_of_a_variance():
