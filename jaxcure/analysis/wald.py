@@ -55,6 +55,8 @@ def tested_positions(
     if not len(found):
         known = dict.fromkeys(np.array(factors, object)[inside])
         raise ValueError(f"The model has no term {term!r} to test. It has {quoted(known)}.")
+    if is_variance(pd.DataFrame({"part": parts, "term": factors}))[found].any():
+        raise ValueError("A variance of 0 is on a boundary, so test it by the likelihood ratio.")
     return found
 
 

@@ -25,6 +25,7 @@ from jaxcure.results.prediction.estimands import MEAN_TIMES
 from jaxcure.results.prediction.predict import Query, predict_with_errors
 from jaxcure.results.prediction.standardise import contrast_of
 from jaxcure.results.tables import Summarised, Summary, exponentiated
+from jaxcure.results.variance_terms import is_variance, variance_limits
 
 _LIMITS = ("conf_low", "conf_high")
 
@@ -74,7 +75,13 @@ class Pooled(Summarised):
         estimates = np.array([x.estimates for x in tables])
         errors = np.array([x.errors for x in tables])
         found = rubin.combine(estimates, errors, self._complete_df, level)
-        return exponentiated(tables[0].labels.assign(**found._asdict()), exponentiate)
+        table = tables[0].labels.assign(**found._asdict())
+        if (own := is_variance(table)).any():
+            t = ((table["conf_high"] - table["estimate"]) / table["std_error"]).to_numpy()
+            limits = variance_limits(found.estimate[own], found.std_error[own], t[own])
+            table.loc[own, list(_LIMITS)] = np.transpose(limits)
+            table.loc[own, ["statistic", "p_value"]] = np.nan
+        return exponentiated(table, exponentiate)
 
     def predict(
         self,

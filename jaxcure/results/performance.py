@@ -120,7 +120,7 @@ def measure(
     errors = column(_ERRORS[interval])
     low, high = (x[used] for x in limits_of(cell, target, interval, level))
     figures = _of_estimates(estimates, errors, low, high, truth)
-    if part.endswith("baseline"):
+    if part.endswith("baseline") or is_variance(cell.targets)[target]:
         del figures["power"]
     if cell.sparse:
         del figures["coverage"]

@@ -27,6 +27,7 @@ from jaxcure.kernels.two_sample import chi_square_tail
 from jaxcure.options import one_of
 from jaxcure.results.coefficients import formula_terms
 from jaxcure.results.performance import Outputs
+from jaxcure.results.variance_terms import is_variance
 from jaxcure.studies.cells import PreparedCell, prepare_cell
 from jaxcure.studies.entries import Entry, entry_of, name_entries
 from jaxcure.studies.procedures.base import PreparedProcedure, Procedure
@@ -159,13 +160,20 @@ class WaldTest(Procedure):
 class _LikelihoodRatio(_Fits):
     """The likelihood-ratio test of the first model within the second."""
 
+    on_boundary: bool = eqx.field(static=True)  # whether the first sets a variance to zero
+
     def __call__(self, columns: Columns, source: Source, index: Array) -> dict[str, Any]:
         smaller, larger = (job.solve(index) for job in self.jobs)
         gain = larger.loglik - smaller.loglik
         status = jnp.where(gain < -_LOWER_MAXIMUM * abs(larger.loglik), Status.STALLED, 0)
         status = jnp.maximum(jnp.maximum(smaller.status, larger.status), status)
         df = jnp.asarray(larger.parameters - smaller.parameters, float)
-        return {"p_value": chi_square_tail(2 * jnp.maximum(gain, 0.0), df), "status": status}
+        statistic = 2 * jnp.maximum(gain, 0.0)
+        p_value = chi_square_tail(statistic, df)
+        if self.on_boundary:  # an even mixture of chi-squares (Self and Liang 1987)
+            fewer = jnp.where(df > 1, chi_square_tail(statistic, df - 1), 0.0)
+            p_value = (p_value + fewer) / 2
+        return {"p_value": p_value, "status": status}
 
 
 @dataclass(frozen=True)
@@ -225,7 +233,9 @@ class LikelihoodRatioTest(Procedure):
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             lr_test(*_trial_fits(entries, setting, pilot))
         outputs = Outputs(("p_value",), "likelihood ratio")
-        return _prepared(_LikelihoodRatio(jobs), outputs, cells, "likelihood ratio")
+        fewer, more = (is_variance(cell.targets).sum() for cell in cells)
+        test = _LikelihoodRatio(jobs, bool(fewer < more))
+        return _prepared(test, outputs, cells, "likelihood ratio")
 
 
 class _Lowest(_Fits):
