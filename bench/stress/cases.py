@@ -9,6 +9,7 @@ import pandas as pd
 
 import jaxcure as jc
 from bench.stress import referees, two_phase
+from bench.stress.frailty import shared_frailty
 from bench.stress.referees import PO, box_cox, logarithmic, step_baseline
 from tests.support import own
 from tests.support.competing import frank_theta
@@ -159,4 +160,10 @@ CASES = {
         progress=False,
     ),
     "FADS, ods": Case(partial(_fads, "ods"), 0.5),
+    "Cox, gamma frailty": _plain(
+        jc.Transformation(TERMS, frailty=jc.Frailty("site")), shared_frailty, 0.5
+    ),
+    "Mixture, normal frailty": _plain(
+        jc.MixtureCure(TERMS, "1", frailty=jc.Frailty("site", "normal")), shared_frailty, 0.25
+    ),
 }

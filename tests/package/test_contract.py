@@ -121,6 +121,14 @@ def after_time_zero(columns, xp):
     return columns | {"time": columns["time"] + columns.get("clock", 1.0) / 16}
 
 
+def in_pairs(columns, xp):
+    """Each subject gains a relative, whose time is a multiple of its own."""
+    time = columns["time"]
+    turn = xp.round(8 * time / columns.get("clock", 1.0) + columns["arm"]) % 5
+    factor = xp.asarray([0.125, 4, 0.5, 8, 0.25])[turn.astype(int)]
+    return columns | {"time": xp.column_stack([time, time * factor])}
+
+
 CAUSES = "Surv(time, cause) ~ arm + age"
 CASES = {
     "mixture": Case(jc.MixtureCure(FORMULA)),
@@ -152,6 +160,7 @@ CASES = {
         with_a_change,
         {"id": "id"},
     ),
+    "frailty": Case(jc.Transformation(FORMULA, frailty=jc.Frailty("id")), in_pairs),
     "ranks": Case(jc.AFTCure(FORMULA), after_time_zero),
     "copula": Case(jc.CopulaCure(CAUSES, competing="age", copula=jc.Clayton(0.4)), with_a_rival),
     "horizons": Case(jc.CumulativeIncidence(CAUSES, horizon=[1.1, 2.3]), with_a_rival),
@@ -196,6 +205,7 @@ def test_the_result(case, data):
     assert (fit.converged, fit.status, list(table)) == (True, "converged", COLUMNS)
     assert np.isnan(fit.loglik) != case.has_likelihood
     assert type(fit.covariance) is np.ndarray
+    table = table[table["part"] != "frailty"]  # a variance's interval is on a log scale
     assert_allclose(table["conf_high"] - table["estimate"], 1.959963985 * table["std_error"])
     assert "A positive" in str(fit)
     assert "<table" in fit._repr_html_()

@@ -72,6 +72,10 @@ def flexible():
     return jc.MixtureCure(FORMULA, "arm", baseline=jc.RoystonParmar(1), varying=varying)
 
 
+def frailty():
+    return jc.MixtureCure(FORMULA, "arm", frailty=jc.Frailty("family", "normal"))
+
+
 def lu_ying():
     return jc.MixtureCure(FORMULA, "arm", transform="po", method="lu-ying")
 
@@ -241,6 +245,7 @@ LATER_FITS = {
     ),
     "selected": Case(jc.MixtureCure(FORMULA), selecting),
     "lu-ying": Case(partial(lu_ying), {"weights": "count"}, data=False, method=None),
+    "frailty": Case(partial(frailty), data=False),
     "neural-step": Case(partial(neural, "npmle"), {"seed": 1}, method=None),
     "neural-weibull": Case(partial(neural, "weibull"), {"seed": 1}, data=False, method=None),
 }
