@@ -145,7 +145,7 @@ class StepFrailty(FrailtyLikelihood, StepObjective):
         )
 
 
-class _Iterate(NamedTuple):
+class _ConjugateState(NamedTuple):
     """The state of the conjugate gradients."""
 
     solution: JumpsAndSums
@@ -167,7 +167,7 @@ def conjugate_gradients(
     since a jump without events has infinite information there.
     """
 
-    def iterate(old: _Iterate) -> _Iterate:
+    def iterate(old: _ConjugateState) -> _ConjugateState:
         loads = sweep.backward(*old.residual[..., None])
         swept = jnp.stack(sweep.forward(loads))[..., 0]
         size = jnp.sum(loads * sweep.shift(loads))
@@ -179,7 +179,7 @@ def conjugate_gradients(
         first_size = jnp.where(old.count == 0, size, old.first_size)
         needed = size > _SOLVED * first_size
         length = jnp.where(needed & (curvature > 0), size / curvature, 0.0)
-        return _Iterate(
+        return _ConjugateState(
             solution=old.solution + length * direction,
             residual=old.residual - length * product,
             direction=direction,
@@ -190,12 +190,12 @@ def conjugate_gradients(
             count=old.count + 1,
         )
 
-    def goes_on(state: _Iterate) -> Array:
+    def goes_on(state: _ConjugateState) -> Array:
         unsolved = state.size > _SOLVED * state.first_size
         return unsolved & state.definite & (state.count < _MOST_ITERATIONS)
 
     zeros = jnp.zeros_like(side)
     one = jnp.ones(())
-    first = _Iterate(zeros, side, zeros, zeros, one, one, jnp.bool(True), jnp.int32(0))
+    first = _ConjugateState(zeros, side, zeros, zeros, one, one, jnp.bool(True), jnp.int32(0))
     last = lax.while_loop(goes_on, iterate, first)
     return last.solution, last.definite & (last.size <= _SOLVED * last.first_size)
