@@ -48,7 +48,7 @@ def _posterior(problem: Problem, point: Array) -> FrailtyPosterior:
 
 def frailty_posterior(state: FitState) -> FrailtyPosterior:
     """Find the posterior of each of a fit's groups, in the order of their labels."""
-    count = np.max(state.cohort.arrays.group) + 1
+    count = np.asarray(state.cohort.arrays.group).max() + 1
     with own_settings():
         found = jax.device_get(_posterior(state.problem, state.solution.point))
     return FrailtyPosterior(*(x[:count] for x in found))

@@ -7,7 +7,7 @@ frailty has a long tail that Gauss-Hermite nodes miss.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +68,7 @@ def _with_slope(function: LogIntegrand, z: Array) -> tuple[Array, Array]:
 def _mode(log_integrand: LogIntegrand, scale: Array) -> tuple[Array, Array, Array]:
     """Find each integrand's mode, its logarithm there, and the SD that its curvature gives."""
 
-    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(carry: Any) -> Any:
         z, low, high, *_, count = carry
         (value, slope), (_, bend) = jax.jvp(
             lambda x: _with_slope(log_integrand, x), (z,), (jnp.ones_like(z),)

@@ -155,7 +155,7 @@ class _ConjugateState(NamedTuple):
     size: Float[Array, ""]  # of the last residual, squared
     first_size: Float[Array, ""]
     definite: Bool[Array, ""]
-    count: Array
+    steps: Array
 
 
 def conjugate_gradients(
@@ -176,7 +176,7 @@ def conjugate_gradients(
         image = old.residual + kept * old.image
         product = image.at[1].add(-missing(direction[1]))
         curvature = jnp.sum(direction * product)
-        first_size = jnp.where(old.count == 0, size, old.first_size)
+        first_size = jnp.where(old.steps == 0, size, old.first_size)
         needed = size > _SOLVED * first_size
         length = jnp.where(needed & (curvature > 0), size / curvature, 0.0)
         return _ConjugateState(
@@ -187,12 +187,12 @@ def conjugate_gradients(
             size=size,
             first_size=first_size,
             definite=~needed | (curvature > 0),
-            count=old.count + 1,
+            steps=old.steps + 1,
         )
 
     def goes_on(state: _ConjugateState) -> Array:
         unsolved = state.size > _SOLVED * state.first_size
-        return unsolved & state.definite & (state.count < _MOST_ITERATIONS)
+        return unsolved & state.definite & (state.steps < _MOST_ITERATIONS)
 
     zeros = jnp.zeros_like(side)
     one = jnp.ones(())
