@@ -73,8 +73,8 @@ def limits_of(cell: Cell, target: int, interval: str, level: float) -> tuple[Any
     if interval == "credible" and cell.is_bayesian:
         return reports["conf_low"][:, target], reports["conf_high"][:, target]
     if is_variance(cell.targets)[target]:
-        figures = (reports[name][:, target] for name in ("estimate", _ERRORS[interval]))
-        low, high = variance_limits(*figures, z=critical_value(level))
+        estimates, errors = (reports[x][:, target] for x in ("estimate", _ERRORS[interval]))
+        low, high = variance_limits(estimates, errors, critical_value(level))
         return low, high
     margin = critical_value(level) * reports[_ERRORS[interval]][:, target]
     with np.errstate(invalid="ignore"):
