@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     from jaxcure.models.fine_gray.model import FineGray as FineGray
     from jaxcure.models.hazard.extrapolation import Extrapolation as Extrapolation
     from jaxcure.models.hazard.extrapolation import extrapolate as extrapolate
+    from jaxcure.models.hazard.frailty.option import Frailty as Frailty
     from jaxcure.models.hazard.mixture import MixtureCure as MixtureCure
     from jaxcure.models.hazard.neural.network import Network as Network
     from jaxcure.models.hazard.path import PenaltyPath as PenaltyPath
@@ -115,6 +116,7 @@ _HOMES = {
     "Family": "kernels.baselines.own",
     "FineGray": "models.fine_gray.model",
     "Fit": "fit.fit",
+    "Frailty": "models.hazard.frailty.option",
     "Frank": "kernels.copulas",
     "Gumbel": "kernels.copulas",
     "Independence": "kernels.copulas",

@@ -10,6 +10,7 @@ import pandas as pd
 import jaxcure as jc
 from bench.stress import combinations, no_model, referees, two_phase
 from bench.stress.fine_gray import fine_gray
+from bench.stress.frailty import shared_frailty
 from bench.stress.referees import PO, box_cox, logarithmic, step_baseline
 from tests.support import own
 from tests.support.competing import frank_theta
@@ -172,5 +173,11 @@ CASES = {
     "Fine-Gray, entry and strata": _plain(
         jc.FineGray("Surv(entry, time, cause) ~ age + strata(arm)"),
         partial(fine_gray, late=True, strata="arm"),
+    ),
+    "Cox, gamma frailty": _plain(
+        jc.Transformation(TERMS, frailty=jc.Frailty("site")), shared_frailty, 0.5
+    ),
+    "Mixture, normal frailty": _plain(
+        jc.MixtureCure(TERMS, "1", frailty=jc.Frailty("site", "normal")), shared_frailty, 0.25
     ),
 }

@@ -230,15 +230,20 @@ def _code(
     )
 
 
+def keeps_intercept(part: str, terms: Terms) -> bool:
+    """Tell whether a part has no baseline to take the place of its intercept."""
+    return part in ("incidence", "frailty") and not terms.has_baseline
+
+
 def absorbed_terms(
     part: str, terms: Terms, strata: Collection[str], available: pd.Index
 ) -> tuple[Term, ...]:
     """Return the terms that get no columns, because the baseline stands for them.
 
     They are the intercept, and the main effects of the strata where another term is crossed with
-    them. Incidence absorbs nothing, unless its terms say that it has a baseline.
+    them.
     """
-    if part == "incidence" and not terms.has_baseline:
+    if keeps_intercept(part, terms):
         return ()
 
     def is_stratum(factor: Factor) -> bool:

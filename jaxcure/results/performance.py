@@ -12,6 +12,7 @@ import pandas as pd
 from jaxcure.engine.job import Reports
 from jaxcure.kernels.loop import Status
 from jaxcure.results.tables import critical_value
+from jaxcure.results.variance_terms import is_variance, variance_limits
 
 MEASURES = ("bias", "sd", "mean_se", "coverage", "rmse", "power", "efficiency")
 _UNKNOWN = (np.nan, np.nan)
@@ -71,6 +72,10 @@ def limits_of(cell: Cell, target: int, interval: str, level: float) -> tuple[Any
         return reports["boot_low"][:, target], reports["boot_high"][:, target]
     if interval == "credible" and cell.is_bayesian:
         return reports["conf_low"][:, target], reports["conf_high"][:, target]
+    if is_variance(cell.targets)[target]:
+        estimates, errors = (reports[x][:, target] for x in ("estimate", _ERRORS[interval]))
+        low, high = variance_limits(estimates, errors, critical_value(level))
+        return low, high
     margin = critical_value(level) * reports[_ERRORS[interval]][:, target]
     with np.errstate(invalid="ignore"):
         return reports["estimate"][:, target] - margin, reports["estimate"][:, target] + margin
@@ -115,7 +120,7 @@ def measure(
     errors = column(_ERRORS[interval])
     low, high = (x[used] for x in limits_of(cell, target, interval, level))
     figures = _of_estimates(estimates, errors, low, high, truth)
-    if part.endswith("baseline"):
+    if part.endswith("baseline") or is_variance(cell.targets)[target]:
         del figures["power"]
     if cell.sparse:
         del figures["coverage"]

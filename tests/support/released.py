@@ -76,6 +76,10 @@ def flexible():
     return jc.MixtureCure(FORMULA, "arm", baseline=jc.RoystonParmar(1), varying=varying)
 
 
+def frailty():
+    return jc.MixtureCure(FORMULA, "arm", frailty=jc.Frailty("family", "normal"))
+
+
 def lu_ying():
     return jc.MixtureCure(FORMULA, "arm", transform="po", method="lu-ying")
 
@@ -262,6 +266,7 @@ LATER_FITS = {
     "joint-cure": Case(
         jc.MixtureCure(FORMULA), fads("joint") | {"penalty": "ridge"}, rows="fads", method=None
     ),
+    "frailty": Case(partial(frailty), data=False),
     "neural-step": Case(partial(neural, "npmle"), {"seed": 1}, method=None),
     "neural-weibull": Case(partial(neural, "weibull"), {"seed": 1}, data=False, method=None),
 }
