@@ -65,6 +65,8 @@ def _why_incomparable(a: FitState, b: FitState) -> str:
         return (
             "one has a step baseline and the other a smooth one, whose likelihoods differ in kind"
         )
+    if a.specification.get("ties") != b.specification.get("ties"):
+        return "they take tied times in different ways"
     if (a.sample.background is None) != (b.sample.background is None):
         return "only one has a background hazard, whose own survival its likelihood leaves out"
     if (a.sample.competing is None) != (b.sample.competing is None):

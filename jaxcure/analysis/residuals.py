@@ -34,6 +34,8 @@ def residuals(curves: Curves) -> pd.DataFrame:
 
     entered = 0.0 if arrays.entry is None else hazard(arrays.entry)
     cox_snell = np.maximum(hazard(arrays.time) - entered, 0.0)
+    if "missed_hazard" in curves.state.support:
+        cox_snell -= curves.state.support.routine("missed_hazard")(curves.state)
     event = arrays.event
     table = pd.DataFrame({"row": cohort.rows.index.to_flat_index()})
     if arrays.right is not None:

@@ -196,6 +196,17 @@ class Objective(eqx.Module):
         """
         return self
 
+    def with_copies(self, copies: Float[Array, " n"]) -> Self:
+        """Take note that a bootstrap drew the rows with replacement, each with its own weight.
+
+        Args:
+            copies: How often each row was drawn. The weights already allow for that.
+
+        Returns:
+            The objective of the drawn table. That is itself, if a weight is a repeated row.
+        """
+        return self
+
     def thinned(self, capacity: int) -> Self:
         """Drop the rows without weight, if that makes maximising faster.
 

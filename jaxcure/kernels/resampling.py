@@ -46,11 +46,20 @@ class Resampler(eqx.Module):
         """Bound the number of rows, out of `rows`, that have weight in a replicate."""
         return rows
 
+    @property
+    def copies_rows(self) -> bool:
+        """Whether a replicate is a table of whole copies of rows, and not one of other weights."""
+        return False
+
 
 class DrawRows(Resampler):
     """Draw the first `rows` rows with replacement; each keeps its weight."""
 
     rows: int | Array
+
+    @property
+    def copies_rows(self) -> bool:
+        return True
 
     def __call__(self, key: PRNGKeyArray, weights: Array) -> Array:
         drawn = (jax.random.uniform(key, weights.shape) * self.rows).astype(jnp.int32)
@@ -141,6 +150,10 @@ class ByUnit(Resampler):
 
     inner: Resampler  # takes one weight per unit
     unit: Int[ArrayLike, " n"]
+
+    @property
+    def copies_rows(self) -> bool:
+        return self.inner.copies_rows
 
     def __call__(self, key: PRNGKeyArray, weights: Array) -> Array:
         own = unit_weights(self.unit, weights)

@@ -62,7 +62,10 @@ class BootstrapJob(eqx.Module):
         """Build the objective at some weights, which under a design are the whole cohort's."""
         if self.phases is not None:
             weights = self.phases.at(weights).sampling.row_weights()
-        return self.solver.at_weights(self.spec, self.sample, weights, len(self.events))
+        objective = self.solver.at_weights(self.spec, self.sample, weights, len(self.events))
+        if self.phases is not None or not self.resampler.copies_rows:
+            return objective
+        return objective.with_copies(weights / jnp.where(self.weights > 0, self.weights, 1.0))
 
     def draw(self, index: Int[Array, ""]) -> Float[Array, " n"]:
         """Draw the weights of replicate `index`."""

@@ -100,6 +100,8 @@ def add_cells(
     if cells.slot is not None:
         place = target * curves.size + dense + cells.slot
         np.add.at(total.gradients.reshape(-1), place, weight * cells.slope)
+    if cells.across_slots is not None:
+        cells.across_slots.add_to(total.gradients[:, dense:], target, weight)
 
 
 def _density(curves: Curves, rows: Rows, row: np.ndarray, time: np.ndarray, slopes: bool) -> Cells:

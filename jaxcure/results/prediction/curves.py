@@ -54,6 +54,7 @@ class Cells(NamedTuple):
     gradient: np.ndarray  # in the coefficients, and in a smooth baseline's parameters
     slot: np.ndarray | None = None  # of a step baseline
     slope: np.ndarray | None = None  # in `L` there
+    across_slots: Any = None  # in their place, if a cell reads many: what has `add_to` for them
 
 
 def beyond_rounding(change: np.ndarray, gradient: np.ndarray) -> np.ndarray:
