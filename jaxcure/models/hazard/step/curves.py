@@ -71,8 +71,9 @@ class StepCurves(HazardCurves):
         return steps
 
     def saved_state(self) -> dict[str, Any]:
+        matrix = self.spread.matrix()  # first, since it fills in the tables on the way
         tables = self.spread.tables(np.arange(len(self._steps.slots)))
-        return {"steps": packed_steps(self._steps, tables, self.spread.matrix())}
+        return {"steps": packed_steps(self._steps, tables, matrix)}
 
     @classmethod
     def restored(

@@ -12,6 +12,7 @@ from jaxcure.kernels.sweep import Sweep, following, previous, recurrence
 
 if TYPE_CHECKING:
     from jaxcure.models.hazard.step.fixed import BaselineBlock, FixedCovariates
+    from jaxcure.models.hazard.step.jumps import StepObjective
 
 
 class BaselineChain(NamedTuple):
@@ -54,8 +55,6 @@ def tabulate_variance(
     by_slot = objective.by_slot
     response = block.response()
     response = jnp.pad(response, ((0, 0), (0, len(covariance) - response.shape[1])))
-    # An error in L is the error it would have at the true coefficients ("own"), less its
-    # response to theirs. Under the model the two are uncorrelated.
     own_variance = sweep.sum_variance()
     own_covariance = jnp.zeros_like(response)
     if effects is not None:
@@ -63,10 +62,41 @@ def tabulate_variance(
         own_variance = _sandwich_sum_variance(objective, sweep, scores)
         loads = sweep.backward(*(by_slot(score[:, None] * effects) for score in scores))
         own_covariance = sweep.forward(loads)[1]
+    chain = BaselineChain(sweep.carried, sweep.innovation, response) if effects is None else None
+    return with_response(own_variance, own_covariance, response, covariance)._replace(chain=chain)
+
+
+def with_response(
+    own_variance: Float[Array, " slots"],
+    own_covariance: Float[Array, "slots p"],
+    response: Float[Array, "slots p"],
+    covariance: Float[Array, "p p"],
+) -> VarianceTables:
+    """Add the coefficients' share to the variance of `L`.
+
+    An error in `L` is the error that it would have at the true coefficients (its own), less its
+    response to theirs. Under the model the two are uncorrelated.
+    """
     joint = own_covariance - response @ covariance
     variance = own_variance - jnp.sum(response * (own_covariance + joint), axis=1)
-    chain = BaselineChain(sweep.carried, sweep.innovation, response) if effects is None else None
-    return VarianceTables(variance, joint, chain)
+    return VarianceTables(variance, joint)
+
+
+def independent_jumps(
+    objective: "StepObjective",
+    variance: Float[Array, " slots"],
+    response: Float[Array, "slots p"],
+    covariance: Float[Array, "p p"],
+) -> VarianceTables:
+    """Tabulate the model-based variance of a Cox model's `L` (Tsiatis 1981).
+
+    Given the coefficients its jumps are independent, each with its `variance` and `response`.
+    """
+    response = objective.accumulate(response)
+    carried = jnp.ones_like(variance).at[objective.sample.openings].set(0.0)
+    own = objective.accumulate(variance), jnp.zeros_like(response)
+    chain = BaselineChain(carried, variance, response)
+    return with_response(*own, response, covariance)._replace(chain=chain)
 
 
 def chain_variance(

@@ -82,6 +82,7 @@ class StepVariance:
         self._covariance = covariance
         self._source = source
         self._matrix = matrix
+        self._expected = 0
         slots = len(steps.slots)
         blank: Any = np.full(slots, np.nan), np.zeros((slots, len(covariance)))
         self._tables: Any = steps.tables or VarianceTables(*blank)
@@ -93,6 +94,16 @@ class StepVariance:
             for some, found in self._by_slot(np.unique(slots)):
                 self._tables.variance[some], self._tables.covariance[some] = found[:2]
         return self._tables
+
+    def expect(self, functions: int) -> None:
+        """Take note of some variances to come, and keep the whole matrix once that is cheaper.
+
+        It costs a pass over the rows for each slot, as each function would.
+        """
+        before = self._expected
+        self._expected += functions
+        if before <= len(self._steps.slots) < self._expected:
+            self._matrix = self.matrix()
 
     def variance(self, gradients: np.ndarray) -> np.ndarray:
         """Compute the variances of at most `GRADIENTS` functions, from a gradient in each row."""
@@ -151,7 +162,12 @@ class StepVariance:
         by_effects = self._by_effects
         if by_effects and len(self._source().source_rows) * len(slots) > _MOST_EFFECTS:
             return None
-        rows = np.concatenate([found.whole for _, found in self._by_slot(slots)])
+        pieces = []
+        for some, found in self._by_slot(slots):
+            pieces.append(found.whole)
+            if self._steps.tables is None:
+                self._tables.variance[some], self._tables.covariance[some] = found[:2]
+        rows = np.concatenate(pieces)
         return rows @ rows.T if by_effects else rows
 
     def _by_slot(self, slots: np.ndarray) -> Iterator[tuple[np.ndarray, StepCovariances]]:
