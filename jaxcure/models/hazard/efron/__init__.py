@@ -1,0 +1,1 @@
+"""The Cox model with Efron's handling of tied event times."""

@@ -1,0 +1,107 @@
+"""The Cox model with Efron's ties: its specification, its limits and its residuals."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxcure.kernels.objective import Objective, Weighting
+from jaxcure.kernels.sample import Sample
+from jaxcure.kernels.settings import own_settings
+from jaxcure.kernels.transforms import ProportionalHazards
+from jaxcure.models.hazard.diagnosis import StepDiagnosis
+from jaxcure.models.hazard.efron.likelihood import EfronLikelihood, missed_hazards
+from jaxcure.models.hazard.nesting import same_transform
+from jaxcure.models.hazard.step.spec import StepSpec
+from jaxcure.models.support import RESAMPLING, Support
+from jaxcure.options import one_of
+from jaxcure.results.state import FitState
+
+_KEPT = RESAMPLING | {
+    *("entry", "strata", "id", "ridge"),
+    *("profile", "compare", "residuals", "follow_up"),
+}
+_ROUTINES = ("nesting", "predicted", "survival_function")
+_BY_ROWS = "a likelihood that is a sum over the rows, and Efron's is none."
+_REASONS = {
+    **dict.fromkeys(("design", "fads"), f"two-phase design: the designs need {_BY_ROWS}"),
+    "em": "solver='em': its partial likelihood is maximised by Newton's method.",
+    "firth": "Firth-type penalty: that is built on Breslow's information. 'ridge' does combine.",
+    "sparse": f"penalty that selects terms: its solver needs {_BY_ROWS}",
+    "profile_transform": "profile of the transformation: it is defined for the Cox model alone.",
+    "check": "check(): its paths are those of Breslow's residuals.",
+}
+_REFUSALS = {
+    name: f"ties='efron' takes no {reason} Use the default ties."
+    for name, reason in _REASONS.items()
+}
+
+
+class EfronSpec(StepSpec):
+    """The Cox model, fitted by Efron's partial likelihood."""
+
+    def objective(self, sample: Sample, weighting: Weighting, parallel: bool) -> Objective:
+        return EfronLikelihood(self, sample, weighting, parallel)
+
+    def _by_one_sweep(self, sample: Sample) -> bool:
+        return False
+
+    def step_bytes(self, rows: int, coefficients: int, strata: int, paths: bool) -> int:
+        return 8 * rows * (8 * coefficients + 40)
+
+
+class EfronDiagnosis(StepDiagnosis):
+    """The diagnosis of Efron's fit, in which ties are no fault but weights need a word."""
+
+    def tie_cautions(self) -> Iterator[str]:
+        state = self.state
+        cohort = state.cohort
+        if not state.sandwich and np.any(cohort.weights[cohort.arrays.event] != 1):
+            yield (
+                "Efron's method counts the ties in rows, so a weight is not a repeated row. If the "
+                "weights count subjects, repeat the rows."
+            )
+
+
+def resolve_ties(ties: str | None) -> str | None:
+    """Check the `ties` option. Files and checkpoints know Breslow's method by the lack of one."""
+    chosen = one_of("ties", "breslow" if ties is None else ties, ["breslow", "efron"])
+    return None if chosen == "breslow" else chosen
+
+
+def require_cox_model(model: Any) -> None:
+    """Refuse Efron's ties for anything but the plain Cox model."""
+    if model.baseline != "npmle" or not same_transform(model.transform, ProportionalHazards()):
+        raise ValueError(
+            "ties='efron' is defined for the Cox model alone: transform='ph', and the step "
+            "baseline on exact times."
+        )
+    if model.varying is not None:
+        raise ValueError(
+            "ties='efron' takes no varying, whose likelihood has Breslow's ties. For periods, "
+            "split the rows as Surv(start, stop, event) and add a term for each."
+        )
+    if model.network is not None:
+        raise ValueError(f"ties='efron' takes no network(): training needs {_BY_ROWS}")
+
+
+def with_efron_ties(support: Support) -> Support:
+    """Narrow the declaration of the Cox model. What is not listed here is lost."""
+    routines = {name: support.routines[name] for name in _ROUTINES}
+    return replace(
+        support,
+        features=_KEPT,
+        diagnosis=EfronDiagnosis,
+        routines=routines | {"missed_hazard": _missed_hazard},
+        refusals={**support.refusals, **_REFUSALS},
+    )
+
+
+def _missed_hazard(state: FitState) -> np.ndarray:
+    """Give what its residuals take off each row's cumulative hazard, in the table's order."""
+    missed = np.empty(len(state.source_rows))
+    with own_settings():
+        found = missed_hazards(state.problem, state.solution.point)
+        missed[state.source_rows] = np.asarray(found)[: len(missed)]
+    return missed
