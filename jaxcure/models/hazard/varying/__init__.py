@@ -1,0 +1,1 @@
+"""Effects that vary with time, under a step baseline."""
