@@ -11,7 +11,7 @@ from jaxcure.cli.shell import FILE, LITERAL, option, section
 MODEL_OPTIONS = (
     *("transform", "incidence", "link", "tail", "cure_threshold"),
     *("baseline", "time_scale", "accelerate", "background", "scale", "score"),
-    *("latency", "shape", "spread", "varying", "network"),
+    *("latency", "shape", "spread", "varying", "network", "ties"),
     *("cause", "censored", "competing", "copula", "competing_transform"),
     *("horizon", "method", "censoring", "bandwidth", "sigma", "priors"),
 )
@@ -56,7 +56,8 @@ _SECTIONS = (
         option("--latency", metavar="TERMS", help="Promotion-time: terms of its distribution."),
         option("--shape", metavar="TERMS", help="Terms of a family's shape."),
         option("--spread", metavar="TERMS", help="Terms of gengamma's log_sigma."),
-        option("--varying", help="For RoystonParmar: effects over time, as \"{'arm': 'log'}\"."),
+        option("--varying", help="Effects over time, as \"{'arm': 'log', 'age': [180, 365]}\"."),
+        option("--ties", type=Choice(["breslow", "efron"]), help="For Cox; breslow by default."),
         option("--network", help="For a term network(x1, x2): as 'Network(width=32, depth=3)'."),
         option(
             "--background",

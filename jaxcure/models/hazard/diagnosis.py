@@ -9,6 +9,7 @@ import numpy as np
 from jaxcure.analysis.starts import best_of_starts, is_degenerate
 from jaxcure.kernels.baselines.likelihood import cure_caution
 from jaxcure.kernels.loop import Status
+from jaxcure.kernels.penalties import Ridge
 from jaxcure.kernels.transforms import ProportionalHazards
 from jaxcure.models.hazard.smooth.excess import SPIKE, absent_excess
 from jaxcure.models.hazard.smooth.time_scale import SHORT_INTERVALS, shared_covariates
@@ -98,11 +99,15 @@ class StepDiagnosis(HazardDiagnosis):
 
     def data_cautions(self) -> Iterator[str]:
         yield from super().data_cautions()
+        yield from self.tie_cautions()
+
+    def tie_cautions(self) -> Iterator[str]:
+        """Yield what there is to say of tied event times."""
         if share := _heaviest_tie(self.state):
             yield (
                 f"{share:.0%} of the events share one time. A step baseline takes ties as Breslow "
                 "does, which then biases the estimates. If the times are rounded, give them as an "
-                "Interval."
+                f"Interval{_or_efron(self.state)}."
             )
 
     def model_cautions(self) -> Iterator[str]:
@@ -162,6 +167,15 @@ class SmoothDiagnosis(HazardDiagnosis):
         if spec.accelerate and spec.baseline.linear:
             yield SHORT_INTERVALS
         yield from super().model_cautions()
+
+
+def _or_efron(state: FitState) -> str:
+    """Offer Efron's ties, as the end of a sentence, if they would combine with this fit."""
+    spec = state.spec
+    cox = spec.parts == NoCure.parts and isinstance(spec.structure.transform, ProportionalHazards)
+    plain = state.design is None and state.training is None
+    combines = cox and plain and isinstance(spec.penalty, Ridge | None)
+    return ", or fit with ties='efron'" * combines
 
 
 def _heaviest_tie(state: FitState) -> float:

@@ -10,8 +10,8 @@ from jaxcure.data.life_tables.table import LifeTable
 from jaxcure.kernels.links import PROBABILITY_LINKS, Link
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.transforms import Transform
-from jaxcure.models.baselines import Choice, RoystonParmar, is_flexible, resolve_baseline
-from jaxcure.models.hazard.effects import Varying, resolve_varying
+from jaxcure.models.baselines import Choice, is_flexible, resolve_baseline
+from jaxcure.models.hazard.effects import Varying, VaryingOption, resolve_varying
 from jaxcure.models.hazard.model import HazardModel, resolve_acceleration
 from jaxcure.models.hazard.neural.network import Network, resolve_network
 from jaxcure.models.hazard.spec import HazardSpec
@@ -77,8 +77,9 @@ class MixtureCure(HazardModel):
         shape: Terms whose predictor adds to the logarithm of a family's shape; or to the shape
             itself for `"gompertz"`, and to `q` for `"gengamma"`.
         spread: Terms whose predictor adds to `log_sigma` of `"gengamma"`.
-        varying: Under a `RoystonParmar` baseline, terms of the formula whose effects change with
-            time, as in `{"arm": "log"}` or `{"arm": RoystonParmar(knots=1)}`.
+        varying: Terms of the formula whose effects change with time, as in `{"arm": "log"}`. The
+            step baseline also takes cut points, as in `{"arm": [180, 365]}`, and a `RoystonParmar`
+            baseline a spline, as in `{"arm": RoystonParmar(knots=1)}`.
         network: For a term `network(x1, x2)`: a `Network`, or your own equinox module. The
             default is `Network()`.
         method: `"likelihood"`, the default; or `"lu-ying"`, for the estimating equations of Lu and
@@ -122,7 +123,7 @@ class MixtureCure(HazardModel):
         background: str | LifeTable | None = None,
         shape: str | None = None,
         spread: str | None = None,
-        varying: Mapping[str, str | RoystonParmar] | None = None,
+        varying: VaryingOption | None = None,
         network: Network | eqx.Module | None = None,
         method: str | None = None,
     ) -> None:
@@ -149,6 +150,11 @@ class MixtureCure(HazardModel):
             raise ValueError(
                 "method='lu-ying' solves an equation at each event time, so it needs "
                 "Surv(time, event), the step baseline and no network()."
+            )
+        if self.method is not None and self.varying is not None:
+            raise ValueError(
+                "method='lu-ying' takes no varying: its equations are for effects that are "
+                "constant in time. Use the default method."
             )
 
     def spec(self, sandwich: bool = False) -> HazardSpec:

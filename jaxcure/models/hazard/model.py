@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import equinox as eqx
 import pandas as pd
@@ -17,7 +17,6 @@ from jaxcure.data.life_tables.background import describe_table
 from jaxcure.data.life_tables.table import LifeTable
 from jaxcure.data.table import Table
 from jaxcure.errors import DataError
-from jaxcure.kernels.baselines.royston_parmar import LogSpline
 from jaxcure.kernels.baselines.spline import MonotoneSpline
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.problem import Problem
@@ -34,10 +33,13 @@ from jaxcure.models.hazard.diagnosis import SmoothDiagnosis, StepDiagnosis, smal
 from jaxcure.models.hazard.effects import (
     SHAPES,
     check_varying,
+    cut_points,
     describe_varying,
     effect_terms,
     shapes_of,
+    step_groups,
     varying_labels,
+    varying_signs,
     with_effects,
 )
 from jaxcure.models.hazard.nesting import nested_null
@@ -54,6 +56,8 @@ from jaxcure.models.hazard.spec import HazardSpec
 from jaxcure.models.hazard.step.curves import StepCurves
 from jaxcure.models.hazard.step.spec import StepSpec
 from jaxcure.models.hazard.structures import Structure
+from jaxcure.models.hazard.varying.spec import VaryingSpec
+from jaxcure.models.hazard.varying.support import check_event_times, with_varying_effects
 from jaxcure.models.penalties import SelectingPenalty
 from jaxcure.models.support import EM_NEEDS_STEPS, ID_NEEDS_ENTRY, RESAMPLING, Support
 from jaxcure.options import one_of
@@ -108,7 +112,8 @@ class HazardModel(Estimator):
         baseline = smooth_baseline(self.baseline, bool(accelerate), relative, level, sandwich)
         baseline = with_effects(baseline, shapes_of(self), getattr(self, "varying", None), relative)
         if baseline is None:
-            return StepSpec(structure)
+            varying = getattr(self, "varying", None)
+            return VaryingSpec(structure, step_groups(varying)) if varying else StepSpec(structure)
         return SmoothSpec(
             structure, baseline, accelerate, getattr(self, "latency", None) is not None
         )
@@ -116,6 +121,8 @@ class HazardModel(Estimator):
     def supports(self) -> Support:
         spec = self.spec()
         support = self._linear_support(spec)
+        if isinstance(spec, VaryingSpec):
+            support = with_varying_effects(support, spec)
         network = getattr(self, "network", None)
         return (
             support if network is None else with_network(support, network, spec.step_baselines > 0)
@@ -232,6 +239,8 @@ class HazardModel(Estimator):
             check_smooth(spec, self.layout(), cohort)
         else:
             check_steps(spec, cohort)
+        if isinstance(spec, VaryingSpec):
+            check_event_times(spec, self.layout(), cohort)
 
     def _check_times(self, cohort: Cohort) -> None:
         """Refuse outcomes that the cure structure cannot take."""
@@ -246,22 +255,21 @@ class HazardModel(Estimator):
         stratified = tuple(part for part in parts if part != "incidence")
         if getattr(self, "network", None) is not None:
             parts = with_networks_apart(parts)
+        cuts = cut_points(getattr(self, "varying", None))
         return Layout(
             response,
             parts,
             terms.strata,
             self.background,
             stratified=stratified,
-            landmarks=landmarks_of(self.baseline, getattr(self, "cure_threshold", None)),
+            landmarks=landmarks_of(self.baseline, getattr(self, "cure_threshold", None), *cuts),
         )
 
     def labels(self, cohort: Cohort) -> pd.DataFrame:
         labels = super().labels(cohort)
         if getattr(self, "varying", None) is None:
             return labels
-        return varying_labels(
-            labels, cast(LogSpline, cast(SmoothSpec, self.spec()).baseline), cohort
-        )
+        return varying_labels(labels, self.spec(), cohort)
 
     def fit_warnings(self, state: FitState) -> str:
         # Where the fit did not converge, its diagnosis names the lack of excess as the cause.
@@ -283,7 +291,7 @@ class HazardModel(Estimator):
             signs += f" A {part} coefficient adds to the baseline's {self._shifted(part)}."
         if varying := getattr(self, "varying", None):
             facts["Varying"] = describe_varying(varying, mesh)
-            signs += " A varying coefficient, times its function of time, adds to log L."
+            signs += varying_signs(varying, problem.spec)
         if layout.strata:
             facts["Strata"] = f"{cohort.arrays.strata:,}, by {', '.join(layout.strata)}"
         if self.background is not None:

@@ -13,7 +13,7 @@ from jaxcure.data.messages import refuse_rows
 from jaxcure.kernels.links import Exp, Link, Logit, Probit, UncuredShare
 from jaxcure.kernels.transforms import Transform
 from jaxcure.models.baselines import Choice, RoystonParmar, Spline, is_flexible, resolve_baseline
-from jaxcure.models.hazard.effects import Varying, resolve_varying
+from jaxcure.models.hazard.effects import Varying, VaryingOption, resolve_varying
 from jaxcure.models.hazard.model import HazardModel
 from jaxcure.models.hazard.neural.network import Network, resolve_network
 from jaxcure.models.hazard.structures import PromotionTime
@@ -59,8 +59,9 @@ class PromotionTimeCure(HazardModel):
         shape: Terms whose predictor adds to the logarithm of a family's shape; or to the shape
             itself for `"gompertz"`, and to `q` for `"gengamma"`.
         spread: Terms whose predictor adds to `log_sigma` of `"gengamma"`.
-        varying: Under a `RoystonParmar` baseline, terms of the formula whose effects change with
-            time, as in `{"arm": "log"}` or `{"arm": RoystonParmar(knots=1)}`.
+        varying: Terms of the formula whose effects change with time, as in `{"arm": "log"}`. The
+            step baseline also takes cut points, as in `{"arm": [180, 365]}`, and a `RoystonParmar`
+            baseline a spline, as in `{"arm": RoystonParmar(knots=1)}`.
         network: For a term `network(x1, x2)`: a `Network`, or your own equinox module. The
             default is `Network()`.
 
@@ -99,7 +100,7 @@ class PromotionTimeCure(HazardModel):
         time_scale: str | None = None,
         shape: str | None = None,
         spread: str | None = None,
-        varying: Mapping[str, str | RoystonParmar] | None = None,
+        varying: VaryingOption | None = None,
         network: Network | eqx.Module | None = None,
     ) -> None:
         if cure_threshold is not None and not (

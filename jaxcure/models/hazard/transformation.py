@@ -8,20 +8,28 @@ from jaxcure.data.cohort import Cohort
 from jaxcure.data.formula import Terms, parse_formula
 from jaxcure.data.life_tables.table import LifeTable
 from jaxcure.kernels.transforms import Transform
-from jaxcure.models.baselines import Choice, RoystonParmar, resolve_baseline
+from jaxcure.models.baselines import Choice, resolve_baseline
 from jaxcure.models.checks import refuse_infinite_times
-from jaxcure.models.hazard.effects import Varying, resolve_varying
+from jaxcure.models.hazard.effects import Varying, VaryingOption, resolve_varying
+from jaxcure.models.hazard.efron.spec import (
+    EfronSpec,
+    require_cox_model,
+    resolve_ties,
+    with_efron_ties,
+)
 from jaxcure.models.hazard.model import HazardModel, resolve_acceleration
 from jaxcure.models.hazard.neural.network import Network, resolve_network
+from jaxcure.models.hazard.spec import HazardSpec
 from jaxcure.models.hazard.structures import NoCure
 from jaxcure.models.options import resolve_transform
+from jaxcure.models.support import Support
 from jaxcure.storage.options import stored
 
 
 @stored(
     "Transformation",
     "formula transform baseline time_scale accelerate background",
-    later="shape spread varying network",
+    later="shape spread varying network ties",
 )
 class Transformation(HazardModel):
     """The transformation model without cure: the Cox model, proportional odds and their relatives.
@@ -42,10 +50,13 @@ class Transformation(HazardModel):
         shape: Terms whose predictor adds to the logarithm of a family's shape; or to the shape
             itself for `"gompertz"`, and to `q` for `"gengamma"`.
         spread: Terms whose predictor adds to `log_sigma` of `"gengamma"`.
-        varying: Under a `RoystonParmar` baseline, terms of the formula whose effects change with
-            time, as in `{"arm": "log"}` or `{"arm": RoystonParmar(knots=1)}`.
+        varying: Terms of the formula whose effects change with time, as in `{"arm": "log"}`. The
+            step baseline also takes cut points, as in `{"arm": [180, 365]}`, and a `RoystonParmar`
+            baseline a spline, as in `{"arm": RoystonParmar(knots=1)}`.
         network: For a term `network(x1, x2)`: a `Network`, or your own equinox module. The
             default is `Network()`.
+        ties: `"breslow"`, the default; or for the Cox model `"efron"`, which is less biased where
+            many events share a time. It counts those in rows, so a weight is not a repeated row.
 
     Raises:
         ValueError: A formula cannot be read, or the options are invalid or do not go together.
@@ -65,6 +76,7 @@ class Transformation(HazardModel):
     spread: str | None = eqx.field(static=True)
     varying: Varying | None = eqx.field(static=True)
     network: Network | None
+    ties: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -77,8 +89,9 @@ class Transformation(HazardModel):
         background: str | LifeTable | None = None,
         shape: str | None = None,
         spread: str | None = None,
-        varying: Mapping[str, str | RoystonParmar] | None = None,
+        varying: VaryingOption | None = None,
         network: Network | eqx.Module | None = None,
+        ties: str | None = None,
     ) -> None:
         self.formula = formula
         self.transform = resolve_transform(transform)
@@ -90,6 +103,17 @@ class Transformation(HazardModel):
         self.spread = spread
         self.varying = resolve_varying(varying)
         self.network = resolve_network(network, formula)
+        self.ties = resolve_ties(ties)
+        if self.ties is not None:
+            require_cox_model(self)
+
+    def spec(self, sandwich: bool = False) -> HazardSpec:
+        spec = super().spec(sandwich)
+        return spec if self.ties is None else EfronSpec(spec.structure)
+
+    def supports(self) -> Support:
+        support = super().supports()
+        return support if self.ties is None else with_efron_ties(support)
 
     def _structure(self) -> NoCure:
         return NoCure(self.transform)
@@ -107,6 +131,6 @@ class Transformation(HazardModel):
     def _describe(self, cohort: Cohort, baseline: str) -> tuple[str, dict[str, str], str]:
         facts = {
             "Latency": f"{self._terms()['latency']} ({self.transform})",
-            "Baseline": baseline,
+            "Baseline": baseline if self.ties is None else f"{baseline}, with Efron's ties",
         }
         return "Transformation model", facts, "A positive coefficient raises the hazard."
