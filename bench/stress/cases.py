@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcure as jc
-from bench.stress import referees, two_phase
+from bench.stress import over_time, referees, two_phase
 from bench.stress.referees import PO, box_cox, logarithmic, step_baseline
 from tests.support import own
 from tests.support.competing import frank_theta
@@ -159,4 +159,7 @@ CASES = {
         progress=False,
     ),
     "FADS, ods": Case(partial(_fads, "ods"), 0.5),
+    "Cox, Efron's ties": Case(over_time.efron_ties),
+    "Cox, an effect of log time": Case(over_time.log_time, 0.5),
+    "Mixture, an effect by period": Case(over_time.periods, 0.5),
 }

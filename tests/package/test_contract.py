@@ -60,6 +60,11 @@ class Case:
     def has_likelihood(self):
         return not (self.at_horizons or self.by_ranks)
 
+    @property
+    def counts_rows(self):
+        """Efron's ties are counted in rows, so a weight is not a repeated row."""
+        return getattr(self.model, "ties", None) is not None
+
     def on_clock(self, unit):
         if not self.at_horizons:
             return self
@@ -152,6 +157,10 @@ CASES = {
         with_a_change,
         {"id": "id"},
     ),
+    "efron": Case(jc.Transformation(FORMULA, ties="efron")),
+    "varying": Case(
+        jc.Transformation(FORMULA, varying={"arm": [0.75], "age": "log"}), after_time_zero
+    ),
     "ranks": Case(jc.AFTCure(FORMULA), after_time_zero),
     "copula": Case(jc.CopulaCure(CAUSES, competing="age", copula=jc.Clayton(0.4)), with_a_rival),
     "horizons": Case(jc.CumulativeIncidence(CAUSES, horizon=[1.1, 2.3]), with_a_rival),
@@ -205,6 +214,8 @@ def test_the_result(case, data):
 
 @seeds
 def test_weights_equal_repeated_rows(case, seed):
+    if case.counts_rows:
+        pytest.skip("it follows R's convention for weights")
     frame = cohort(seed)
     frame["count"] = np.random.default_rng(seed).permutation(np.arange(len(frame)) % 3 + 1)
     weighted = case.fit(frame, weights="count")
@@ -213,6 +224,8 @@ def test_weights_equal_repeated_rows(case, seed):
 
 @pytest.mark.filterwarnings("ignore:Censoring depends strongly")  # as chance does, once repeated
 def test_weights_equal_repeated_rows_beyond_one_block_of_rows(case, data):
+    if case.counts_rows:
+        pytest.skip("it follows R's convention for weights")
     weighted = case.fit(data.assign(count=110), weights="count")
     assert_same_fit(weighted, case.fit(data.loc[data.index.repeat(110)]))
 
@@ -326,7 +339,10 @@ def test_both_strategies_equal_looped_fits(case, data):
     assert list(lanes.status) == list(threads.status)
     model, rows = case.with_knots_of(fit).model, case.table(data)
     for index in range(0, 20, 4):
-        looped = model.fit(rows, weights=threads.weights(index), starts=1, **case.options)
+        table, weights = rows, threads.weights(index)
+        if case.counts_rows:
+            table, weights = rows.loc[rows.index.repeat(weights)], None
+        looped = model.fit(table, weights=weights, starts=1, **case.options)
         assert looped.status == threads.status[index]
         assert_allclose(threads.estimates[index], looped.tidy()["estimate"], atol=1e-6)
 

@@ -72,6 +72,14 @@ def flexible():
     return jc.MixtureCure(FORMULA, "arm", baseline=jc.RoystonParmar(1), varying=varying)
 
 
+def efron():
+    return jc.Transformation(FORMULA, ties="efron")
+
+
+def step_varying():
+    return jc.MixtureCure(FORMULA, "arm", varying={"arm": [1.0], "age": "log"})
+
+
 def lu_ying():
     return jc.MixtureCure(FORMULA, "arm", transform="po", method="lu-ying")
 
@@ -241,6 +249,8 @@ LATER_FITS = {
     ),
     "selected": Case(jc.MixtureCure(FORMULA), selecting),
     "lu-ying": Case(partial(lu_ying), {"weights": "count"}, data=False, method=None),
+    "efron": Case(partial(efron), {"weights": "count"}, data=False, method=None),
+    "step-varying": Case(partial(step_varying), {"starts": 1}, data=False, method=None),
     "neural-step": Case(partial(neural, "npmle"), {"seed": 1}, method=None),
     "neural-weibull": Case(partial(neural, "weibull"), {"seed": 1}, data=False, method=None),
 }

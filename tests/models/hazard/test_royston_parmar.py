@@ -270,9 +270,12 @@ def test_the_monotone_spline_under_a_time_scale_points_to_this_one(rows):
         (lambda: jc.RoystonParmar(boundary=(-1.6, 1.9)), "not their logarithms"),
         (lambda: jc.RoystonParmar(boundary=5), "two increasing"),
         (lambda: jc.RoystonParmar(21), "20 knots at most"),
-        (lambda: jc.Transformation(FORMULA, varying={"arm": "log"}), "needs baseline=Royston"),
+        (
+            lambda: jc.Transformation(FORMULA, baseline="gamma", varying={"arm": "log"}),
+            "needs baseline=Royston",
+        ),
         (lambda: jc.Transformation(FORMULA, baseline=SPLINE, varying="arm"), "must be a dict"),
-        (lambda: jc.Transformation(FORMULA, baseline=SPLINE, varying={"arm": [1]}), "'log' or a"),
+        (lambda: jc.Transformation(FORMULA, baseline=SPLINE, varying={"arm": 1}), "'log' or a"),
         (lambda: jc.MixtureCure(FORMULA, baseline=SPLINE, varying={"x": "log"}), "not a term"),
         (
             lambda: jc.MixtureCure(
