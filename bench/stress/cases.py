@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcure as jc
-from bench.stress import combinations, no_model, referees, two_phase
+from bench.stress import combinations, no_model, over_time, referees, two_phase
 from bench.stress.fine_gray import fine_gray
 from bench.stress.frailty import shared_frailty
 from bench.stress.referees import PO, box_cox, logarithmic, step_baseline
@@ -180,4 +180,7 @@ CASES = {
     "Mixture, normal frailty": _plain(
         jc.MixtureCure(TERMS, "1", frailty=jc.Frailty("site", "normal")), shared_frailty, 0.25
     ),
+    "Cox, Efron's ties": Case(over_time.efron_ties),
+    "Cox, an effect of log time": Case(over_time.log_time, 0.5),
+    "Mixture, an effect by period": Case(over_time.periods, 0.5),
 }

@@ -80,6 +80,14 @@ def frailty():
     return jc.MixtureCure(FORMULA, "arm", frailty=jc.Frailty("family", "normal"))
 
 
+def efron():
+    return jc.Transformation(FORMULA, ties="efron")
+
+
+def step_varying():
+    return jc.MixtureCure(FORMULA, "arm", varying={"arm": [1.0], "age": "log"})
+
+
 def lu_ying():
     return jc.MixtureCure(FORMULA, "arm", transform="po", method="lu-ying")
 
@@ -267,6 +275,8 @@ LATER_FITS = {
         jc.MixtureCure(FORMULA), fads("joint") | {"penalty": "ridge"}, rows="fads", method=None
     ),
     "frailty": Case(partial(frailty), data=False),
+    "efron": Case(partial(efron), {"weights": "count"}, data=False, method=None),
+    "step-varying": Case(partial(step_varying), {"starts": 1}, data=False, method=None),
     "neural-step": Case(partial(neural, "npmle"), {"seed": 1}, method=None),
     "neural-weibull": Case(partial(neural, "weibull"), {"seed": 1}, data=False, method=None),
 }

@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import equinox as eqx
 import pandas as pd
@@ -18,7 +18,6 @@ from jaxcure.data.life_tables.background import describe_table
 from jaxcure.data.life_tables.table import LifeTable
 from jaxcure.data.table import Table
 from jaxcure.errors import DataError
-from jaxcure.kernels.baselines.royston_parmar import LogSpline
 from jaxcure.kernels.baselines.spline import MonotoneSpline
 from jaxcure.kernels.loop import Status
 from jaxcure.kernels.problem import Problem
@@ -44,10 +43,13 @@ from jaxcure.models.hazard.diagnosis import SmoothDiagnosis, StepDiagnosis, smal
 from jaxcure.models.hazard.effects import (
     SHAPES,
     check_varying,
+    cut_points,
     describe_varying,
     effect_terms,
     shapes_of,
+    step_groups,
     varying_labels,
+    varying_signs,
     with_effects,
 )
 from jaxcure.models.hazard.frailty import model as frailties
@@ -65,6 +67,8 @@ from jaxcure.models.hazard.spec import HazardSpec
 from jaxcure.models.hazard.step.curves import StepCurves
 from jaxcure.models.hazard.step.spec import StepSpec
 from jaxcure.models.hazard.structures import NoCure, Structure
+from jaxcure.models.hazard.varying.spec import VaryingSpec
+from jaxcure.models.hazard.varying.support import check_event_times, with_varying_effects
 from jaxcure.models.penalties import SelectingPenalty
 from jaxcure.models.support import EM_NEEDS_STEPS, RESAMPLING, Support
 from jaxcure.options import one_of
@@ -126,7 +130,8 @@ class HazardModel(Estimator):
         baseline = smooth_baseline(self.baseline, bool(accelerate), relative, level, sandwich)
         baseline = with_effects(baseline, shapes_of(self), getattr(self, "varying", None), relative)
         if baseline is None:
-            return StepSpec(structure)
+            varying = getattr(self, "varying", None)
+            return VaryingSpec(structure, step_groups(varying)) if varying else StepSpec(structure)
         has_latency = structure.normalised and getattr(self, "latency", None) is not None
         return SmoothSpec(structure, baseline, accelerate, has_latency)
 
@@ -135,6 +140,8 @@ class HazardModel(Estimator):
         support = self._linear_support(spec)
         if getattr(self, "frailty", None) is not None:
             return frailties.support_with_frailty(support, spec.step_baselines > 0)
+        if isinstance(spec, VaryingSpec):
+            support = with_varying_effects(support, spec)
         network = getattr(self, "network", None)
         return (
             support if network is None else with_network(support, network, spec.step_baselines > 0)
@@ -255,6 +262,8 @@ class HazardModel(Estimator):
             check_smooth(spec, self.layout(), cohort)
         else:
             check_steps(spec, cohort)
+        if isinstance(spec, VaryingSpec):
+            check_event_times(spec, self.layout(), cohort)
 
     def _check_times(self, cohort: Cohort) -> None:
         """Refuse outcomes that the cure structure cannot take."""
@@ -269,13 +278,14 @@ class HazardModel(Estimator):
         stratified = tuple(part for part in parts if part != "incidence")
         if getattr(self, "network", None) is not None:
             parts = with_networks_apart(parts)
+        cuts = cut_points(getattr(self, "varying", None))
         layout = Layout(
             response,
             parts,
             terms.strata,
             self.background,
             stratified=stratified,
-            landmarks=landmarks_of(self.baseline, getattr(self, "cure_threshold", None)),
+            landmarks=landmarks_of(self.baseline, getattr(self, "cure_threshold", None), *cuts),
         )
         shared = getattr(self, "frailty", None) is not None
         return frailties.layout_with_frailty(layout, self) if shared else layout
@@ -286,9 +296,7 @@ class HazardModel(Estimator):
             return frailties.with_variance_named(labels)
         if getattr(self, "varying", None) is None:
             return labels
-        return varying_labels(
-            labels, cast(LogSpline, cast(SmoothSpec, self.spec()).baseline), cohort
-        )
+        return varying_labels(labels, self.spec(), cohort)
 
     def fit_warnings(self, state: FitState) -> str:
         # Where the fit did not converge, its diagnosis names the lack of excess as the cause.
@@ -310,7 +318,7 @@ class HazardModel(Estimator):
             signs += f" A {part} coefficient adds to the baseline's {self._shifted(part)}."
         if varying := getattr(self, "varying", None):
             facts["Varying"] = describe_varying(varying, mesh)
-            signs += " A varying coefficient, times its function of time, adds to log L."
+            signs += varying_signs(varying, problem.spec)
         if layout.strata:
             facts["Strata"] = f"{cohort.arrays.strata:,}, by {', '.join(layout.strata)}"
         if self.background is not None:
