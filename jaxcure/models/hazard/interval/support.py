@@ -1,0 +1,77 @@
+"""What a step baseline for intervals supports, why it refuses the rest, and its cautions."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxcure.analysis.contrast_plots import CONTRAST_PLOTS
+from jaxcure.analysis.residuals import SURVIVAL_PLOTS
+from jaxcure.models.hazard.diagnosis import HazardDiagnosis
+from jaxcure.models.hazard.interval.curves import NO_CURVE_INTERVALS, IntervalCurves
+from jaxcure.models.hazard.nesting import nested_null
+from jaxcure.models.hazard.profile import profile_transform
+from jaxcure.models.support import Support
+
+_FEATURES = frozenset(
+    {"intervals", "strata", "weights", "cluster", "bootstrap", "ridge"}
+    | {"profile", "compare", "residuals", "follow_up"}
+)
+_SPLINE = "Use baseline=Spline()."
+_NO_RISK_SETS = "it needs risk sets, and intervals give none."
+_REASONS = {
+    "entry": "entry times: a jump can then be infinite before some subjects have entered, so the "
+    f"likelihood often has no maximum. {_SPLINE}",
+    "id": "counting-process rows: those need Surv(start, stop, event).",
+    "background": f"background: an excess hazard needs a smooth baseline. {_SPLINE}",
+    "design": f"two-phase design: the designs' variances assume a regular baseline. {_SPLINE}",
+    "em": "solver='em': EM never brings a jump to zero. Use 'newton'.",
+    "firth": f"Firth-type penalty: {_NO_RISK_SETS} Use penalty='ridge'.",
+    "sparse": f"penalty that selects terms: its solver cannot hold jumps at zero. {_SPLINE}",
+    "cross_validate": "cross-validation: an interval that is left out may hold no jump, and so "
+    f"have a probability of zero. {_SPLINE}",
+    "check": f"check(): its paths need a baseline with normal errors. {_SPLINE}",
+    "survival_function": "Scenario.from_fit(): a scenario needs right-censored times.",
+}
+_REFUSALS = {name: f"A step baseline for intervals takes no {x}" for name, x in _REASONS.items()}
+# With fewer subjects seen after the last jump, a late interval can move the cure fraction far.
+_FEW_AFTER_LAST_JUMP = 20
+
+
+class IntervalDiagnosis(HazardDiagnosis):
+    """The diagnosis of a step baseline for intervals, which says what its curves mean."""
+
+    def data_cautions(self) -> Iterator[str]:
+        yield from super().data_cautions()
+        state = self.state
+        if not state.spec.has_cure:
+            return
+        cohort = state.cohort
+        later = cohort.arrays.time > cohort.last_events[cohort.stratum]
+        count = np.sum(later) if state.sandwich else cohort.weights @ later
+        if 0 < count < _FEW_AFTER_LAST_JUMP:
+            yield (
+                f"Only {count:,.10g} of the subjects were seen after the last interval with an "
+                "event. The cure fraction rests on them, so its interval and that of the intercept "
+                "may be too short. Compare baseline=Spline()."
+            )
+
+    def model_cautions(self) -> Iterator[str]:
+        yield from super().model_cautions()
+        fitted = self.state.solution.diagnostics
+        yield (
+            f"The baseline jumps in {np.sum(fitted.jumps):,} of the {int(fitted.innermost):,} "
+            "innermost intervals. The data do not say where in each, and predictions put the jump "
+            f"at its right end. {NO_CURVE_INTERVALS}"
+        )
+
+
+def interval_support(has_cure: bool) -> Support:
+    """Declare what a hazard model supports if it has a step baseline for intervals."""
+    return Support(
+        _FEATURES | ({"cure"} if has_cure else set()),
+        IntervalCurves,
+        IntervalDiagnosis,
+        SURVIVAL_PLOTS | CONTRAST_PLOTS,
+        {"nesting": nested_null, "profile_transform": profile_transform},
+        _REFUSALS,
+    )
