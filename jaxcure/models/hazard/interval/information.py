@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcure.kernels.slot_sums import ScaledColumns, add_by_slot
 from jaxcure.kernels.sweep import Sweep, previous
+from jaxcure.models.hazard.interval.passes import largest_by_slot, running_count
 from jaxcure.models.hazard.interval.slots import SlotChain
 
 Result = TypeVar("Result")
@@ -65,10 +66,10 @@ class WorkingSet(eqx.Module):
         cls, free: Array, kept: Array, chain: SlotChain, rows: RowCurvatures, size: int
     ) -> "WorkingSet":
         """Add up the rows' curvatures between one free slot and the next."""
-        place = jnp.cumsum(kept, dtype=jnp.int32) - 1
-        slots = jnp.minimum(jnp.searchsorted(place, jnp.arange(size)), len(place) - 1)
+        place = running_count(kept, chain.parallel) - 1
         real = jnp.arange(size) <= place[-1]
         place = jnp.minimum(place, size - 1)
+        slots = largest_by_slot(kept * jnp.arange(len(kept)), place, size, chain.parallel)
         continues = None if chain.continues is None else jnp.where(real, chain.continues[slots], 1)
         chain = SlotChain(continues, chain.from_end, chain.parallel)
         near = place[rows.near]
@@ -121,8 +122,8 @@ class DenseInformation(RiseInformation):
         edges = edges.reshape(size, size)
         edges += edges.T
         in_levels = jnp.diag(working.damped(damping) + edges.sum(axis=1)) - edges
-        levels = working.chain.matrix(size)
-        self.matrix = levels.T @ in_levels @ levels + ridge * jnp.eye(size)
+        loads = working.chain.loads
+        self.matrix = loads(loads(in_levels).T) + ridge * jnp.eye(size)
 
     def times(self, rises: Array) -> Array:
         return self.matrix @ rises
@@ -168,7 +169,7 @@ class ImplicitInformation(RiseInformation):
         """
         working = self.working
         chain = working.chain
-        count = jnp.cumsum(free, dtype=jnp.int32)
+        count = running_count(free, chain.parallel)
         spans = count[working.far] - count[working.near]
         within = working.edge[:, None] * jnp.stack([spans == 1, spans], axis=1)
         on_rises = jnp.maximum(chain.loads(self._at_ends(within, -1.0)), 0.0) + self.ridge

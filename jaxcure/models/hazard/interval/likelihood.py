@@ -9,7 +9,6 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -26,6 +25,7 @@ from jaxcure.models.hazard.interval.information import (
     WorkingSet,
     on_working_set,
 )
+from jaxcure.models.hazard.interval.passes import largest_by_slot, running_count
 from jaxcure.models.hazard.interval.slots import Innermost, SlotChain, innermost_intervals
 from jaxcure.models.hazard.interval.start import pooled_start
 from jaxcure.models.hazard.spec import HazardSpec
@@ -115,7 +115,7 @@ class IntervalLikelihood(Likelihood):
         near, far, two_sided = self._places
         levels = self.chain.levels(rises)
         # Rounding in the running sums must not give a chance to an interval without a jump.
-        count = jnp.cumsum(rises > 0, dtype=jnp.int32)
+        count = running_count(rises > 0, self.parallel)
         width = jnp.where(count[far] > count[near], levels[far] - levels[near], 0.0)
         predictors = self.safe_arguments(self.sample.predictors(coefficients))
         reads = self.innermost.begun | self.innermost.bounded
@@ -211,12 +211,12 @@ class IntervalLikelihood(Likelihood):
         return self.start().at[: self.coefficients].set(point[: self.coefficients])
 
     def _violators(self, support: Array, slopes: Array) -> Bool[Array, " slots"]:
-        """Mark the steepest rise of zero between each jump and the next (Wang 2008), if it is up."""
+        """Mark the zero rise with the steepest upward slope between each two jumps (Wang 2008)."""
         innermost = self.innermost
         rising = innermost.finite & ~innermost.first & ~support
         rising &= slopes > _KUHN_TUCKER * self.total_events
-        gap = jnp.cumsum(support | innermost.first, dtype=jnp.int32)
-        steepest = jax.ops.segment_max(jnp.where(rising, slopes, 0.0), gap, len(gap), True)
+        gap = running_count(support | innermost.first, self.parallel)
+        steepest = largest_by_slot(jnp.where(rising, slopes, 0.0), gap, len(gap), self.parallel)
         return rising & (slopes == steepest[gap])
 
     def propose(self, point: Array, method: str, held: Array | None) -> Proposal:

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcure.kernels.sample import Arrays
 from jaxcure.kernels.slot_sums import add_by_slot
-from jaxcure.kernels.sweep import previous, running_sums
+from jaxcure.kernels.sweep import previous
+from jaxcure.models.hazard.interval.passes import running_count, running_largest, running_total
 
 
 class RowSlots(NamedTuple):
@@ -58,7 +58,7 @@ class SlotChain(eqx.Module):
 
     def sums(self, values: Float[Array, "slots ..."], reverse: bool = False) -> Array:
         """Take running sums within each stratum."""
-        return running_sums(values, self.continues, self.parallel, reverse)
+        return running_total(values, self.parallel, reverse, self.continues)
 
     def levels(self, rises: Float[Array, "slots ..."]) -> Array:
         """Give the level in each slot."""
@@ -67,15 +67,6 @@ class SlotChain(eqx.Module):
     def loads(self, slopes: Float[Array, "slots ..."]) -> Array:
         """Turn slopes in the levels into slopes in the rises. This is the transpose of `levels`."""
         return slopes - self.sums(slopes) if self.from_end else self.sums(slopes, reverse=True)
-
-    def matrix(self, size: int) -> Float[Array, "slots slots"]:
-        """Give `levels` as a matrix."""
-        place = jnp.arange(size)
-        found = -1.0 * (place[:, None] < place) if self.from_end else 1.0 * (place[:, None] >= place)
-        if self.continues is None:
-            return found
-        stratum = jnp.cumsum(1 - self.continues)
-        return found * (stratum[:, None] == stratum)
 
 
 class Innermost(NamedTuple):
@@ -114,15 +105,15 @@ def innermost_intervals(
 
     opens = reached(slots.left, at_risk) | reached(slots.right, exact)
     closes = reached(slots.right, event)
-    opened = previous(jnp.cumsum(opens, dtype=jnp.int32))
-    innermost = closes & (opened > previous(lax.cummax(jnp.where(closes, opened, 0))))
+    opened = previous(running_count(opens, parallel))
+    innermost = closes & (opened > previous(running_largest(closes * opened, parallel)))
 
-    continues = None if strata == 1 else jnp.ones(size).at[slots.opening].set(0.0)
+    continues = None if strata == 1 else 1.0 * ~reached(slots.opening, slots.opening >= 0)
     chain = SlotChain(continues, ends_at_one, parallel)
     infinite = innermost & (chain.sums(1.0 * opens, reverse=True) == 0) & (not ends_at_one)
     finite = innermost & ~infinite
     count = chain.sums(1.0 * finite)
-    last = lax.cummax(jnp.where(innermost, jnp.arange(size, dtype=jnp.int32), 0))[slots.right]
+    last = running_largest(innermost * jnp.arange(size, dtype=jnp.int32), parallel)[slots.right]
     bounded = event & finite[last]
     sole = reached(last, bounded & (count[last] == count[slots.left] + 1))
     begun = at_risk & (count[slots.left] > 0)

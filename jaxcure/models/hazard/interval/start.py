@@ -1,15 +1,16 @@
 """A starting baseline with few jumps, under which every row has a positive likelihood."""
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcure.kernels.fusion import as_one_kernel
 from jaxcure.kernels.slot_sums import add_by_slot
 from jaxcure.kernels.sweep import previous
+from jaxcure.models.hazard.interval.passes import (
+    largest_by_slot,
+    running,
+    running_count,
+    running_total,
+)
 from jaxcure.models.hazard.interval.slots import Innermost, RowSlots, SlotChain
 from jaxcure.models.hazard.structures import Structure
 
@@ -24,17 +25,12 @@ def _first_support(
     """Choose some quantiles, and then greedily the fewest slots that meet every interval."""
     size = len(innermost.finite)
     ending = add_by_slot(jnp.zeros(size), innermost.last, events, parallel)
-    quantile = jnp.floor(_QUANTILES * jnp.cumsum(ending) / jnp.sum(events))
+    quantile = jnp.floor(_QUANTILES * running_total(ending, parallel) / jnp.sum(events))
     given = (innermost.finite & (quantile > previous(quantile))) | innermost.first
-    latest = jax.ops.segment_max(jnp.where(events > 0, slots.left, -1), innermost.last, size)
+    latest = largest_by_slot(jnp.where(events > 0, slots.left, -1), innermost.last, size, parallel)
     place = jnp.arange(size, dtype=latest.dtype)
     latest = jnp.where(given | innermost.infinite, place, latest)
-
-    def choose(chosen: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
-        chosen = jnp.where(slot[1] >= chosen, slot[0], chosen)
-        return chosen, chosen
-
-    chosen = as_one_kernel(partial(lax.scan, choose), place[0], (place, latest))[1]
+    chosen = running(lambda last, own, left: jnp.where(left >= last, own, last), place, latest)
     return (chosen == place) & (place > 0)
 
 
@@ -52,7 +48,7 @@ def pooled_start(
     """
     events = jnp.where(event, weights, 0.0)
     chosen = _first_support(slots, innermost, events, chain.parallel)
-    count = jnp.cumsum(chosen)
+    count = running_count(chosen, chain.parallel)
     share = events / jnp.maximum(count[slots.right] - count[slots.left], 1)
     zeros = jnp.zeros(len(chosen))
     ends, leaving = add_by_slot(
@@ -69,5 +65,7 @@ def pooled_start(
     levels, baseline = structure.start(hazard, last, -jnp.log1p(-fallen * (0.9 + 0.1 * fallen)))
     means = [jnp.where(chosen, x, 0.0) @ failing / jnp.sum(failing) for x in levels]
     level = jnp.log(baseline)
-    rises = jnp.where(chosen & innermost.finite, jnp.maximum(level - previous(level), _LEAST_RISE), 0)
+    rises = jnp.where(
+        chosen & innermost.finite, jnp.maximum(level - previous(level), _LEAST_RISE), 0
+    )
     return means, jnp.where(innermost.first, 0.0 if chain.from_end else level, rises)

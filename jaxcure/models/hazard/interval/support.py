@@ -40,6 +40,16 @@ _FEW_AFTER_LAST_JUMP = 20
 class IntervalDiagnosis(HazardDiagnosis):
     """The diagnosis of a step baseline for intervals, which says what its curves mean."""
 
+    def alert(self) -> str:
+        arrays = self.state.cohort.arrays
+        if not self.state.spec.has_cure or np.any(arrays.time[arrays.event] > 0):
+            return super().alert()
+        return (
+            f"{super().alert()} These are current-status data, in which a step baseline cannot "
+            "tell cure from a late event, so the estimates and their intervals may mislead. Use a "
+            "family such as baseline='weibull', or a Transformation model."
+        ).strip()
+
     def data_cautions(self) -> Iterator[str]:
         yield from super().data_cautions()
         state = self.state
