@@ -35,7 +35,7 @@ def plot_contrast(
         times = np.linspace(events[0], events[-1], _POINTS + 2)[1:-1]
     table, _ = standardise(curves, {by: levels}, None, Query(kind, times, _LEVEL), contrast)
     figures = table[["estimate", "conf_low", "conf_high"]].to_numpy().reshape(-1, len(times), 3)
-    if not curves.fitted.is_sparse:  # then no line is drawn without an interval
+    if not curves.why_no_intervals(kind):  # then no line is drawn without an interval
         figures = np.where(figures[..., 2:] < np.inf, figures, np.nan)
         measure += f", with 95% {curves.interval}".rstrip() + " intervals"
     caption = caption_of(curves.state, measure)

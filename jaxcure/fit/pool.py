@@ -173,6 +173,9 @@ class Pooled(Summarised):
         self, found: list[Predicted], scale: rubin.Scale, query: Query, columns: tuple[str, ...]
     ) -> pd.DataFrame:
         """Pool tables that have an `estimate` and a `std_error` after their labels."""
+        for contents in self._contents:
+            if reason := contents.curves.why_no_intervals(query.kind):
+                raise ValueError(f"Pooling needs standard errors. {reason}")
         tables = [x.table for x in found]
         labels = [x.iloc[:, : x.columns.get_loc("estimate")] for x in tables]
         if not all(x.equals(labels[0]) for x in labels):

@@ -403,6 +403,17 @@ class Curves(abc.ABC):
                 found[block] = self.depend_on_faults(rows, row[block], time[block], kind)
         return found
 
+    def why_no_intervals(self, kind: str) -> str:
+        """Say why a kind of prediction has no standard errors or limits, if it has none.
+
+        Args:
+            kind: One of `kinds`.
+
+        Returns:
+            A sentence, or an empty string.
+        """
+        return "No interval holds after a penalty has selected terms." * self.fitted.is_sparse
+
     def improper(self, rows: Rows, until: float) -> str:
         """Say so, if some subjects' survival rises before a time. By default it cannot.
 

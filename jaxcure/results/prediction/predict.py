@@ -88,7 +88,7 @@ def predict(
     remark = caveat(undetermined.reshape(len(index), len(grid)), lambda k: f"row {index[k]}")
     remark = with_improper(remark, [estimand], np.array([np.inf]) if "quantile" in kind else grid)
     table = tabulate(index, kind, grid, values, timeless)
-    return Predicted(without_uncertainty(table) if curves.fitted.is_sparse else table, remark)
+    return Predicted(without_uncertainty(table) if curves.why_no_intervals(kind) else table, remark)
 
 
 def predict_with_errors(curves: Curves, new: pd.DataFrame | None, query: Query) -> Predicted:

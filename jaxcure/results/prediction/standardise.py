@@ -77,7 +77,7 @@ def standardise(
         low, high = confidence_limits(estimates, kind, z)
         figures = {"estimate": estimates.values, "std_error": estimates.errors}
         table = labels.assign(**figures, conf_low=low, conf_high=high)
-    return Predicted(without_uncertainty(table) if curves.fitted.is_sparse else table, remark)
+    return Predicted(without_uncertainty(table) if curves.why_no_intervals(kind) else table, remark)
 
 
 def setting_estimands(
