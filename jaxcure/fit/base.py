@@ -76,7 +76,8 @@ class FittedModel(Summarised):
         Returns:
             The columns `row` (the label in `new`), `time` or `probability` where they apply,
             `estimate`, `conf_low` and `conf_high`. With `network()` the limits are an ensemble's,
-            as a further column `interval` says.
+            as a further column `interval` says. A step baseline for intervals has NaN limits for
+            all but `"cure"`.
 
         Raises:
             ValueError: The model lacks this kind, or the kind takes no `times`,

@@ -40,6 +40,8 @@ from jaxcure.models.hazard.effects import (
     varying_labels,
     with_effects,
 )
+from jaxcure.models.hazard.interval.spec import IntervalSpec
+from jaxcure.models.hazard.interval.support import interval_support
 from jaxcure.models.hazard.nesting import nested_null
 from jaxcure.models.hazard.neural.support import with_network
 from jaxcure.models.hazard.neural.terms import check_networks, with_networks_apart
@@ -108,7 +110,8 @@ class HazardModel(Estimator):
         baseline = smooth_baseline(self.baseline, bool(accelerate), relative, level, sandwich)
         baseline = with_effects(baseline, shapes_of(self), getattr(self, "varying", None), relative)
         if baseline is None:
-            return StepSpec(structure)
+            intervals = parse_formula(self.formula)[0].right is not None
+            return IntervalSpec(structure) if intervals else StepSpec(structure)
         return SmoothSpec(
             structure, baseline, accelerate, getattr(self, "latency", None) is not None
         )
@@ -122,6 +125,8 @@ class HazardModel(Estimator):
         )
 
     def _linear_support(self, spec: HazardSpec) -> Support:
+        if isinstance(spec, IntervalSpec):
+            return interval_support(spec.has_cure)
         features = _FEATURES | ({"cure"} if spec.has_cure else set())
         features |= set() if getattr(self, "accelerate", None) else {"sparse"}
         routines: dict[str, Any] = {"nesting": nested_null, "profile_transform": profile_transform}
@@ -129,10 +134,7 @@ class HazardModel(Estimator):
         if not isinstance(spec, SmoothSpec):
             features |= set() if spec.has_cure else {"fads"}
             routines["check"] = ResidualCheck.run
-            refusals = {
-                "intervals": f"Interval(left, right) needs {_SMOOTH}.",
-                "background": f"background needs {_SMOOTH}.",
-            }
+            refusals = {"background": f"background needs {_SMOOTH}."}
             return Support(features, StepCurves, StepDiagnosis, _PLOTS, routines, refusals)
         features -= set() if self.background is None else {"residuals"}
         routines["check"] = SmoothCheck.run
@@ -206,6 +208,8 @@ class HazardModel(Estimator):
                 "strata() belongs in the model's formula, since it splits the baseline."
             )
         intervals = layout.response.right is not None
+        if isinstance(spec, IntervalSpec) and getattr(self, "network", None) is not None:
+            raise ValueError(f"With Interval(left, right), network() needs {_SMOOTH}.")
         if intervals and isinstance(self.background, str):
             raise ValueError(
                 "background needs exact times of death, as Surv(time, event): an interval would "

@@ -101,7 +101,6 @@ def test_bad_intervals(column, value, message):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: jc.MixtureCure(MIXED, baseline="npmle"), "needs a smooth baseline"),
         (lambda: jc.Transformation(EXACT, time_scale="arm"), "time_scale needs a smooth"),
         (lambda: jc.PromotionTimeCure(EXACT, background="background"), "background needs a smooth"),
         (lambda: jc.MixtureCure(MIXED, background="background"), "needs exact times"),

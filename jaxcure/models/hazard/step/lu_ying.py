@@ -19,6 +19,7 @@ _ONE_ROW = "its equations are for one row of each subject, followed from time 0.
 _NO_LIKELIHOOD = "its equations have no likelihood."
 _REASONS = {
     "entry": f"entry times: {_ONE_ROW}",
+    "intervals": "intervals: its equations need each event's time.",
     "id": f"counting-process rows: {_ONE_ROW}",
     "design": "two-phase design: the designs weight, update or replace a likelihood.",
     "em": "solver='em': its equations are solved by Newton's method.",
