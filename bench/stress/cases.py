@@ -9,6 +9,7 @@ import pandas as pd
 
 import jaxcure as jc
 from bench.stress import referees, two_phase
+from bench.stress.intervals import kuhn_tucker
 from bench.stress.referees import PO, box_cox, logarithmic, step_baseline
 from tests.support import own
 from tests.support.competing import frank_theta
@@ -159,4 +160,15 @@ CASES = {
         progress=False,
     ),
     "FADS, ods": Case(partial(_fads, "ods"), 0.5),
+    "Odds, steps on intervals": _plain(
+        jc.Transformation("Interval(left, right) ~ arm + age", transform="po", baseline="npmle"),
+        partial(kuhn_tucker, r=1.0),
+    ),
+    "Mixture, steps on intervals": _plain(
+        jc.MixtureCure("Interval(left, right) ~ age", "arm", baseline="npmle"), kuhn_tucker
+    ),
+    "Promotion time, steps on intervals": _plain(
+        jc.PromotionTimeCure("Interval(left, right) ~ arm + age", baseline="npmle"),
+        partial(kuhn_tucker, link=np.exp),
+    ),
 }

@@ -130,6 +130,10 @@ CASES = {
         jc.MixtureCure("Interval(left, right) ~ arm + age", baseline=jc.Spline(degree=1, knots=1)),
         between_visits,
     ),
+    "interval-steps": Case(
+        jc.Transformation("Interval(left, right) ~ arm + age", transform="po", baseline="npmle"),
+        between_visits,
+    ),
     "family": Case(
         jc.MixtureCure(
             "Surv(entry, time, event) ~ arm",

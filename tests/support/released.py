@@ -76,6 +76,10 @@ def lu_ying():
     return jc.MixtureCure(FORMULA, "arm", transform="po", method="lu-ying")
 
 
+def interval_steps():
+    return jc.MixtureCure(f"{INTERVALS} + strata(group)", "arm", baseline="npmle")
+
+
 def neural(baseline):
     network = jc.Network(3, 1, members=3)
     formula = "Surv(time, event) ~ arm + network(age, C(site))"
@@ -241,6 +245,7 @@ LATER_FITS = {
     ),
     "selected": Case(jc.MixtureCure(FORMULA), selecting),
     "lu-ying": Case(partial(lu_ying), {"weights": "count"}, data=False, method=None),
+    "interval-steps": Case(partial(interval_steps), {"weights": "count"}),
     "neural-step": Case(partial(neural, "npmle"), {"seed": 1}, method=None),
     "neural-weibull": Case(partial(neural, "weibull"), {"seed": 1}, data=False, method=None),
 }
