@@ -219,8 +219,8 @@ def test_a_cure_model_of_current_status_data_warns():
 
 
 def test_the_referee_notices_a_jump_that_is_missing():
-    rows = mixed().query("left < right").reset_index(drop=True).assign(site="a")
-    fit = MIXTURE.fit(pd.concat([rows, rows.assign(left=0.0, right=np.inf)])[:160], starts=1)
+    rows = followed(0, 60, cure=False).query("left < right")[:32].assign(site="a")
+    fit = jc.Transformation(TERMS, baseline="npmle").fit(rows)
     kuhn_tucker(fit, rows)
     curves = fit._contents.curves
     steps = curves._steps
