@@ -11,6 +11,7 @@ import jaxcure as jc
 from bench.stress import combinations, no_model, over_time, referees, two_phase
 from bench.stress.fine_gray import fine_gray
 from bench.stress.frailty import shared_frailty
+from bench.stress.intervals import kuhn_tucker
 from bench.stress.referees import PO, box_cox, logarithmic, step_baseline
 from tests.support import own
 from tests.support.competing import frank_theta
@@ -183,4 +184,15 @@ CASES = {
     "Cox, Efron's ties": Case(over_time.efron_ties),
     "Cox, an effect of log time": Case(over_time.log_time, 0.5),
     "Mixture, an effect by period": Case(over_time.periods, 0.5),
+    "Odds, steps on intervals": _plain(
+        jc.Transformation("Interval(left, right) ~ arm + age", transform="po", baseline="npmle"),
+        partial(kuhn_tucker, r=1.0),
+    ),
+    "Mixture, steps on intervals": _plain(
+        jc.MixtureCure("Interval(left, right) ~ age", "arm", baseline="npmle"), kuhn_tucker
+    ),
+    "Promotion time, steps on intervals": _plain(
+        jc.PromotionTimeCure("Interval(left, right) ~ arm + age", baseline="npmle"),
+        partial(kuhn_tucker, link=np.exp),
+    ),
 }

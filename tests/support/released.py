@@ -96,6 +96,10 @@ def ranks_in_strata():
     return jc.AFTCure(FORMULA + " + strata(group)", "arm")
 
 
+def interval_steps():
+    return jc.MixtureCure(f"{INTERVALS} + strata(group)", "arm", baseline="npmle")
+
+
 def neural(baseline):
     network = jc.Network(3, 1, members=3)
     formula = "Surv(time, event) ~ arm + network(age, C(site))"
@@ -277,6 +281,7 @@ LATER_FITS = {
     "frailty": Case(partial(frailty), data=False),
     "efron": Case(partial(efron), {"weights": "count"}, data=False, method=None),
     "step-varying": Case(partial(step_varying), {"starts": 1}, data=False, method=None),
+    "interval-steps": Case(partial(interval_steps), {"weights": "count"}),
     "neural-step": Case(partial(neural, "npmle"), {"seed": 1}, method=None),
     "neural-weibull": Case(partial(neural, "weibull"), {"seed": 1}, data=False, method=None),
 }

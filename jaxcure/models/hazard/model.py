@@ -53,6 +53,8 @@ from jaxcure.models.hazard.effects import (
     with_effects,
 )
 from jaxcure.models.hazard.frailty import model as frailties
+from jaxcure.models.hazard.interval.spec import IntervalSpec
+from jaxcure.models.hazard.interval.support import interval_support, refuse_other_options
 from jaxcure.models.hazard.nesting import nested_null
 from jaxcure.models.hazard.neural.support import with_network
 from jaxcure.models.hazard.neural.terms import check_networks, with_networks_apart
@@ -130,10 +132,16 @@ class HazardModel(Estimator):
         baseline = smooth_baseline(self.baseline, bool(accelerate), relative, level, sandwich)
         baseline = with_effects(baseline, shapes_of(self), getattr(self, "varying", None), relative)
         if baseline is None:
-            varying = getattr(self, "varying", None)
-            return VaryingSpec(structure, step_groups(varying)) if varying else StepSpec(structure)
+            return self._step_spec(structure)
         has_latency = structure.normalised and getattr(self, "latency", None) is not None
         return SmoothSpec(structure, baseline, accelerate, has_latency)
+
+    def _step_spec(self, structure: Structure) -> HazardSpec:
+        varying = getattr(self, "varying", None)
+        if parse_formula(self.formula)[0].right is not None:
+            refuse_other_options(self)
+            return IntervalSpec(structure)
+        return VaryingSpec(structure, step_groups(varying)) if varying else StepSpec(structure)
 
     def supports(self) -> Support:
         spec = self.spec()
@@ -148,6 +156,8 @@ class HazardModel(Estimator):
         )
 
     def _linear_support(self, spec: HazardSpec) -> Support:
+        if isinstance(spec, IntervalSpec):
+            return interval_support(spec.has_cure)
         features = _FEATURES | ({"cure"} if spec.has_cure else set())
         features |= set() if getattr(self, "accelerate", None) else {"sparse"}
         routines: dict[str, Any] = {"nesting": nested_null, "profile_transform": profile_transform}
@@ -159,10 +169,7 @@ class HazardModel(Estimator):
         if not isinstance(spec, SmoothSpec):
             features |= {"fads"}
             routines["check"] = ResidualCheck.run
-            refusals = {
-                "intervals": f"Interval(left, right) needs {_SMOOTH}.",
-                "background": f"background needs {_SMOOTH}.",
-            }
+            refusals = {"background": f"background needs {_SMOOTH}."}
             return Support(features, StepCurves, StepDiagnosis, _PLOTS, routines, refusals)
         features -= set() if self.background is None else {"residuals"}
         routines["check"] = SmoothCheck.run

@@ -61,6 +61,7 @@ _REASONS = {
     "em": "solver='em': Newton's method maximises its marginal likelihood directly.",
     "check": "check(): its simulated paths take the rows for independent.",
     "survival_function": "Scenario.from_fit, which would draw each row on its own.",
+    "test_cure": "test_cure(), which would simulate each row on its own.",
 }
 _REFUSALS = {name: f"A model with a frailty takes no {x}" for name, x in _REASONS.items()}
 
@@ -97,19 +98,13 @@ def support_with_frailty(plain: Support, steps: bool) -> Support:
         f"profile_{PART}": profile_variance,
         "profile_transform": plain.routines["profile_transform"],
     }
-    refusals = {**plain.refusals, **_REFUSALS}
-    if steps:
-        refusals["intervals"] = (
-            "With a frailty, Interval(left, right) needs a smooth baseline, such as "
-            "baseline=Spline() or baseline='weibull'."
-        )
     return replace(
         plain,
         features=_KEPT & set(plain.features),
         curves=StepFrailtyCurves if steps else SmoothFrailtyCurves,
         diagnosis=StepFrailtyDiagnosis if steps else SmoothFrailtyDiagnosis,
         routines=routines,
-        refusals=refusals,
+        refusals={**plain.refusals, **_REFUSALS},
     )
 
 

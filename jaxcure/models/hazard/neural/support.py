@@ -24,6 +24,7 @@ _REASONS = {
     "check": f"check(): its paths need the estimates' influence functions, and {_NO_MAXIMUM}.",
     "bootstrap": "bootstrap(): its ensemble already resamples the subjects, and gives the "
     "intervals of predict() and standardise().",
+    "test_cure": f"test_cure(): {_NO_MAXIMUM}.",
     "design": "two-phase design: its members would have to resample both phases.",
     "id": "counting-process rows: it trains on each row as a subject of its own.",
     "em": "solver='em': its members are trained between Newton steps.",

@@ -33,6 +33,7 @@ _REASONS = {
     "sparse": f"penalty that selects terms: its solver needs {_CONSTANT}",
     "check": f"check(): its sums are those of {_CONSTANT} Check the model without varying.",
     "survival_function": f"Scenario.from_fit(): that needs {_CONSTANT} Use fit.simulate().",
+    "test_cure": f"test_cure(): it simulates {_CONSTANT} Use baseline=RoystonParmar().",
 }
 _NO_PATHS = (
     "In PromotionTimeCure, varying scales a subject's whole distribution of times to sum to one, "
