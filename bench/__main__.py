@@ -47,7 +47,7 @@ from bench import (
 from bench.fuzz import archives, formulas
 from bench.published import cao, kor, liu
 
-PAGES = {
+GROUPS = {
     "benchmarks": {
         "machine": pages.machine,
         "throughput": throughput.main,
@@ -69,8 +69,7 @@ PAGES = {
         "copulas": competing.copulas,
         "aft": aft.speed,
         "bayes": bayes.speed,
-        "scaling": scaling.time,
-        "memory": scaling.memory,
+        "scaling": scaling.time_and_memory,
         "million-rows": scaling.million_rows,
         "many-replicates": scaling.many_replicates,
         "gpu": gpu.main,
@@ -84,17 +83,13 @@ PAGES = {
     "penalties": {"designs": combinations.penalties},
     "aft": {"strata": combinations.aft_strata},
     "frailty": frailty.SECTIONS,
-    "intervals": {
-        "coverage": intervals.coverage,
-        "speed": intervals.speed,
-        "scaling": intervals.scaling,
-    },
+    "intervals": {"coverage": intervals.coverage, "speed": intervals.speed},
     "imputation": {"coverage": no_model.pooled_coverage},
     "fine-gray": {"coverage": fine_gray.coverage, "speed": fine_gray.speed},
     "cumulative-incidence": {"late-entry": fine_gray.coverage_at_a_horizon},
     "competing-mixture": {"late-entry": fine_gray.mixture_coverage},
     "transformation": {"ties-coverage": over_time.ties_coverage},
-    "varying": {"coverage": over_time.varying_coverage, "scaling": over_time.scaling},
+    "varying": {"coverage": over_time.varying_coverage},
     "kor-2010": kor.SECTIONS,
     "cao-2024": cao.SECTIONS,
     "liu-2019": liu.SECTIONS,
@@ -125,17 +120,17 @@ PAGES = {
 
 
 @click.command()
-@click.argument("page", type=click.Choice(list(PAGES)))
+@click.argument("group", type=click.Choice(list(GROUPS)))
 @click.argument("sections", nargs=-1)
-def main(page: str, sections: tuple[str, ...]) -> None:
-    """Regenerate a page of docs/, or the named sections of it. Keep the machine otherwise idle."""
-    if unknown := [name for name in sections if name not in PAGES[page]]:
-        raise click.UsageError(f"{unknown[0]!r} is not one of {', '.join(PAGES[page])}.")
+def main(group: str, sections: tuple[str, ...]) -> None:
+    """Regenerate a folder of docs/tables, or some of its tables. Keep the machine idle."""
+    if unknown := [name for name in sections if name not in GROUPS[group]]:
+        raise click.UsageError(f"{unknown[0]!r} is not one of {', '.join(GROUPS[group])}.")
     os.environ["JAXCURE_CACHE"] = "off"  # or a first run would be timed with kept code
     # The tables count the fits that did not converge.
     warnings.simplefilter("ignore", jc.ConvergenceWarning)
-    for name in sections or PAGES[page]:
-        pages.regenerate(page, name, PAGES[page][name])
+    for name in sections or GROUPS[group]:
+        pages.regenerate(group, name, GROUPS[group][name])
 
 
 if __name__ == "__main__":

@@ -99,12 +99,16 @@ def _under(model: Any, kind: str, truth: dict[str, Any], **options: Any) -> jc.S
     return jc.Scenario(two_phase, truth=truth, model=(model, options)).at(kind=kind)
 
 
-def fads() -> None:
+def fads_scenarios() -> dict[str, jc.Scenario]:
     cases = {
         "Mixture": (jc.MixtureCure(FORMULA), "mixture", _MIXTURE),
         "Promotion time": (jc.PromotionTimeCure(FORMULA), "promotion", {"incidence": INCIDENCE}),
     }
-    print_table([_row(k, _under(*x, design=FADS), 600, FEWER) for k, x in cases.items()])
+    return {name: _under(*case, design=FADS) for name, case in cases.items()}
+
+
+def fads() -> None:
+    print_table([_row(name, x, 600, FEWER) for name, x in fads_scenarios().items()])
 
 
 def penalties() -> None:

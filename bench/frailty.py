@@ -1,15 +1,10 @@
-"""Shared frailty: do the intervals cover, is the quadrature accurate, and is the cost linear?"""
-
-import warnings
-from collections.abc import Callable
-from functools import partial
+"""Shared frailty: do the intervals cover, and is the quadrature accurate?"""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 import jaxcure as jc
-from bench.measure import ROUNDS, added_megabytes, in_a_new_process, return_freed_memory, seconds
 from bench.tables import print_table
 from tests.models.hazard.frailty.test_quadrature import VARIANCES, rule_errors
 
@@ -94,32 +89,4 @@ def quadrature() -> None:
     print_table(rows)
 
 
-def _fitters(rows: int, cure: bool) -> list[Callable[[], jc.Fit]]:
-    warnings.simplefilter("ignore")
-    chosen = scenario(10, cure, "gamma")
-    fits = [partial(chosen.model.fit, chosen.sample(k * rows, SEED), starts=1) for k in (1, 10)]
-    assert all(fit().converged for fit in fits)
-    return fits
-
-
-def growth(rows: int, cure: bool) -> dict[str, str]:
-    fits = _fitters(rows, cure)
-    rounds = [[seconds(fit) for fit in fits] for _ in range(ROUNDS)]
-    short, long = map(min, zip(*rounds, strict=True))
-    return_freed_memory()
-    less, more = map(added_megabytes, fits)
-    return {
-        "Model": "Mixture" if cure else "Cox",
-        "Rows": f"{rows:,}; {10 * rows:,}",
-        "Seconds": f"{short:.3g}; {long:.3g}",
-        "Ratio of times": f"{long / short:.1f}",
-        "MB added": f"{less:,.1f}; {more:,.1f}",
-        "Ratio of memory": f"{more / less:.1f}",
-    }
-
-
-def scaling() -> None:
-    print_table([in_a_new_process(growth, *case) for case in ((10_000, False), (2000, True))])
-
-
-SECTIONS = {"coverage": coverage, "quadrature": quadrature, "scaling": scaling}
+SECTIONS = {"coverage": coverage, "quadrature": quadrature}

@@ -1,7 +1,6 @@
-"""The step baseline for intervals: its speed beside icenReg, its scaling and its coverage."""
+"""The step baseline for intervals: its speed beside icenReg, and its coverage."""
 
 import statistics
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +11,6 @@ import jaxcure as jc
 from bench import real_data
 from bench.measure import (
     ROUNDS,
-    added_megabytes,
-    in_a_new_process,
-    return_freed_memory,
     run_r,
     seconds,
 )
@@ -23,7 +19,8 @@ from jaxcure.fit.fit import state_of
 from jaxcure.kernels.estimator import maximise
 from jaxcure.kernels.settings import own_settings
 
-SEED, REPLICATES, ROWS = 1, 1000, 5000
+SEED = 1
+REPLICATES = 1000
 _FITS = 20
 _FORMULA = "Interval(left, right) ~ arm + age"
 _PEER_TERMS = {
@@ -121,35 +118,6 @@ def speed() -> None:
             found += [_race(name, x, rows[["left", "right", *terms]]) for x in ("ph", "po")]
     if found:
         print_table(found)
-
-
-def _scaling(rows: int) -> list[dict[str, str]]:
-    pairs = {}
-    for visits, settings in _VISITS.items():
-        tables = [scenario("Cox").at(**settings).sample(k * rows, SEED) for k in (1, 10)]
-        pairs[visits] = [partial(_MODELS["Cox"][0].fit, table) for table in tables]
-    found = []
-    for visits, fitters in pairs.items():
-        fits = [fit() for fit in fitters]
-        short, long = np.min([list(map(seconds, fitters)) for _ in range(ROUNDS)], axis=0)
-        found.append(
-            {
-                "Data": visits,
-                "Rows": f"{rows:,}; {10 * rows:,}",
-                "Steps": "; ".join(str(x.steps) if x.converged else x.status for x in fits),
-                "Seconds": f"{short:.3g}; {long:.3g}",
-                "Ratio of times": f"{long / short:.1f}",
-            }
-        )
-    return_freed_memory()
-    for row, fitters in zip(found, pairs.values(), strict=True):
-        less, more = map(added_megabytes, fitters)
-        row |= {"MB added": f"{less:,.1f}; {more:,.1f}", "Ratio of memory": f"{more / less:.1f}"}
-    return found
-
-
-def scaling(rows: int = ROWS) -> None:
-    print_table(in_a_new_process(_scaling, rows))
 
 
 def coverage(replicates: int = REPLICATES, n: int = 400) -> None:

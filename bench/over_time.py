@@ -1,18 +1,15 @@
-"""Efron's ties and a step baseline's varying effects: their coverage, and their cost in rows."""
+"""The coverage of Efron's ties, and of a step baseline's varying effects."""
 
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 import jaxcure as jc
-from bench.measure import added_megabytes, in_a_new_process, return_freed_memory, seconds
 from bench.tables import print_table
 
 FORMULA = "Surv(time, event) ~ arm + age"
 REPLICATES, SUBJECTS, SEED = 1000, 400, 1
-ROWS = 3000
 LATENCY = {"arm": 0.7, "age": -0.4}
 INCIDENCE = {"Intercept": 1.0, "arm": -0.5}
 SLOPE, CHANGE, CUT = 0.15, -0.6, 0.5
@@ -94,30 +91,3 @@ def ties_coverage() -> None:
 
 def varying_coverage() -> None:
     print_table([{"Model": name} | _coverage(scenario) for name, scenario in VARYING.items()])
-
-
-_SCALED = {
-    "Cox, Efron's ties": (TIED, EFRON),
-    **{name: (scenario, scenario.model) for name, scenario in VARYING.items()},
-}
-
-
-def _scaling(name: str, rows: int) -> dict[str, str]:
-    return_freed_memory()
-    scenario, model = _SCALED[name]
-    fitters = [partial(model.fit, scenario.sample(k * rows, SEED), starts=1) for k in (1, 10)]
-    if failed := [x.status for x in (fit() for fit in fitters) if not x.converged]:
-        return {"Model": name, "Seconds": f"ended as {failed[0]}"}
-    short, long = (min(seconds(fit) for _ in range(2)) for fit in fitters)
-    less, more = map(added_megabytes, fitters)
-    return {
-        "Model": name,
-        "Seconds": f"{short:.3g}; {long:.3g}",
-        "Time ratio": f"{long / short:.1f}",
-        "MB added": f"{less:,.1f}; {more:,.1f}",
-        "Memory ratio": f"{more / less:.1f}",
-    }
-
-
-def scaling() -> None:
-    print_table([in_a_new_process(_scaling, name, ROWS) for name in _SCALED])

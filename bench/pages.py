@@ -1,4 +1,4 @@
-"""Put a section's output into its page, between `<!-- name -->` and `<!-- end -->`."""
+"""Keep each measurement's table in a file of `docs/tables`, which a page of the manual includes."""
 
 import io
 import os
@@ -13,24 +13,22 @@ import jax
 from jaxcure.atomic import write_atomically
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
+TABLES = DOCS / "tables"
 
 
-def block(name: str) -> re.Pattern[str]:
-    return re.compile(rf"(^<!-- {re.escape(name)} -->\n).*?(^<!-- end -->$)", re.M | re.S)
+def table_path(group: str, name: str) -> Path:
+    return TABLES / group / f"{name}.md"
 
 
-def regenerate(page: str, name: str, section: Callable[[], None]) -> None:
-    """The page is read only afterwards, so that it may be edited meanwhile."""
+def regenerate(group: str, name: str, section: Callable[[], None]) -> None:
+    """Run a measurement, and keep what it prints. If it fails, the old table stays."""
     with redirect_stdout(io.StringIO()) as printed:
         section()
-    output, path = printed.getvalue().strip(), DOCS / f"{page}.md"
+    output = printed.getvalue().strip()
     print(f"## {name}\n\n{output}\n", flush=True)
-    text, found = block(name).subn(
-        lambda x: f"{x[1]}\n{output}\n\n{x[2]}", path.read_text(encoding="utf-8")
-    )
-    if found != 1:
-        raise ValueError(f"{path.name} must have one block named {name!r}.")
-    write_atomically(path, text.encode())
+    path = table_path(group, name)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, f"{output}\n".encode())
 
 
 def machine() -> None:

@@ -1,9 +1,6 @@
 """How the time and memory of a fit grow with rows, and a run's memory with replicates."""
 
 import warnings
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any
 
 import jaxcure as jc
@@ -19,54 +16,34 @@ from bench.measure import (
 from bench.simulate import FORMULA, TRUTH, cohort
 from bench.tables import print_table
 
-ROWS, PAIRED_ROWS, SLOW_ROWS = 20_000, 2000, 4000
 
-
-def _fitters(name: str) -> tuple[dict[str, str], list[Callable[[], jc.Fit]]]:
-    """Compiled fits at two sizes; none, with a word of it, if one does not converge."""
+def growth(name: str) -> dict[str, str]:
+    """Time a compiled fit, and weigh its memory, at some rows and at ten times as many."""
     warnings.simplefilter("ignore")
     estimator = estimators()[name]
-    sampled = isinstance(estimator.model, jc.BayesianCure)
-    slow = sampled or "id" in estimator.options
-    n = PAIRED_ROWS if estimator.smooths else SLOW_ROWS if slow else ROWS
-    row, fitters = (
-        {"Estimator": name, "Subjects": f"{n:,}"},
-        [estimator.fitter(k * n) for k in (1, 10)],
-    )
+    row = {"Estimator": name, "Subjects": f"{estimator.rows:,}"}
+    fitters = [estimator.fitter(k * estimator.rows) for k in (1, 10)]
     fits = [fit() for fit in fitters]
+    sampled = isinstance(estimator.model, jc.BayesianCure)
     if failed := [fit.status for fit in fits if not (fit.converged or sampled)]:
-        return row | {"Ratio": f"ended as {failed[0]}"}, []
-    return row, fitters
-
-
-def _time(name: str) -> dict[str, str]:
-    row, fitters = _fitters(name)
-    if not fitters:
-        return row
+        return row | {"Seconds": f"ended as {failed[0]}"}
+    del fits
     # Taking turns spreads any drift of the machine over both.
     rounds = [[seconds(fit) for fit in fitters] for _ in range(ROUNDS)]
     short, long = map(min, zip(*rounds, strict=True))
-    return row | {"Seconds": f"{short:.3g}; {long:.3g}", "Ratio": f"{long / short:.1f}"}
-
-
-def _memory(name: str) -> dict[str, str]:
-    return_freed_memory()
-    row, fitters = _fitters(name)
-    if not fitters:
-        return row
-    peak = peak_megabytes()
+    return_freed_memory()  # only now, since it slows large fits
     less, more = map(added_megabytes, fitters)
-    added = {"MB added": f"{less:,.1f}; {more:,.1f}", "Ratio": f"{more / less:.1f}"}
-    return row | added | {"Peak MB": f"{peak:,.0f}"}
+    return row | {
+        "Seconds": f"{short:.3g}; {long:.3g}",
+        "Ratio of times": f"{long / short:.1f}",
+        "MB added": f"{less:,.1f}; {more:,.1f}",
+        "Ratio of memory": f"{more / less:.1f}",
+        "Peak MB": f"{peak_megabytes():,.0f}",
+    }
 
 
-def time() -> None:
-    print_table([in_a_new_process(_time, name) for name in estimators()])
-
-
-def memory() -> None:
-    with ThreadPoolExecutor(2) as pool:  # nothing is timed
-        print_table(list(pool.map(partial(in_a_new_process, _memory), estimators())))
+def time_and_memory() -> None:
+    print_table([in_a_new_process(growth, name) for name in estimators()])
 
 
 def _million(variance: str) -> dict[str, Any]:

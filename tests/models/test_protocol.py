@@ -251,7 +251,9 @@ def test_a_study_warns_of_a_true_baseline_that_no_model_estimates():
 
 def test_the_table_of_what_combines_is_the_declarations(capsys):
     support.table()
-    assert capsys.readouterr().out.strip() in (pages.DOCS / "models.md").read_text(encoding="utf-8")
+    assert capsys.readouterr().out.strip() in pages.table_path("models", "support").read_text(
+        "utf-8"
+    )
     listed = {type(model) for models in support.COLUMNS.values() for model in models}
     public = (getattr(jc, name) for name in jc.__all__)
     assert listed == {x for x in public if isinstance(x, type) and hasattr(x, "supports")}

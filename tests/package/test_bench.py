@@ -1,6 +1,7 @@
 """The instruments of `bench/`: each must be able to give a bad reading."""
 
 import dataclasses
+import re
 import warnings
 
 import jax
@@ -10,7 +11,7 @@ import pytest
 
 import jaxcure as jc
 from bench import gpu, pages
-from bench.__main__ import PAGES
+from bench.__main__ import GROUPS
 from bench.estimators import estimators
 from bench.lowered import work_of
 from bench.stress import data_set, differences, ending, referees
@@ -19,19 +20,23 @@ from jaxcure.kernels.resampling import DrawCounts
 from tests.support.simulate import FORMULA
 
 
-@pytest.mark.parametrize("page", PAGES)
-def test_every_section_has_one_block_in_its_page(page):
-    text = (pages.DOCS / f"{page}.md").read_text(encoding="utf-8")
-    assert [len(pages.block(name).findall(text)) for name in PAGES[page]] == [1] * len(PAGES[page])
-    assert text.count("<!-- end -->") == len(PAGES[page])
+def test_every_table_has_a_command_and_stands_once_in_the_manual():
+    made = sorted(f"{group}/{name}.md" for group in GROUPS for name in GROUPS[group])
+    kept = {x.relative_to(pages.TABLES).as_posix(): x for x in pages.TABLES.rglob("*.md")}
+    manual = "".join(x.read_text(encoding="utf-8") for x in pages.DOCS.rglob("*.md"))
+    assert sorted(kept) == made
+    assert sorted(re.findall(r'^--8<-- "(.*)"$', manual, re.MULTILINE)) == made
+    assert [name for name, path in kept.items() if "|" not in path.read_text("utf-8")] == [
+        "benchmarks/machine.md"
+    ]
 
 
-def test_a_section_replaces_its_own_block_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr(pages, "DOCS", tmp_path)
-    page = "Before\n<!-- a -->\n{}<!-- end -->\n<!-- b -->\nkept\n<!-- end -->\n"
-    (tmp_path / "x.md").write_text(page.format(""))
-    pages.regenerate("x", "a", lambda: print(r"\1 new"))
-    assert (tmp_path / "x.md").read_text() == page.format("\n\\1 new\n\n")
+def test_a_measurement_that_fails_leaves_its_table_as_it_was(tmp_path, monkeypatch):
+    monkeypatch.setattr(pages, "TABLES", tmp_path)
+    pages.regenerate("x", "a", lambda: print("| kept |"))
+    with pytest.raises(ZeroDivisionError):
+        pages.regenerate("x", "a", lambda: print("| lost |") or 1 / 0)
+    assert (tmp_path / "x" / "a.md").read_text() == "| kept |\n"
 
 
 def test_work_is_counted_as_by_hand():

@@ -78,7 +78,7 @@ class NoCureJob(WholeRunJob):
     def report(self, lane: Lane) -> dict[str, Array]:
         """Give the likelihood ratio. A fit that ends at a boundary has reached its maximum."""
         time, event = self.outcomes(lane.context)
-        outcomes = {"time": time, "event": event}
+        outcomes: dict[str, Any] = {"time": time, "event": event}
         cure = self._maximum(self.cure, replace(self.arrays, **outcomes), self.cure_starts)
         null = self._maximum(
             self.null.spec, replace(self.null_arrays, **outcomes), self.null_starts

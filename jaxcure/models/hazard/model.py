@@ -164,7 +164,7 @@ class HazardModel(Estimator):
         routines |= COMPILED_CURVES
         if spec.has_cure:
             without_cure = partial(self._spec_with, NoCure(self.transform))
-            levels_off = is_flexible(self.baseline) or self.baseline == "gompertz"
+            levels_off = is_flexible(self.baseline) or bool(self.baseline == "gompertz")
             routines["test_cure"] = partial(cure_test, without_cure, levels_off)
         if not isinstance(spec, SmoothSpec):
             features |= {"fads"}

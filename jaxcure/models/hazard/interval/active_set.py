@@ -47,7 +47,7 @@ class _Round(NamedTuple):
     free: Array
     careful: Array
     done: Array
-    count: Array
+    rounds: Array
 
 
 def bounded_step(
@@ -124,10 +124,10 @@ def _search(
             state.free & ~blocked,
             state.careful,
             feasible,
-            state.count + 1,
+            state.rounds + 1,
         )
-        in_vain = feasible & ~state.careful & (state.count > 0) & (gain <= model.least_gain)
-        again = start._replace(careful=jnp.bool(True), count=found.count)
+        in_vain = feasible & ~state.careful & (state.rounds > 0) & (gain <= model.least_gain)
+        again = start._replace(careful=jnp.bool(True), rounds=found.rounds)
         return jax.tree.map(lambda x, y: jnp.where(in_vain, x, y), again, found)
 
-    return lax.while_loop(lambda x: ~x.done & (x.count < _MOST_ROUNDS), hold_more, start)
+    return lax.while_loop(lambda x: ~x.done & (x.rounds < _MOST_ROUNDS), hold_more, start)

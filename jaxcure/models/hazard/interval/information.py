@@ -204,7 +204,7 @@ class ImplicitInformation(RiseInformation):
         def iterate(state: _Iterate) -> _Iterate:
             scaled = precondition(state.residual)
             size = jnp.sum(scaled * state.residual, axis=0)
-            first = jnp.where(state.count == 0, size, state.first)
+            first = jnp.where(state.iterations == 0, size, state.first)
             live = size > _RESIDUAL * first
             direction = scaled + jnp.where(live, size / state.size, 0.0) * state.direction
             image = jnp.where(free[:, None], self.times(direction), 0.0)
@@ -213,13 +213,17 @@ class ImplicitInformation(RiseInformation):
             solution = state.solution + length * direction
             residual = state.residual - length * image
             unsolved = jnp.any(live) & ~jnp.any(jnp.isnan(length))
-            return _Iterate(solution, residual, direction, size, first, unsolved, state.count + 1)
+            return _Iterate(
+                solution, residual, direction, size, first, unsolved, state.iterations + 1
+            )
 
         residual = jnp.where(free[:, None], slopes, 0.0)
         zeros = jnp.zeros_like(residual)
         ones = jnp.ones(slopes.shape[1])
         start = _Iterate(zeros, residual, zeros, ones, ones, jnp.any(residual != 0), jnp.int32(0))
-        end = lax.while_loop(lambda x: x.unsolved & (x.count < _MOST_ITERATIONS), iterate, start)
+        end = lax.while_loop(
+            lambda x: x.unsolved & (x.iterations < _MOST_ITERATIONS), iterate, start
+        )
         return jnp.where(end.unsolved, jnp.nan, end.solution)
 
 
@@ -232,7 +236,7 @@ class _Iterate(NamedTuple):
     size: Array  # of the squared residual
     first: Array  # that size at the start
     unsolved: Array
-    count: Array
+    iterations: Array
 
 
 def on_working_set(

@@ -277,7 +277,8 @@ class IntervalLikelihood(Likelihood):
                 return working.spread(solved), working.crossed.T @ solved
 
             solved, crossed = on_working_set(work, support, self.chain, expansion.rows)
-            return *jnp.split(solved, [slopes.shape[1]], axis=1), crossed
+            width = slopes.shape[1]
+            return solved[:, :width], solved[:, width:], crossed
 
         _, response, crossed = profile(expansion.slopes[:, None])
         information = expansion.information - (crossed[:, 1:] + crossed[:, 1:].T) / 2

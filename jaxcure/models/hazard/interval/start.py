@@ -30,7 +30,11 @@ def _first_support(
     latest = largest_by_slot(jnp.where(events > 0, slots.left, -1), innermost.last, size, parallel)
     place = jnp.arange(size, dtype=latest.dtype)
     latest = jnp.where(given | innermost.infinite, place, latest)
-    chosen = running(lambda last, own, left: jnp.where(left >= last, own, last), place, latest)
+
+    def choose(last: Array, own: Array, left: Array) -> Array:
+        return jnp.where(left >= last, own, last)
+
+    chosen = running(choose, place, latest)
     return (chosen == place) & (place > 0)
 
 

@@ -32,7 +32,7 @@ _REASONS = {
     f"have a probability of zero. {_SPLINE}",
     "check": f"check(): its paths need a baseline with normal errors. {_SPLINE}",
     "survival_function": "Scenario.from_fit(): a scenario needs right-censored times.",
-    "test_cure": "test_cure(): a fit does not say when visits take place, so none can be simulated.",
+    "test_cure": "test_cure(): a fit does not say when visits take place, so cannot simulate them.",
 }
 # The options of a model that this baseline does not go with, and why.
 _OTHER_OPTIONS = {
