@@ -41,6 +41,8 @@ def estimators() -> dict[str, Estimator]:
     )
     liu, normal = get("liu-2019-table-2-2"), get("chang-wang-2006-table-2")
     log_time, periods = over_time.VARYING.values()
+    paths = followed["Covariate paths and delayed entry, PO"]
+    smooth_paths = next(combinations.path_scenarios())[1]
     visits = intervals.scenario("Cox")
     one_cause = {
         "`MixtureCure`": jc.MixtureCure(terms),
@@ -56,12 +58,8 @@ def estimators() -> dict[str, Estimator]:
     return {
         **{name: Estimator(kor, model, {}) for name, model in one_cause.items()},
         "`MixtureCure`, spline on intervals": _of(followed["Interval-censored PH, spline"]),
-        "`MixtureCure`, covariate paths": _of(
-            followed["Covariate paths and delayed entry, PO"], rows=FEWER_ROWS
-        ),
-        "`MixtureCure`, Weibull, covariate paths": _of(
-            next(combinations.path_scenarios())[1], rows=FEWER_ROWS
-        ),
+        "`MixtureCure`, covariate paths": _of(paths, rows=FEWER_ROWS),
+        "`MixtureCure`, Weibull, covariate paths": _of(smooth_paths, rows=FEWER_ROWS),
         "`Transformation`, Efron's ties": _of(over_time.TIED),
         "`Transformation`, an effect of log time": _of(log_time, rows=FEWER_ROWS),
         "`MixtureCure`, an effect by period": _of(periods, rows=FEWER_ROWS),
