@@ -63,7 +63,7 @@ def _race(rows: pd.DataFrame) -> dict[str, str]:
     theirs = []
     for _ in range(2 * ROUNDS - 1):  # taking turns spreads any drift of the machine over both
         ours.append(statistics.median(seconds(fit) for _ in range(_FITS)))
-        lines = run_r("peers.R", "intsurv", rows, _FITS, "fits")
+        lines = run_r("peers.R", "intsurv", rows, _FITS, 1, "fits")
         theirs.append(float(lines[-1]) if lines else np.nan)
     found = {"jaxcure, ms": f"{1e3 * np.median(ours):.0f}"}
     if np.isnan(theirs).any():

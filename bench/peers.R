@@ -1,6 +1,6 @@
 # Time one R peer's bootstrap: intsurv and smcure on a mixture cure model with the same covariates
 # in both parts, survival on the Cox model, and nltm on proportional odds.
-# Usage: Rscript peers.R PACKAGE DATA.csv REPLICATES [once|fits]
+# Usage: Rscript peers.R PACKAGE DATA.csv REPLICATES SEED [once|fits]
 # Prints the version, the seconds per replicate, and the coefficients. With "once" it runs the
 # bootstrap and nothing else, for a caller that times the whole process. With "fits" it prints the
 # median seconds of that many plain fits.
@@ -54,12 +54,12 @@ fit_nltm <- function(replicates) {
 
 fit <- get(paste0("fit_", peer))
 seconds <- function(replicates) system.time(fit(replicates))[["elapsed"]]
-set.seed(1)
-if (identical(arguments[4], "fits")) {
+set.seed(as.integer(arguments[4]))
+if (identical(arguments[5], "fits")) {
   cat(median(replicate(replicates, seconds(0))), "\n")
   quit()
 }
-if (length(arguments) > 3) {
+if (length(arguments) > 4) {
   print(fit(replicates))
   quit()
 }

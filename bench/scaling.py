@@ -1,6 +1,7 @@
 """How the time and memory of a fit grow with rows, and a run's memory with replicates."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jaxcure as jc
@@ -17,8 +18,8 @@ from bench.simulate import FORMULA, TRUTH, cohort
 from bench.tables import print_table
 
 
-def growth(name: str) -> dict[str, str]:
-    """Time a compiled fit, and weigh its memory, at some rows and at ten times as many."""
+def _fitters(name: str) -> tuple[dict[str, str], list[Callable[[], jc.Fit]]]:
+    """Compiled fits at two sizes; none, with a word of it, if one does not converge."""
     warnings.simplefilter("ignore")
     estimator = estimators()[name]
     row = {"Estimator": name, "Subjects": f"{estimator.rows:,}"}
@@ -26,24 +27,38 @@ def growth(name: str) -> dict[str, str]:
     fits = [fit() for fit in fitters]
     sampled = isinstance(estimator.model, jc.BayesianCure)
     if failed := [fit.status for fit in fits if not (fit.converged or sampled)]:
-        return row | {"Seconds": f"ended as {failed[0]}"}
-    del fits
+        return row | {"Ratio": f"ended as {failed[0]}"}, []
+    return row, fitters
+
+
+def _time(name: str) -> dict[str, str]:
+    row, fitters = _fitters(name)
+    if not fitters:
+        return row
     # Taking turns spreads any drift of the machine over both.
     rounds = [[seconds(fit) for fit in fitters] for _ in range(ROUNDS)]
     short, long = map(min, zip(*rounds, strict=True))
-    return_freed_memory()  # only now, since it slows large fits
+    return row | {"Seconds": f"{short:.3g}; {long:.3g}", "Ratio": f"{long / short:.1f}"}
+
+
+def _memory(name: str) -> dict[str, str]:
+    # Before any fit, or the small one would reuse kept blocks. That slows fits, so none is timed.
+    return_freed_memory()
+    row, fitters = _fitters(name)
+    if not fitters:
+        return row
+    peak = peak_megabytes()
     less, more = map(added_megabytes, fitters)
-    return row | {
-        "Seconds": f"{short:.3g}; {long:.3g}",
-        "Ratio of times": f"{long / short:.1f}",
-        "MB added": f"{less:,.1f}; {more:,.1f}",
-        "Ratio of memory": f"{more / less:.1f}",
-        "Peak MB": f"{peak_megabytes():,.0f}",
-    }
+    added = {"MB added": f"{less:,.1f}; {more:,.1f}", "Ratio": f"{more / less:.1f}"}
+    return row | added | {"Peak MB": f"{peak:,.0f}"}
 
 
-def time_and_memory() -> None:
-    print_table([in_a_new_process(growth, name) for name in estimators()])
+def time() -> None:
+    print_table([in_a_new_process(_time, name) for name in estimators()])
+
+
+def memory() -> None:
+    print_table([in_a_new_process(_memory, name) for name in estimators()])
 
 
 def _million(variance: str) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from bench.throughput import time_peer
 
 REPLICATES = 2000
 # On nwtco intsurv would take a quarter of an hour a round, so fewer replicates are scaled up.
-_PEER_REPLICATES = {"e1684": REPLICATES, "nwtco": 20}
+_PEER_REPLICATES = {"e1684": REPLICATES, "nwtco": 100}
 _FIT = """
 import sys, pandas, jaxcure as jc
 fit = jc.MixtureCure(sys.argv[2]).fit(pandas.read_csv(sys.argv[1]))
@@ -42,12 +42,13 @@ def python(*arguments: object, cache: Path | None = None) -> float:
     return seconds(lambda: output_of(*arguments, cache=cache))
 
 
-def _whole_peer(name: str, rows: pd.DataFrame) -> float:
-    count, timings = _PEER_REPLICATES[name], []
+def _whole_peer(name: str, rows: pd.DataFrame, seed: int) -> float:
+    count = _PEER_REPLICATES[name]
     if count == REPLICATES:
-        took = seconds(lambda: timings.append(run_r("peers.R", "intsurv", rows, count, "once")))
-        return took if timings[0] else np.nan
-    timing = time_peer("intsurv", rows, count)
+        ran = []
+        took = seconds(lambda: ran.append(run_r("peers.R", "intsurv", rows, count, seed, "once")))
+        return took if ran[0] else np.nan
+    timing = time_peer("intsurv", rows, count, seed)
     return timing.seconds * REPLICATES if timing else np.nan
 
 
@@ -76,15 +77,16 @@ def _bootstraps(name: str, rows: pd.DataFrame, path: Path) -> list[dict[str, str
                 }
             for run, took in found.items():
                 times.setdefault(run, [[], []])[alone].append(took)
-        theirs.append(_whole_peer(name, rows))
+        theirs.append(_whole_peer(name, rows, turn))
     peer = statistics.median(theirs)
+    label = " (extrapolated)" * (_PEER_REPLICATES[name] < REPLICATES)
     return [
         {"Data": name, "Run": run, "Seconds": f"{statistics.median(both):.1f}"}
         | (
             {"intsurv, s": "not installed"}
             if np.isnan(peer)
             else {
-                "intsurv, s": f"{peer:,.0f}",
+                "intsurv, s": f"{peer:,.0f}{label}",
                 "Ratio": f"{np.median(np.divide(theirs, both)):.1f}",
                 "Core for core": f"{np.median(np.divide(theirs, one)):.1f}",
             }

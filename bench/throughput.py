@@ -25,14 +25,14 @@ class Race(NamedTuple):
     model: str
     data: str
     replicates: int
-    peers: dict[str, int]  # with their replicates
+    peers: dict[str, int]  # with their replicates in a round, each of which draws new ones
 
 
 RACES = (
-    Race("Mixture", "e1684", 20_000, {"intsurv": 300, "smcure": 5}),
-    Race("Mixture", "nwtco", 3000, {"intsurv": 8, "smcure": 2}),
-    Race("Cox", "nwtco", 6000, {"survival": 300}),
-    Race("Odds", "nwtco", 6000, {"nltm": 2}),
+    Race("Mixture", "e1684", 20_000, {"intsurv": 600, "smcure": 20}),
+    Race("Mixture", "nwtco", 3000, {"intsurv": 60, "smcure": 10}),
+    Race("Cox", "nwtco", 6000, {"survival": 1500}),
+    Race("Odds", "nwtco", 6000, {"nltm": 20}),
 )
 
 
@@ -42,8 +42,8 @@ class Timing(NamedTuple):
     coefficients: np.ndarray
 
 
-def time_peer(peer: str, rows: pd.DataFrame, replicates: int) -> Timing | None:
-    if (lines := run_r("peers.R", peer, rows, replicates)) is None:
+def time_peer(peer: str, rows: pd.DataFrame, replicates: int, seed: int) -> Timing | None:
+    if (lines := run_r("peers.R", peer, rows, replicates, seed)) is None:
         return None
     version, each, *coefficients = lines[-1].split()
     return Timing(version, float(each), np.array(coefficients, dtype=float))
@@ -77,7 +77,7 @@ def _race(index: int, rows: pd.DataFrame) -> list[dict[str, str]]:
             ours.append(_each(index, seed))
             alone.append(pinned.submit(_each, index, seed).result())
             for peer, count in race.peers.items():
-                theirs[peer].append(time_peer(peer, rows, count))
+                theirs[peer].append(time_peer(peer, rows, count, seed))
     estimates, found = _compiled_fit(index).tidy()["estimate"].to_numpy(), []
     for peer, runs in theirs.items():
         row = {
@@ -92,6 +92,7 @@ def _race(index: int, rows: pd.DataFrame) -> list[dict[str, str]]:
         ratios = each / ours
         row |= {
             "Peer": f"{peer} {runs[0].version}",
+            "Its replicates": f"{ROUNDS * race.peers[peer]:,}",
             "Its ms": f"{1000 * np.median(each):,.1f}",
             "Ratio": _rounded(np.median(ratios)),
             "Range": f"{_rounded(ratios.min())} to {_rounded(ratios.max())}",
