@@ -16,6 +16,7 @@ _SERIES_LIMIT = 0.01
 _LOG1P_SERIES = tuple((-1) ** k / (k + 1) for k in range(9))
 _EXPM1_SERIES = tuple(1 / math.factorial(k + 1) for k in range(7))
 _ARTANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10))
+_EXPONENT_BIAS = 1023
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD  # sqrt(1/2) as a double
 
 
@@ -38,11 +39,17 @@ def _divided_by_argument(
     return jnp.where(small, _polynomial(series, near), function(far) / far)
 
 
+def _power_of_two(power: Array) -> Array:
+    return lax.bitcast_convert_type((power + _EXPONENT_BIAS) << 52, jnp.float64)
+
+
 def _logarithm(x: Array, less_one: Array) -> Array:
     """Compute `log(x)`, given `x - 1` too. XLA's own logarithms are not vectorised on a CPU."""
     bits = lax.bitcast_convert_type(x, jnp.int64)
     power = (bits - _ROOT_HALF_BITS) >> 52  # of two, which leaves a factor within sqrt(2) of one
-    factor = lax.bitcast_convert_type(bits - (power << 52), jnp.float64)
+    # A product, so that the derivative is right even if JAX drops the rules below, as it may in a
+    # reverse derivative through a loop. In two steps, since one power could underflow.
+    factor = x * jnp.where(x > 1, 0.25, 1.0) * _power_of_two(jnp.where(x > 1, 2, 0) - power)
     excess = jnp.where(power == 0, less_one, factor - 1)
     ratio = excess / (2 + excess)
     found = ratio * _polynomial(_ARTANH_SERIES, ratio * ratio)
@@ -63,8 +70,6 @@ def log1p(x: Array) -> Array:
     return _logarithm(1 + x, x) if _is_double_array(x) else jnp.log1p(x)
 
 
-# `_logarithm` has no true derivative of its own, and JAX may drop these rules when it takes a
-# reverse derivative through a loop. Where a loop is differentiated twice, reverse mode comes last.
 log.defjvps(lambda tangent, _, x: tangent / x)
 log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 

@@ -177,12 +177,25 @@ def test_the_vectorised_logarithms_are_numpys(name):
     rng = np.random.default_rng(0)
     near = np.exp(rng.uniform(-40, 0, 20_000)) * rng.choice([-1, 1], 20_000)
     special = [0, -1, -2, 1, np.inf, -np.inf, np.nan, np.sqrt(0.5), np.sqrt(2), np.finfo(float).max]
+    special += [np.finfo(float).tiny] * (name == "log")  # whose power of two is the lowest
     x = np.r_[np.exp(rng.uniform(-700, 700, 20_000)), near, 1 + near, near - 1, special]
     ours = getattr(numerics, name)
     with jax.enable_x64(True), np.errstate(all="ignore"):
         assert_allclose(jax.jit(ours)(x), getattr(np, name)(x), rtol=3 * np.finfo(float).eps)
         bend = jax.hessian(lambda x: ours(x).sum())(np.array([0.5]))
     assert_allclose(bend, -1 / (0.5 + (name == "log1p")) ** 2)
+
+
+def test_a_second_derivative_of_the_logarithm_is_right_after_reverse_mode_through_a_loop():
+    """JAX drops a function's own derivative rule there, and differentiates its arithmetic."""
+
+    def total(x):
+        return jax.lax.map(lambda row: numerics.log(row * x) ** 2, np.ones((2, 4))).sum()
+
+    x = np.array([1e-3, 0.9, 3.0, 1e5])
+    with jax.enable_x64(True):
+        bend = jax.jacfwd(jax.grad(total))(x)
+    assert_allclose(np.diag(bend), 4 * (1 - np.log(x)) / x**2, rtol=1e-12)
 
 
 @pytest.mark.parametrize("each", [3, 40, 10_000])

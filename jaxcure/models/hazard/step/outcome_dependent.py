@@ -163,8 +163,7 @@ class OutcomeDependentLikelihood(FixedCovariates):
             chances = self._chances(predictor, held, weights)
             return weights @ self._added(predictor, log_shares, chances, held, weights)
 
-        # Reverse mode must come last: inside `by_row` it drops the derivative rules of our own
-        # logarithms, and a further derivative would be wrong.
+        # Reverse mode comes last, since inside `by_row` it drops our functions' derivative rules.
         def along(*direction: Array) -> tuple[Array, Array]:
             def score(held: Array, weights: Array) -> Array:
                 return jax.jvp(partial(total, held, weights), (point[:p], log_shares), direction)[1]
