@@ -50,23 +50,57 @@ class Query(NamedTuple):
         return self._replace(given=checked_given(self.given))
 
 
+class _Points(NamedTuple):
+    """Every row at every time or probability, and what is to be estimated there."""
+
+    query: Query
+    estimand: Estimand
+    labels: pd.Index  # of the rows
+    grid: np.ndarray  # as it was asked for
+    snapped: np.ndarray  # the same, at any jump that a time nearly equals
+    timeless: bool
+
+    @classmethod
+    def of(
+        cls, curves: Curves, new: pd.DataFrame | None, query: Query, probabilities: ArrayLike | None
+    ) -> "_Points":
+        """Check a request, and read its rows."""
+        timeless = curves.offered(query.kind) in curves.timeless
+        query = query.checked(timeless)
+        labels = (curves.state.cohort.rows if new is None else new).index.to_flat_index()
+        grid = time_grid(curves, query, len(labels), probabilities)
+        rows = curves.rows(new, query.kind)
+        estimand = Estimand(curves, rows, query.kind, snapped_given(curves, query))
+        return cls(query, estimand, labels, grid, snap(grid, curves.jump_times()), timeless)
+
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give each point's row and time."""
+        rows = len(self.labels)
+        return np.arange(rows).repeat(len(self.grid)), np.tile(self.snapped, rows)
+
+    def predicted(self, values: np.ndarray, undetermined: np.ndarray) -> Predicted:
+        """Tabulate the estimates and their limits, with any caveat about them."""
+        kind = self.query.kind
+        by_row = undetermined.reshape(len(self.labels), len(self.grid))
+        remark = caveat(by_row, lambda k: f"row {self.labels[k]}")
+        times = np.array([np.inf]) if "quantile" in kind else self.grid
+        table = tabulate(self.labels, kind, self.grid, values, self.timeless)
+        return Predicted(table, with_improper(remark, [self.estimand], times))
+
+
 def predict(
     curves: Curves, new: pd.DataFrame | None, query: Query, probabilities: ArrayLike | None
 ) -> Predicted:
     """Do the work of `Fit.predict`, which documents the arguments."""
-    timeless = curves.offered(query.kind) in curves.timeless
-    query = query.checked(timeless)
-    kind, _, level, given, band = query
-    index = (curves.state.cohort.rows if new is None else new).index.to_flat_index()
-    grid = time_grid(curves, query, len(index), probabilities)
-    rows = curves.rows(new, kind)
-    row = np.arange(len(index)).repeat(len(grid))
-    snapped = snap(grid, curves.jump_times())
-    time = np.tile(snapped, len(index))
-    estimand = Estimand(curves, rows, kind, snapped_given(curves, query))
+    points = _Points.of(curves, new, query, probabilities)
+    kind, _, level, given, band = points.query
+    estimand = points.estimand
+    rows = estimand.rows
+    grid = points.grid
+    row, time = points.pairs()
     z: Any = critical_value(level)
     if band and len(grid):
-        z = _band_values(estimand, band_grid(curves, snapped), level)[row]
+        z = _band_values(estimand, band_grid(curves, points.snapped), level)[row]
     most: float | np.ndarray = np.inf
     if kind.endswith("quantile"):
         assert isinstance(curves, TimeCurves)
@@ -85,27 +119,18 @@ def predict(
 
     values[1] = np.where(undetermined, 0.0, values[1])
     values[2] = np.where(undetermined, most, values[2])
-    remark = caveat(undetermined.reshape(len(index), len(grid)), lambda k: f"row {index[k]}")
-    remark = with_improper(remark, [estimand], np.array([np.inf]) if "quantile" in kind else grid)
-    table = tabulate(index, kind, grid, values, timeless)
+    table, remark = points.predicted(values, undetermined)
     return Predicted(without_uncertainty(table) if curves.why_no_intervals(kind) else table, remark)
 
 
 def predict_with_errors(curves: Curves, new: pd.DataFrame | None, query: Query) -> Predicted:
     """Predict as `predict` does, but no quantile, and with a `std_error` in place of limits."""
-    kind = query.kind
-    timeless = curves.offered(kind) in curves.timeless
-    query = query.checked(timeless)
-    index = (curves.state.cohort.rows if new is None else new).index.to_flat_index()
-    grid = time_grid(curves, query, len(index))
-    estimand = Estimand(curves, curves.rows(new, kind), kind, snapped_given(curves, query))
-    row = np.arange(len(index)).repeat(len(grid))
-    found = estimand.estimates(row[:, None], np.tile(snap(grid, curves.jump_times()), len(index)))
-    remark = caveat(found.undetermined.reshape(len(index), len(grid)), lambda k: f"row {index[k]}")
-    table = tabulate(index, kind, grid, np.tile(found.values, (3, 1)), timeless)
+    points = _Points.of(curves, new, query, None)
+    row, time = points.pairs()
+    found = points.estimand.estimates(row[:, None], time)
+    table, remark = points.predicted(np.tile(found.values, (3, 1)), found.undetermined)
     errors = np.where(found.undetermined, np.inf, found.errors)
-    table = table.drop(columns=["conf_low", "conf_high"]).assign(std_error=errors)
-    return Predicted(table, with_improper(remark, [estimand], grid))
+    return Predicted(table.drop(columns=["conf_low", "conf_high"]).assign(std_error=errors), remark)
 
 
 def with_improper(remark: str, estimands: list[Estimand], times: np.ndarray) -> str:
