@@ -21,6 +21,7 @@ from jaxcure.results.accuracy import Accuracy, Scored
 from jaxcure.results.accuracy_errors import ScoredSample
 from jaxcure.results.accuracy_scores import Outcomes
 from jaxcure.results.prediction.curves import Curves
+from jaxcure.results.prediction.kept_times import require_kept
 from jaxcure.results.prediction.predict import given_grid
 from jaxcure.results.state import FitState
 
@@ -120,7 +121,8 @@ def risks(
     curves: Curves, new: pd.DataFrame | None, times: np.ndarray, chosen: np.ndarray | None = None
 ) -> np.ndarray:
     """Predict the risk of the event by each time, for each subject or each that is `chosen`."""
-    kind = curves.usual_kind(at_times=True)
+    kind = curves.offered(curves.usual_kind(at_times=True))
+    require_kept(curves, times)
     rows = curves.rows(new, kind)
     chosen = np.arange(len(rows.stratum)) if chosen is None else chosen
     cells = np.tile(snap(times, curves.jump_times()), len(chosen))

@@ -19,7 +19,7 @@ _CREDIBLE = ("equal-tailed", "hpd")
 # An option, and those of which it needs one.
 _COMPANIONS = {
     "plot_by": ("plot", "report"),
-    "save_data": ("save",),
+    **dict.fromkeys(("save_data", "coarsen"), ("save",)),
     "times": ("diagnostics", "cross_validate", "report"),
     **dict.fromkeys(("bootstrap_method", "checkpoint", "scheduler"), ("bootstrap",)),
 }
@@ -76,7 +76,7 @@ def _analyse(model: Any, data: str, options: dict[str, Any], client: Any) -> "jc
     # The quick outputs come first, so that a mistake in them does not cost a long bootstrap.
     try:
         if options["save"]:
-            result.save(options["save"], data=options["save_data"])
+            result.save(options["save"], data=options["save_data"], coarsen=options["coarsen"])
     finally:  # the summary is printed even so
         analysis = Analysis(result, has_draws, data, options)
     if options["exponentiate"]:
@@ -106,6 +106,8 @@ def _check_options(model: Any, data: str, options: dict[str, Any]) -> None:
     if options["test_cure"]:
         model.supports().require("test_cure")
     shell.check_companions(options, companions)
+    if options["coarsen"] and options["save_data"]:
+        raise ValueError("--coarsen hides the subjects, and --save-data keeps them. Give one.")
     for name in ("bootstrap", "cross_validate"):
         if bayesian and options[name]:
             raise ValueError(f"A Bayesian model takes no {flag(name)}.")

@@ -176,6 +176,12 @@ _SECTIONS = (
         option("--plot-by", metavar="COLUMN", help="One pair of curves for each value."),
         option("--save", type=FILE, help="Save the fit, for jaxcure predict."),
         option("--save-data", is_flag=True, help="Keep the fitted rows in that file."),
+        option(
+            "--coarsen",
+            metavar="N",
+            type=IntRange(2),
+            help="Make that file fit to share, with N subjects or more behind every step.",
+        ),
     ),
     shell.running_options,
 )

@@ -2,7 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -13,6 +14,7 @@ from jaxcure.data.table import Table, as_frame
 from jaxcure.engine.devices import staying_on
 from jaxcure.errors import ConvergenceWarning
 from jaxcure.fit.contents import FitContents
+from jaxcure.options import whole_number
 from jaxcure.results.accuracy import Accuracy
 from jaxcure.results.prediction.predict import Query
 from jaxcure.results.prediction.standardise import contrast_of
@@ -216,7 +218,9 @@ class FittedModel(Summarised):
         warn_if_not_converged(self._contents)
         return result
 
-    def save(self, path: str | os.PathLike[str], *, data: bool = False) -> None:
+    def save(
+        self, path: str | os.PathLike[str], *, data: bool = False, coarsen: int | None = None
+    ) -> None:
         """Save the fit to a file, for `load`.
 
         The file holds no code. It replaces an older one only once it is complete.
@@ -226,8 +230,14 @@ class FittedModel(Summarised):
             data: Whether to keep the columns that the fit read. Without them a loaded fit has its
                 tables and tests, and predicts for new rows; with them it does everything. Even
                 without them, a step baseline may reveal some subjects' times and covariates.
+            coarsen: For a file to share, the fewest subjects behind any step or group, such as 10.
+                The coefficients and tests are unchanged. A step baseline is kept only at round
+                times, where its predictions and intervals are the full fit's. This is aggregation,
+                and not differential privacy: release only one such file for a data set.
 
         Raises:
+            ValueError: The model cannot be coarsened, or `coarsen` is given with `data`.
+            DataError: The data have too few subjects in some group to be coarsened.
             OSError: The file could not be written.
 
         Example:
@@ -235,8 +245,13 @@ class FittedModel(Summarised):
             >>> jc.load("wilms.jaxcure").status
             'converged'
         """
+        contents: Callable[[], dict[str, Any]] = self._contents.saved
+        if coarsen is not None:
+            contents = partial(self._contents.coarsened, whole_number("coarsen", coarsen, least=2))
+            if data is True:
+                raise ValueError("coarsen hides the subjects, and data=True keeps them. Give one.")
         with staying_on(self._contents.device):
-            write_fit(path, self._contents.call, self._contents.saved, data)
+            write_fit(path, self._contents.call, contents, data)
 
     def _query(
         self, kind: str | None, times: ArrayLike | None, level: float, given: Any, band: bool

@@ -25,6 +25,7 @@ from jaxcure.results.prediction.predict import predict
 from jaxcure.results.prediction.standardise import column_types, standardise
 from jaxcure.results.state import FitState
 from jaxcure.storage.call import Call
+from jaxcure.storage.coarsening import coarsened_solution
 from jaxcure.storage.solutions import packed_solution
 
 
@@ -100,6 +101,13 @@ class FitContents(abc.ABC):
     @abc.abstractmethod
     def saved(self) -> dict[str, Any]:
         """Give all that a file keeps, except the model and the data."""
+
+    def coarsened(self, least: int) -> dict[str, Any]:
+        """Give what a coarsened file keeps in place of `saved`. By default it is refused."""
+        raise ValueError(
+            "The fit cannot be coarsened. Its draws and knots may reveal subjects. Share its "
+            "table, from tidy()."
+        )
 
 
 class SolvedContents(FitContents):
@@ -177,3 +185,6 @@ class SolvedContents(FitContents):
 
     def saved(self) -> dict[str, Any]:
         return packed_solution(self.coefficients, self.text, self.curves)
+
+    def coarsened(self, least: int) -> dict[str, Any]:
+        return coarsened_solution(self.state, self.coefficients, self.text, self.curves, least)

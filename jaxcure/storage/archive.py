@@ -21,7 +21,9 @@ from jaxcure.storage import format_1
 from jaxcure.version import __version__
 
 FORMAT = "jaxcure fit"
-VERSION = 1
+# Only a coarsened fit is written as version 2. A reader of version 1 would take its few steps for
+# the whole baseline, and so must refuse it.
+VERSION = 2
 
 _MANIFEST = "manifest.json"
 # What a file that has been cut, altered or edited can raise on its way to a fit.
@@ -38,7 +40,8 @@ class RefusedError(DataError):
 def write(path: Path, contents: Mapping[str, Any]) -> None:
     """Write a fit's contents to a file, atomically."""
     arrays: list[np.ndarray] = []
-    head = {"format": FORMAT, "version": VERSION, "written_by": f"jaxcure {__version__}"}
+    version = 2 if "coarsened" in contents.get("curves", ()) else 1
+    head = {"format": FORMAT, "version": version, "written_by": f"jaxcure {__version__}"}
     manifest = json.dumps(head | _encoded(dict(contents), arrays), indent=1, allow_nan=False)
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:

@@ -184,6 +184,8 @@ def _check_curves(curves: _Section, widths: Mapping[str, int]) -> bool:
     curves.value("converged", bool)
     if "settled" in curves.items:  # the first release wrote neither this nor the steps' drift
         curves.value("settled", bool)
+    if "coarsened" in curves.items:  # the one key that version 2 adds
+        curves.require(curves.value("coarsened", int) > 1, "coarsened", "should be 2 or more")
     curves.value("follow_up", float)
     strata = curves.listed("strata", tuple)
     curves.array("last_events", strata)

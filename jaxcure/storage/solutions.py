@@ -56,6 +56,8 @@ def packed_solution(
         findings["no_errors"] = coefficients.no_errors
     if fitted.causes:
         predictor["causes"] = list(fitted.causes)
+    if fitted.coarsened:
+        predictor["coarsened"] = fitted.coarsened
     return {
         "findings": findings,
         "account": packed(text, SUMMARY_KEYS),
@@ -107,6 +109,7 @@ def unpacked_predictor(contents: Mapping[str, Any], spec: ModelSpec, layout: Lay
         mesh=Mesh(**unpacked(mesh, MESH_KEYS)) if isinstance(mesh, Mapping) else mesh,
         causes=tuple(saved.get("causes", ())),
         life_table=layout.life_table,
+        coarsened=saved.get("coarsened"),
     )
     widths = [basis.width for basis in fitted.bases]
     require_agreement(widths == [len(fitted.encoders[x].names) for x in spec.parts], "its terms")

@@ -83,16 +83,16 @@ def _computed(terms: Terms) -> list[Factor]:
     return [factor for factor in terms.factors if isinstance(factor.expr, Expression)]
 
 
-def _stateful_calls(expressions: Iterable[Expression]) -> list[str]:
-    """List the calls that learn from the data, such as `scale(age)`, as text."""
+def stateful_calls(expressions: Iterable[Expression]) -> dict[str, ast.Call]:
+    """Find the calls that learn from the data, such as `scale(age)`, by their text."""
     nodes = (node for expression in expressions for node in ast.walk(expression.tree))
     calls = (node for node in nodes if isinstance(node, ast.Call))
-    return [ast.unparse(call) for call in calls if function_name(call) in STATEFUL]
+    return {ast.unparse(call): call for call in calls if function_name(call) in STATEFUL}
 
 
 def _states_of(encoder: Encoder, expressions: Iterable[Expression]) -> dict[str, Any]:
     states = encoder.learnt.states
-    return {call: states[call] for call in _stateful_calls(expressions) if call in states}
+    return {call: states[call] for call in stateful_calls(expressions) if call in states}
 
 
 def _unpacked_states(
@@ -109,7 +109,7 @@ def _unpacked_states(
 
     found = {
         call: packed.get(call, packed.get(re.sub(QUOTED, underscored, call)))
-        for call in _stateful_calls(expressions)
+        for call in stateful_calls(expressions)
     }
     return {call: dict(state) for call, state in found.items() if state is not None}
 

@@ -125,7 +125,7 @@ def test_a_saved_fit_survives_being_saved_again(name, tmp_path):
 def test_a_fresh_fit_is_saved_under_the_released_keys(name, tmp_path):
     path = tmp_path / "fresh.jaxcure"
     optional = OPTIONAL if name in FITS else set()
-    released.fitted(name).save(path, data=ALL_FITS[name].data)
+    released.save(name, released.fitted(name), path)
     assert structure(path, optional) == structure(released.file_of(name), optional)
 
 

@@ -56,6 +56,7 @@ class Case(NamedTuple):
     method: str | None = "multinomial"
     kinds: tuple = ("survival",)  # to predict at times
     own: bool = False  # whether loading needs the model
+    coarsen: int | None = None
 
 
 def copula(data=False, method=None, own=False, **options):
@@ -282,6 +283,7 @@ LATER_FITS = {
     "efron": Case(partial(efron), {"weights": "count"}, data=False, method=None),
     "step-varying": Case(partial(step_varying), {"starts": 1}, data=False, method=None),
     "interval-steps": Case(partial(interval_steps), {"weights": "count"}),
+    "coarsened": Case(jc.MixtureCure(FORMULA, "arm"), data=False, method=None, coarsen=3),
     "neural-step": Case(partial(neural, "npmle"), {"seed": 1}, method=None),
     "neural-weibull": Case(partial(neural, "weibull"), {"seed": 1}, data=False, method=None),
 }
@@ -418,6 +420,11 @@ def file_of(name):
     return (KINDS if name in FITS else LATER) / f"{name}.jaxcure"
 
 
+def save(name, fit, path):
+    case = ALL_FITS[name]
+    fit.save(path, data=case.data, **{"coarsen": case.coarsen} if case.coarsen else {})
+
+
 def loaded(name, path=None):
     case = ALL_FITS[name]
     return jc.load(path or file_of(name), model=case.model if case.own else None)
@@ -480,7 +487,7 @@ def store_fit(name):
     if not path.exists():
         found = answers(name, fitted(name))
         path.parent.mkdir(exist_ok=True)
-        fitted(name).save(path, data=ALL_FITS[name].data)
+        save(name, fitted(name), path)
         path.with_suffix(".json").write_text(json.dumps(found) + "\n")
 
 

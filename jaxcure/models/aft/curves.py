@@ -151,6 +151,17 @@ class RankCurves(StepCurves):
         ranks = packed(self._ranks, ("sides", "spans", "tie"))
         return {"steps": super().saved_state()["steps"] | {"ranks": ranks}}
 
+    def _kept_times(self, least: int) -> np.ndarray:
+        """Keep none: each subject reads the curve and its secants at residuals of their own."""
+        return np.zeros(0)
+
+    def _saved_at(self, times: np.ndarray) -> dict[str, Any]:
+        strata = len(self.fitted.strata.levels)
+        level = np.full(strata, -np.inf), np.zeros(strata)
+        count = len(self._ranks.spans)
+        ranks = {"sides": [(level, level)] * count, "spans": np.eye(count), "tie": 0.0}
+        return super()._saved_at(times) | {"ranks": ranks}
+
     def plot_times(self) -> np.ndarray:
         """Add an even grid, since each subject's curve has steps of its own."""
         return np.union1d(super().plot_times(), np.linspace(0, self.fitted.follow_up, MOST_STEPS))

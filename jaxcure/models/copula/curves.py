@@ -20,6 +20,7 @@ from jaxcure.models.hazard.structures import Mixture, NoCure
 from jaxcure.plots.axes import FITTED
 from jaxcure.results.prediction.blocks import GRADIENTS, blocks, padded
 from jaxcure.results.prediction.curves import Cells, Request, Rows
+from jaxcure.results.prediction.kept_times import step_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -116,6 +117,12 @@ class CopulaCurves(StepCurves):
     averaged = (*StepCurves.averaged, *_JOINT[:3], _COMPETING)
 
     hazard_remedy = ""
+    read_every_jump = (*StepCurves.read_every_jump, "incidence")
+
+    def _kept_times(self, least: int) -> np.ndarray:
+        cohort = self.state.cohort
+        event = cohort.arrays.event
+        return step_times(cohort, [event, cohort.failed & ~event], least)
 
     def usual_kind(self, at_times: bool) -> str:
         return "cumulative_incidence" if at_times else "cure"

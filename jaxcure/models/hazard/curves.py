@@ -8,6 +8,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from jaxcure.kernels.baselines.families import ParametricBaseline
 from jaxcure.kernels.settings import own_settings
 from jaxcure.models.hazard.cell_values import CellInputs, CellValues, from_interval_scale, on_smooth
 from jaxcure.models.hazard.smooth.excess import nobody_has_excess
@@ -15,6 +16,7 @@ from jaxcure.models.hazard.smooth.monotone import FittedSpline
 from jaxcure.models.hazard.step.paths import path_leads
 from jaxcure.results.prediction.blocks import padded
 from jaxcure.results.prediction.curves import Cells, Curves, Request, Rows
+from jaxcure.results.prediction.kept_times import event_landmarks, round_follow_up
 from jaxcure.results.prediction.parametric import ParametricCurves
 from jaxcure.results.prediction.predictor import Predictor
 from jaxcure.results.prediction.time_curves import TimeCurves
@@ -134,6 +136,20 @@ class SmoothCurves(HazardCurves, ParametricCurves):
     ) -> Self:
         check_mesh(fitted.mesh, fitted.spec.baseline, len(fitted.strata.levels))
         return super().restored(fitted, source, saved)
+
+    def coarsened(self, least: int) -> Self:
+        """Keep a family's whole curve, if its unit of time is the mean of the events' logs."""
+        zero_tail = getattr(self.spec.structure, "zero_tail", False)
+        if type(self.spec.baseline).mesh is not ParametricBaseline.mesh or zero_tail:
+            raise ValueError(
+                "The fit cannot be coarsened. A spline's knots, the Gompertz unit of time and the "
+                "start of a zero tail are subjects' event times, and a baseline of your own may "
+                "hold any. Use the step baseline, or another built-in family without a zero tail."
+            )
+        cohort = self.state.cohort
+        times = event_landmarks(cohort, least)
+        follow_up = max(round_follow_up(cohort, least), float(times[-1]))
+        return type(self)(self.fitted.with_round_times(least, times, follow_up), self.source)
 
     def _evaluate(self, points: CellInputs, request: Request) -> CellValues:
         frame = self.fitted.frame

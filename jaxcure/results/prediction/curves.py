@@ -168,7 +168,7 @@ class Curves(abc.ABC):
             state: The fit.
 
         Returns:
-            Ascending times. By default they are 17 quantiles, which reveal no subject's time.
+            Ascending times. By default they are 17 quantiles, from the first event to the last.
         """
         times = state.event_times[state.event_times > 0]
         return np.quantile(times, np.linspace(0, 1, 17)) if len(times) else np.ones(1)
@@ -180,6 +180,23 @@ class Curves(abc.ABC):
             Arrays and plain values by name. By default there are none.
         """
         return {}
+
+    def coarsened(self, least: int) -> Self:
+        """Make the curves that `save(coarsen=least)` keeps. By default it is refused.
+
+        Args:
+            least: The fewest subjects on whom any of their figures may rest.
+
+        Returns:
+            Curves whose `fitted` and `saved_state` hold no subject's own value.
+
+        Raises:
+            ValueError: The model has no such form.
+        """
+        raise ValueError(
+            "The fit cannot be coarsened. This model has no form that is known to hide its "
+            "subjects. Share its table, from tidy()."
+        )
 
     @classmethod
     def restored(

@@ -25,6 +25,7 @@ from jaxcure.results.prediction.estimands import (
     is_sum,
 )
 from jaxcure.results.prediction.expected import LIFE_TABLE_KINDS
+from jaxcure.results.prediction.kept_times import require_kept
 from jaxcure.results.prediction.quantiles import quantiles, undetermined_quantiles
 from jaxcure.results.prediction.time_curves import TimeCurves
 from jaxcure.results.tables import critical_value
@@ -148,6 +149,7 @@ def snapped_given(curves: Curves, query: Query) -> float | None:
     if query.given is None:
         return None
     condition_of(query.kind, curves.kinds)
+    require_kept(curves, np.array([query.given]))
     return float(snap(np.array([query.given]), curves.jump_times())[0])
 
 
@@ -200,6 +202,8 @@ def time_grid(
     """Give the times or probabilities to predict at: those given, or else the curve's default."""
     kind = query.kind
     if (grid := given_grid(kind, query.times, probabilities, kind in curves.timeless)) is not None:
+        if query.times is not None:
+            require_kept(curves, grid)
         return grid
     grid = default_grid(curves.default_times(), query, curves.fitted.event_times)
     if rows * len(grid) * (BLOCK // curves.block(kind)) > _MOST_DEFAULT_CELLS:

@@ -1,7 +1,7 @@
 """What predictions need of a fit. It holds no subject's row, so it is what a file keeps."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,8 @@ class Predictor:
     event_times: np.ndarray  # every one for a step baseline, and otherwise 17 quantiles
     causes: tuple[Label, ...]  # their labels, if the model tells them apart
     life_table: LifeTable | None = None
+    # If it is coarsened, the fewest subjects behind a step. Its times are then round numbers.
+    coarsened: int | None = None
 
     @classmethod
     def of(cls, state: FitState, event_times: np.ndarray, settled: bool) -> "Predictor":
@@ -63,6 +65,17 @@ class Predictor:
             event_times=event_times,
             causes=cohort.causes,
             life_table=cohort.life_table,
+        )
+
+    def with_round_times(self, least: int, times: np.ndarray, follow_up: float) -> "Predictor":
+        """Put round times in place of the subjects' own, for a coarsened file."""
+        return replace(
+            self,
+            scale=np.ones_like(self.scale),  # it holds the most extreme value of each column
+            last_events=np.full(len(self.last_events), times.max(initial=0.0)),
+            follow_up=follow_up,
+            event_times=times,
+            coarsened=least,
         )
 
     @property

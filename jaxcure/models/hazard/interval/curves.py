@@ -54,6 +54,15 @@ class IntervalCurves(StepCurves):
     def saved_state(self) -> dict[str, Any]:
         return {"steps": packed_steps(self._steps, self.spread.tables(self._steps.slots), None)}
 
+    def _kept_times(self, least: int) -> np.ndarray:
+        """Keep none, since the curve's height at any time may rest on a few subjects' visits."""
+        if not self.spec.has_cure:
+            raise ValueError(
+                "The fit cannot be coarsened. The height of a step baseline for intervals may rest "
+                "on a few subjects. Fit a parametric baseline, or share the table from tidy()."
+            )
+        return np.zeros(0)
+
     def _evaluate(self, points: CellInputs, request: Request) -> CellValues:
         # After an infinite jump, a curve is where it would be at an infinite time.
         baseline = self._baseline[self._slot(points)]

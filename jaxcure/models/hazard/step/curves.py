@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from scipy.linalg import block_diag
 
+from jaxcure.data.ties import snap
 from jaxcure.kernels.settings import own_settings
 from jaxcure.models.hazard.cell_values import CellInputs, CellValues, on_steps
 from jaxcure.models.hazard.curves import HazardCurves
@@ -18,8 +19,10 @@ from jaxcure.models.hazard.step.baseline import (
     steps_of,
     unpacked_steps,
 )
+from jaxcure.models.hazard.step.tables import VarianceTables
 from jaxcure.models.hazard.step.variance import StepVariance, baseline_response
 from jaxcure.results.prediction.curves import Cells, Request, beyond_rounding
+from jaxcure.results.prediction.kept_times import step_times
 from jaxcure.results.prediction.predictor import Predictor, require_agreement
 from jaxcure.results.state import FitState
 
@@ -32,6 +35,8 @@ class StepCurves(HazardCurves):
     continuous = False
     # For one who asks for a hazard.
     hazard_remedy = " Fit with baseline=Spline()."
+    # The endings of the kinds that a coarsened baseline cannot give.
+    read_every_jump: tuple[str, ...] = ("quantile", "restricted_mean")
 
     def __init__(
         self,
@@ -74,6 +79,36 @@ class StepCurves(HazardCurves):
         tables = self.spread.tables(np.arange(len(self._steps.slots)))
         return {"steps": packed_steps(self._steps, tables, matrix)}
 
+    def coarsened(self, least: int) -> Self:
+        times = self._kept_times(least)
+        fitted = self.fitted.with_round_times(least, times, float(times.max(initial=0.0)))
+        return type(self)(fitted, self.source, self._saved_at(times))
+
+    def _kept_times(self, least: int) -> np.ndarray:
+        """Choose the times of a coarsened baseline. With none, only cure can be predicted."""
+        cohort = self.state.cohort
+        return step_times(cohort, [cohort.arrays.event], least)
+
+    def _saved_at(self, times: np.ndarray) -> dict[str, Any]:
+        """Build a file's `steps` from `L` at these times alone, with its exact covariances."""
+        strata = len(self.fitted.strata.levels)
+        stratum = np.arange(strata).repeat(len(times) + 1)
+        time = np.tile(np.r_[-np.inf, times], strata)
+        keys = slot_keys(self._times, stratum, snap(time, self._times))
+        slots = np.searchsorted(self._steps.keys, keys, side="right") - 1
+        pieces = np.split(np.arange(len(self._baseline)), self.spec.step_baselines or 1)
+        slots = np.concatenate([piece[slots] for piece in pieces])
+        size = len(self.vector)
+        whole = np.zeros((size + len(slots),) * 2)
+        if len(times):
+            units = np.arange(self.size) == np.r_[:size, size + slots][:, None]
+            whole = self.covariance_of(units.astype(float))
+        matrix = whole[size:, size:]
+        tables = VarianceTables(cast(Any, matrix.diagonal()), cast(Any, whole[size:, :size]))
+        keys = slot_keys(times, stratum, time)
+        steps = StepBaseline(times, keys, self._baseline[slots], np.arange(len(slots)), tables)
+        return packed_steps(steps, tables, matrix)
+
     @classmethod
     def restored(
         cls, fitted: Predictor, source: Callable[[], FitState], saved: Mapping[str, Any]
@@ -85,6 +120,21 @@ class StepCurves(HazardCurves):
         super().check_kind(kind)
         if "hazard" in kind:
             raise ValueError(f"A step baseline has jumps and no hazard.{self.hazard_remedy}")
+        if self.fitted.coarsened and kind not in self.timeless and not len(self._times):
+            raise ValueError("This fit is coarsened, and has no curves. It predicts kind='cure'.")
+        if self.fitted.coarsened and kind.endswith(self.read_every_jump):
+            raise ValueError(
+                f"This fit is coarsened, and kind={kind!r} needs the curve at every time. Those "
+                "kinds that need it at only one time still hold, at the times that were kept."
+            )
+
+    def outcome_kinds(self) -> Mapping[Any, str]:
+        if self.fitted.coarsened:
+            raise ValueError("This fit is coarsened, and to simulate needs the whole curve.")
+        return super().outcome_kinds()
+
+    def accuracy_times(self) -> np.ndarray | None:
+        return self._times if self.fitted.coarsened and len(self._times) else None
 
     @property
     def size(self) -> int:

@@ -19,6 +19,7 @@ from jaxcure.models.hazard.varying.functions import functions_at
 from jaxcure.models.hazard.varying.likelihood import VaryingLikelihood
 from jaxcure.results.prediction.blocks import GRADIENTS, blocks, padded
 from jaxcure.results.prediction.curves import Cells, Request, Rows, beyond_rounding
+from jaxcure.results.prediction.kept_times import step_times
 
 
 class JumpSlopes(NamedTuple):
@@ -46,6 +47,18 @@ class VaryingCurves(StepCurves):
         place = self._steps.keys % (len(self._times) + 1)
         times = np.pad(np.r_[0.0, self._times][place], (0, len(self._baseline) - len(place)))
         return Timeline(self.spec.groups, times, np.r_[np.flatnonzero(place == 0), len(place)])
+
+    def _kept_times(self, least: int) -> np.ndarray:
+        """Keep the cut points too, so that no step spans a change of an effect."""
+        groups = self.spec.groups
+        if not all(groups) or self.spec.sums_to_one:
+            raise ValueError(
+                "The fit cannot be coarsened. With an effect in log time, or with varying effects "
+                "in a promotion-time model, a curve needs every jump. Use cut points, in "
+                "MixtureCure or Transformation."
+            )
+        cohort = self.state.cohort
+        return step_times(cohort, [cohort.arrays.event], least, sum(groups, ()))
 
     def cells(self, rows: Rows, row: np.ndarray, time: np.ndarray, request: Request) -> Cells:
         points = self._points(rows, row, time)
