@@ -21,7 +21,13 @@ _LEVEL = 0.95
 
 
 def plot_contrast(
-    kind: str, contrast: str, measure: str, curves: TimeCurves, by: str | None, ax: "Axes | None"
+    kind: str,
+    contrast: str,
+    measure: str,
+    curves: TimeCurves,
+    by: str | None,
+    ax: "Axes | None",
+    bands: bool = True,
 ) -> "Axes":
     """Draw each later value of `by` against its first, standardised over the fitted subjects."""
     if by is None:
@@ -35,12 +41,13 @@ def plot_contrast(
         times = np.linspace(events[0], events[-1], _POINTS + 2)[1:-1]
     table, _ = standardise(curves, {by: levels}, None, Query(kind, times, _LEVEL), contrast)
     figures = table[["estimate", "conf_low", "conf_high"]].to_numpy().reshape(-1, len(times), 3)
+    subject = f"{measure} over time"
     if not curves.why_no_intervals(kind):  # then no line is drawn without an interval
         figures = np.where(figures[..., 2:] < np.inf, figures, np.nan)
-        measure += f", with 95% {curves.interval}".rstrip() + " intervals"
-    caption = caption_of(curves.state, measure)
+        measure += (f", with 95% {curves.interval}".rstrip() + " intervals") * bands
+    caption = caption_of(curves.state, subject, by, measure)
     labels = [f"{name} against {levels[0]}" for name in names[1:]]
-    return draw_contrasts(ax, times, figures, labels, caption, is_ratio=contrast == "ratio")
+    return draw_contrasts(ax, times, figures, labels, caption, contrast == "ratio", bands)
 
 
 CONTRAST_PLOTS = {

@@ -62,9 +62,10 @@ def plot_hazard(uncured: bool, curves: TimeCurves, by: str | None, ax: "Axes | N
         raise ValueError("No group has events over a span of time, so there is no hazard to draw.")
     styles = ({} if relative else {observed: OBSERVED}) | {fitted: FITTED}
     measure = ("Excess hazard" if relative else "Hazard") + " of the uncured" * uncured
-    ax = draw_curves(ax, lines, names, styles, caption_of(curves.state, measure), "upper right")
-    ax.set_ylim(bottom=min(0, *(np.nanmin(line.y) for line in lines)))
-    return ax
+    subject = f"Fitted{' and observed' * (not relative)} {measure.lower()}"
+    caption = caption_of(curves.state, subject, by, measure)
+    lowest = min(0, *(np.nanmin(line.y) for line in lines))
+    return draw_curves(ax, lines, names, styles, caption, ylim=(lowest, None))
 
 
 def _own_curve(

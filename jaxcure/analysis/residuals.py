@@ -66,9 +66,11 @@ def plot_residuals(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes":
         shown = at_risk >= _LEAST_SHARE_AT_RISK * at_risk[0]
         hazard = np.cumsum(events / at_risk)
         lines.append(DrawnCurve(code, "", np.r_[0, values[shown]], np.r_[0, hazard[shown]]))
-    caption = caption_of(curves.state, "Cumulative hazard of the residuals")
+    caption = caption_of(
+        curves.state, "Cox-Snell residuals", by, "Cumulative hazard of the residuals"
+    )
     caption = caption._replace(x_label="Cox-Snell residual")
-    ax = draw_curves(ax, lines, names, {"If the model is true": GUIDE}, caption, "upper left")
+    ax = draw_curves(ax, lines, names, {"If the model is true": GUIDE}, caption)
     ax.axline((0, 0), slope=1, **GUIDE)
     top = 1.03 * max(max(line.x[-1], line.y[-1]) for line in lines)
     ax.set(xlim=(0, top), ylim=(0, top))

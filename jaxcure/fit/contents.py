@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcure.analysis.accuracy import ScoredSubjects, risks
-from jaxcure.analysis.fitted_curves import flagged
 from jaxcure.engine.devices import staying_on
+from jaxcure.plots.axes import flagged
 from jaxcure.results.coefficients import CoefficientTable, SummaryText
 from jaxcure.results.follow_up import Plateau, overall
 from jaxcure.results.prediction.caveats import (

@@ -1,5 +1,6 @@
 """`Fit`, the result of every model that is fitted by maximising or by solving equations."""
 
+import inspect
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -568,7 +569,13 @@ class Fit(FittedModel):
             raise ValueError(f"{what} a fit that converged. {self._coefficients.diagnosis}")
 
     def plot(
-        self, by: str | None = None, *, kind: str | None = None, ax: "Axes | None" = None
+        self,
+        by: str | None = None,
+        *,
+        kind: str | None = None,
+        ax: "Axes | None" = None,
+        bands: bool = True,
+        at_risk: bool = True,
     ) -> "Axes":
         """Draw the mean of the fitted curves over the data's own, or another plot of the fit.
 
@@ -581,6 +588,11 @@ class Fit(FittedModel):
                 `"hazard_ratio"`, `"survival_difference"` and
                 `"restricted_mean_difference"` compare each value of `by` with its first, over time.
             ax: The matplotlib axes to draw on. By default a new figure is made.
+            bands: Whether to shade pointwise 95% confidence intervals, where there are any. They
+                are those of the Kaplan-Meier or Aalen-Johansen curve. With interval-censored
+                times, a background hazard or a two-phase design they are the fitted curve's.
+            at_risk: Whether to give the numbers at risk under the ticks of a survival or incidence
+                plot. Interval-censored times have none.
 
         Returns:
             The axes.
@@ -599,11 +611,14 @@ class Fit(FittedModel):
                 if kind is not None or plots:
                     kind = next(iter(plots)) if kind is None else kind
                     draw = plots[one_of("kind", kind, [*plots, "coefficients"])]
-                    return draw(self._contents.curves, by, ax)
-            title = self._contents.title
+                    taken = inspect.signature(draw).parameters
+                    extras = {"bands": bands, "at_risk": at_risk}
+                    extras = {name: bool(x) for name, x in extras.items() if name in taken}
+                    return draw(self._contents.curves, by, ax, **extras)
             if len(set(self._coefficients.further.get("horizon", ()))) > 1:
-                return plot_by_horizon(self.tidy(), title, self._coefficients.time_label, by, ax)
-            return plot_forest(self.tidy(), title, by, ax)
+                label = self._coefficients.time_label
+                return plot_by_horizon(self.tidy(), self.converged, label, by, ax)
+            return plot_forest(self.tidy(), self.converged, by, ax)
 
     def summary(self, *, level: float = 0.95) -> str:
         """Give the text that `print` shows.

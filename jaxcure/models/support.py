@@ -92,7 +92,7 @@ class Support:
         curves: The class that makes its predictions. By default it has none.
         diagnosis: The class that words its failures and cautions.
         plots: By kind, the functions `(curves, by, ax)` behind `Fit.plot`. The first is the
-            default.
+            default. One that has the parameters `bands` or `at_risk` is given them too.
         routines: Its own functions by name, such as the one behind `Fit.check`.
         refusals: What to say of a feature that it lacks, in place of the general message. A
             feature named here is refused, even if it is among `features`.

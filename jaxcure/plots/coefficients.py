@@ -5,15 +5,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxcure.plots.axes import GUIDE, axes_or_new, escape_mathtext
+from jaxcure.plots.axes import GUIDE, axes_or_new, colour, escape_mathtext, flagged
+from jaxcure.plots.margins import add_key
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LINES: dict[str, Any] = {"markersize": 4, "linewidth": 1.2}
+_MARKERS = "os^DvPX"
 
 
-def plot_forest(table: pd.DataFrame, title: str, part: str | None, ax: "Axes | None") -> "Axes":
+def plot_forest(
+    table: pd.DataFrame, converged: bool, part: str | None, ax: "Axes | None"
+) -> "Axes":
     """Draw the slopes of a `tidy` table one above another, with their intervals.
 
     Intercepts and baselines are on other scales, and are left out.
@@ -30,28 +34,31 @@ def plot_forest(table: pd.DataFrame, title: str, part: str | None, ax: "Axes | N
         table = table.assign(term=table["term"] + ", cause " + table["cause"].astype(str))
     parts = list(dict.fromkeys(table["part"]))
     terms = list(dict.fromkeys(table["term"]))
-    ax = axes_or_new(ax, height=1.6 + len(terms) * (0.22 + 0.1 * len(parts)))
+    ax = axes_or_new(ax, height=1.8 + len(terms) * (0.22 + 0.1 * len(parts)))
+    points = []
     for k, name in enumerate(parts):
         rows = table[(table["part"] == name) & ~np.isinf(table["std_error"])]
         shift = (k - (len(parts) - 1) / 2) * 0.5 / len(parts)
         places = rows["term"].map(terms.index).astype(float) + shift
-        ax.hlines(places, rows["conf_low"], rows["conf_high"], color=f"C{k}", linewidth=1.3)
+        ax.hlines(places, rows["conf_low"], rows["conf_high"], color=colour(k), linewidth=1.3)
         label = name.replace("_", " ").capitalize()
-        ax.plot(rows["estimate"], places, "os^D"[k], color=f"C{k}", markersize=5, label=label)
+        style: dict[str, Any] = {"color": colour(k), "markersize": 5, "label": label}
+        points += ax.plot(rows["estimate"], places, _MARKERS[k % len(_MARKERS)], **style)
     lost = set(table["term"][np.isinf(table["std_error"])])
     labels = [escape_mathtext(term) + " (no estimate)" * (term in lost) for term in terms]
     ax.set_yticks(range(len(terms)), labels)
     ax.axvline(0, **GUIDE)
     xlabel = "Coefficient" + ", with 95% interval" * bool(table["std_error"].notna().any())
-    ax.set(ylim=(len(terms) - 0.5, -0.5), xlabel=xlabel, title=title)
-    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), handletextpad=0.2)
+    title = "Coefficients" if len(parts) > 1 else f"{label} coefficients"
+    ax.set(ylim=(len(terms) - 0.5, -0.5), xlabel=xlabel, title=flagged(title, converged))
     ax.spines["left"].set_visible(False)
     ax.tick_params(axis="y", length=0)
+    add_key(ax, points if len(parts) > 1 else [])
     return ax
 
 
 def plot_by_horizon(
-    table: pd.DataFrame, title: str, time_label: str, by: str | None, ax: "Axes | None"
+    table: pd.DataFrame, converged: bool, time_label: str, by: str | None, ax: "Axes | None"
 ) -> "Axes":
     """Draw each slope, or the term `by`, against the horizon. `table` is that of `tidy`."""
     horizons = np.unique(table["horizon"])
@@ -64,15 +71,17 @@ def plot_by_horizon(
     ax = axes_or_new(ax)
     # Side by side, so that the terms' intervals do not hide each other.
     gap = min(np.ptp(horizons) / 80, np.diff(horizons).min() / (len(terms) + 1))
+    lines: list[Any] = []
     for position, term in enumerate(terms):
         rows = table[table["term"] == term]
         places = rows["horizon"] + gap * (position - (len(terms) - 1) / 2)
         margins = rows["conf_high"] - rows["estimate"]
-        label = escape_mathtext(term)
-        ax.errorbar(places, rows["estimate"], margins, fmt="o-", label=label, **_LINES)
-    ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
-    ax.margins(y=0.15)
-    ax.legend(frameon=False, loc="upper left", ncols=min(len(terms), 3))
+        style = _LINES | {"label": escape_mathtext(term), "color": colour(position)}
+        marker = _MARKERS[position % len(_MARKERS)]
+        lines.append(ax.errorbar(places, rows["estimate"], margins, fmt=f"{marker}-", **style))
+    ax.axhline(0, **GUIDE)
+    title = flagged("Coefficients by horizon", converged)
     ax.set(title=title, ylabel="Coefficient, with 95% interval")
     ax.set_xlabel(f"Horizon ({escape_mathtext(time_label)})")
+    add_key(ax, lines)
     return ax

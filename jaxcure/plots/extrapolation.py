@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxcure.plots.axes import FITTED, GUIDE, axes_or_new, escape_mathtext
+from jaxcure.plots.axes import FITTED, GUIDE, axes_or_new, colour, escape_mathtext
+from jaxcure.plots.margins import add_key
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,14 +43,14 @@ def plot_extrapolations(
     """
     from matplotlib.lines import Line2D
 
-    ax = axes_or_new(ax, height=5, width=9)
-    colours = {x: f"C{k}" for k, x in enumerate(dict.fromkeys(line.baseline for line in lines))}
+    ax = axes_or_new(ax, height=4.8, width=8)
+    colours = {x: colour(k) for k, x in enumerate(dict.fromkeys(line.baseline for line in lines))}
     for cure, baseline, values, is_best in lines:
         words, dashes = _CURES[cure]
         style = _BEST if is_best else FITTED
         label = f"{words}, {baseline}"
         ax.plot(times, values, color=colours[baseline], linestyle=dashes, label=label, **style)
-    keys = [Line2D([], [], color=colour, label=name) for name, colour in colours.items()]
+    keys = [Line2D([], [], color=shade, label=name) for name, shade in colours.items()]
     cures = (_CURES[cure] for cure in dict.fromkeys(line.cure for line in lines))
     keys += [Line2D([], [], color="0.4", linestyle=dashes, label=words) for words, dashes in cures]
     keys.append(Line2D([], [], color="0.4", label="Lowest AIC", **_BEST))
@@ -58,7 +59,8 @@ def plot_extrapolations(
         joins = "steps-post" if name == "Kaplan-Meier" else "default"
         keys += ax.plot(x, y, drawstyle=joins, label=name, **_OBSERVED)
         ax.axvline(x[-1], **GUIDE)
-    ax.legend(handles=keys, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     title, x_label, y_label = map(escape_mathtext, labels)
+    x_label = "Time" if x_label == "time" else x_label
     ax.set(title=title, xlabel=x_label, ylabel=y_label, xlim=(0, times[-1]), ylim=(0, 1.02))
+    add_key(ax, keys, beside=True)
     return ax

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxcure.plots.axes import GUIDE, axes_or_new, escape_mathtext
+from jaxcure.plots.axes import GUIDE, axes_or_new, colour, escape_mathtext
+from jaxcure.plots.margins import add_key
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,9 +19,8 @@ _COUNTS = 8  # of selected columns, along the top
 def plot_scores(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     """Draw the cross-validated score with its standard error. `table` is that of `tidy`."""
     ax = axes_or_new(ax)
-    ax.errorbar(
-        table["strength"], table["score"], table["std_error"], fmt="o", markersize=3, ecolor="0.7"
-    )
+    scores = table["strength"], table["score"], table["std_error"]
+    ax.errorbar(*scores, fmt="o", markersize=3, color=colour(0), ecolor="0.7")
     ax.set_ylabel("-2 log-likelihood per subject, ± 1 SE")
     return _with_strength_axes(ax, table, "Cross-validated score along the path")
 
@@ -35,14 +35,14 @@ def plot_coefficient_paths(
     order = np.lexsort((-sizes.max(axis=0), -sizes[:until].max(axis=0)))
     ax.plot(table["strength"], coefficients[:, order[_NAMED:]], color="0.8", linewidth=0.6)
     several = labels["part"].nunique() > 1
-    for k in order[:_NAMED]:
+    named = []
+    for rank, k in enumerate(order[:_NAMED]):
         part, term = labels.iloc[k, :2]
         name = escape_mathtext(term) + f" ({part})" * several
-        ax.plot(table["strength"], coefficients[:, k], linewidth=1.4, label=name)
-    if len(order):
-        ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+        named += ax.plot(table["strength"], coefficients[:, k], color=colour(rank), label=name)
     ax.set_ylabel("Coefficient per standard deviation")
-    return _with_strength_axes(ax, table, "Coefficients along the path")
+    add_key(_with_strength_axes(ax, table, "Coefficients along the path"), named, beside=True)
+    return ax
 
 
 def _with_strength_axes(ax: "Axes", table: pd.DataFrame, title: str) -> "Axes":

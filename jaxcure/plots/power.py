@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from jaxcure.plots.axes import GUIDE, POINTS, axes_or_new
+from jaxcure.plots.axes import GUIDE, POINTS, axes_or_new, colour
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,8 +18,8 @@ def plot_power(table: pd.DataFrame, n: int, power: float, ax: "Axes | None") -> 
     roots = np.sqrt(table["n"])
     grid = np.linspace(roots.min(), roots.max(), 200)
     probits = ndtri(table["power"].clip(1e-4, 1 - 1e-4))
-    ax.plot(grid**2, ndtr(np.interp(grid, roots, probits)), linewidth=1.2)
-    ax.errorbar(table["n"], table["power"], 1.96 * table["power_mcse"], color="C0", **POINTS)
+    ax.plot(grid**2, ndtr(np.interp(grid, roots, probits)), color=colour(0), linewidth=1.2)
+    ax.errorbar(table["n"], table["power"], 1.96 * table["power_mcse"], color=colour(0), **POINTS)
     ax.axhline(power, **GUIDE)
     ax.axvline(n, **GUIDE)
     ax.text(n, 0.03, f" n = {n:,}", color="0.3", transform=ax.get_xaxis_transform())

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcure.kernels.transforms import BoxCox, EitherFamily, Transform
-from jaxcure.plots.axes import axes_or_new
+from jaxcure.plots.axes import axes_or_new, colour
+from jaxcure.plots.margins import add_key
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,11 +44,15 @@ def plot_criterion(
         label = "Transformation"
         groups = knots
         ax.set_xticks(range(len(names)), names, rotation=30, ha="right")
-    for count, line in table.assign(x=x).sort_values("x").groupby(pd.Series(groups)):
-        ax.plot(line["x"], line[criterion], marker="o", markersize=4, label=str(count))
-    ax.plot(x[best], table[criterion][best], "o", markersize=12, color="0.2", fillstyle="none")
-    if len(set(groups)) > 1:
-        ax.legend(title="Knots", frameon=False)
-    ax.set(xlabel=label, ylabel=criterion.upper())
+    lines = []
+    for k, (count, line) in enumerate(
+        table.assign(x=x).sort_values("x").groupby(pd.Series(groups))
+    ):
+        name = f"{count} knot{'s' * (count != 1)}"
+        lines += ax.plot(line["x"], line[criterion], "o-", ms=4, color=colour(k), label=name)
+    lowest = x[best], table[criterion][best]
+    ring = ax.plot(*lowest, "o", markersize=12, color="0.2", fillstyle="none", label="Chosen")
+    ax.set(xlabel=label, ylabel=criterion.upper(), title=f"{criterion.upper()} of each model")
     ax.ticklabel_format(axis="y", useOffset=False)
+    add_key(ax, lines if len(lines) > 1 else [], ring)
     return ax

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxcure.plots.axes import escape_mathtext
+from jaxcure.plots.axes import BAND, GUIDE, colour, escape_mathtext
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,19 +20,20 @@ def plot_sensitivity(
 
     across = min(len(panels), _PANELS_ACROSS)
     down = -(-len(panels) // across)
-    figure = plt.figure(figsize=(3.2 * across, 2.4 * down + 0.5), layout="constrained")
+    figure = plt.figure(figsize=(3.2 * across, 2.4 * down + 0.8), layout="constrained")
     for position, (name, rows) in enumerate(panels, 1):
         ax = figure.add_subplot(down, across, position)
         good = rows["status"] == "converged"
         shown = rows[["estimate", "conf_low", "conf_high"]].where(good)
-        ax.fill_between(rows["tau"], shown["conf_low"], shown["conf_high"], alpha=0.2, linewidth=0)
-        ax.plot(rows["tau"], shown["estimate"], marker="o", markersize=3, linewidth=1.3)
+        ax.fill_between(rows["tau"], shown["conf_low"], shown["conf_high"], color=colour(0), **BAND)
+        ax.plot(rows["tau"], shown["estimate"], "o-", color=colour(0), markersize=3, linewidth=1.3)
         for tau in rows["tau"][~good]:
-            ax.axvline(tau, color="C3", linestyle=":", linewidth=1)
+            ax.axvline(tau, color=colour(1), linestyle=":", linewidth=1)
         if "term" in rows:
-            ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+            ax.axhline(0, **GUIDE)
         ax.set_title(escape_mathtext(name), fontsize="medium")
         ax.spines[["top", "right"]].set_visible(False)
+    figure.suptitle("Sensitivity to the dependence between the causes")
     figure.supxlabel(f"Assumed Kendall's tau ({family} copula)", fontsize="medium")
     figure.supylabel(f"Estimate, with {100 * level:g}% interval", fontsize="medium")
     return list(figure.axes)

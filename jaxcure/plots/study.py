@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxcure.plots.axes import axes_or_new, escape_mathtext
+from jaxcure.plots.axes import axes_or_new, colour, escape_mathtext
+from jaxcure.plots.margins import add_key
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,16 +30,18 @@ def plot_zip(
     with np.errstate(divide="ignore", invalid="ignore"):
         order = np.lexsort((np.abs(truth - estimate) / reach, misses))
     ranks = np.linspace(0, len(order) - 1, min(len(order), _MOST_INTERVALS)).round().astype(int)
-    for missing, colour, label in ((False, "C0", "Covers"), (True, "C3", "Misses")):
+    keys = []
+    for missing, label in enumerate(("Covers", "Misses")):
         some = ranks[misses[order[ranks]] == missing]
         centiles = 100 * (some + 0.5) / len(order)
-        ax.hlines(centiles, low[order[some]], high[order[some]], colour, linewidth=0.5, label=label)
+        ends = low[order[some]], high[order[some]]
+        keys.append(ax.hlines(centiles, *ends, colour(missing), linewidth=0.7, label=label))
     ax.axvline(truth, color="0.1", linewidth=1)
     ax.axhline(100 * level, color="0.1", linewidth=0.8, linestyle="--")
     coverage = 1 - misses.mean()
     ax.set(ylim=(0, 100), ylabel="Centile of the distance from the truth")
     ax.set(xlabel=f"Interval (coverage {coverage:.3f})", title=escape_mathtext(title))
-    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    add_key(ax, keys)
     return ax
 
 
@@ -53,9 +56,11 @@ def plot_nested_loop(
     ax = axes_or_new(ax, width=8)
     settings = table[factors].drop_duplicates().reset_index(drop=True)
     edges = np.arange(len(settings) + 1)
-    for name, rows in table.groupby("model", sort=False):
+    lines = []
+    for k, (name, rows) in enumerate(table.groupby("model", sort=False)):
         values = settings.merge(rows, how="left", on=factors)[measure]
-        ax.stairs(values, edges, baseline=None, linewidth=1.5, label=escape_mathtext(str(name)))
+        label = escape_mathtext(str(name))
+        lines.append(ax.stairs(values, edges, baseline=None, lw=1.5, color=colour(k), label=label))
     low, high = ax.get_ylim()
     ticks = [tick for tick in ax.get_yticks() if low <= tick <= high]
     band = _BAND * (high - low)
@@ -69,5 +74,5 @@ def plot_nested_loop(
     ax.set(xticks=[], yticks=ticks, ylim=(low - (1.5 * len(varied) + 0.2) * band, high))
     ax.set(xlabel="Settings", ylabel=measure.replace("_", " ").capitalize())
     ax.set_title(escape_mathtext(title))
-    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    add_key(ax, lines, beside=True)
     return ax

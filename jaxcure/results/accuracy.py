@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxcure.data.messages import listing
 from jaxcure.options import whole_number
+from jaxcure.plots.axes import NOT_CONVERGED, flagged
 from jaxcure.plots.diagnostics import plot_calibration
 from jaxcure.results.accuracy_errors import ScoredSample
 from jaxcure.results.accuracy_scores import Outcomes, brier, concordance
@@ -194,7 +195,9 @@ class Accuracy(Summarised):
         if time not in times:
             raise ValueError(f"time must be one of {listing(times)}; got {time!r}.")
         label = f"Predicted risk by {time:g}" + ", out of fold" * (self.seed is not None)
-        return plot_calibration(table[table["time"] == time], self._title, label, ax)
+        title = f"Calibration at time {time:g}" + ", cross-validated" * (self.seed is not None)
+        title = flagged(title, not self._title.endswith(NOT_CONVERGED))
+        return plot_calibration(table[table["time"] == time], title, label, ax)
 
     def _alert(self) -> str:
         return self._warning

@@ -17,7 +17,7 @@ from jaxcure.engine.checkpoint import choose_seed
 from jaxcure.errors import DataError
 from jaxcure.options import one_of
 from jaxcure.plots.axes import FITTED, OBSERVED
-from jaxcure.plots.curves import Caption, DrawnCurve, draw_curves
+from jaxcure.plots.curves import Caption, DrawnBand, DrawnCurve, draw_curves
 from jaxcure.results.bandwidth import REPLICATES, choose_bandwidth, epanechnikov
 from jaxcure.results.coefficients import row_facts
 from jaxcure.results.follow_up import short_follow_up
@@ -99,7 +99,13 @@ class Beran(Summarised):
         return tabulate(frame.index.to_flat_index(), kind, grid, values, kind == "cure")
 
     def plot(
-        self, fit: Any = None, *, kind: str = "cure", level: float = 0.95, ax: "Axes | None" = None
+        self,
+        fit: Any = None,
+        *,
+        kind: str = "cure",
+        level: float = 0.95,
+        ax: "Axes | None" = None,
+        bands: bool = True,
     ) -> "Axes":
         """Draw the estimate, and over it a model's, as a check of the model.
 
@@ -110,8 +116,9 @@ class Beran(Summarised):
             fit: A fitted cure model, whose covariates the data must have.
             kind: `"cure"`, along the covariate; or `"uncured_survival"`, over time, at the
                 covariate's three quartiles.
-            level: The confidence level of the shaded pointwise intervals for the cure rate.
+            level: The confidence level of the shaded pointwise intervals.
             ax: The matplotlib axes to draw on. By default a new figure is made.
+            bands: Whether to shade those intervals.
 
         Returns:
             The axes.
@@ -131,11 +138,13 @@ class Beran(Summarised):
         cured = None if fit is None else self._fitted(fit, "cure", None)[:, 0]
         styles = {"Beran": OBSERVED} | ({} if fit is None else {"Fitted": FITTED})
         z = critical_value(level)
+        band = f"{100 * level:g}% CI" * bands
         if kind == "cure":
-            return self._plot_cure(cured, styles, z, ax)
+            return self._plot_cure(cured, styles, z, band, ax)
         centres = np.unique(self._quantiles([0.25, 0.5, 0.75]))
         times = np.r_[0, self._event_times]
-        curves = self._estimates(centres, kind, times, z)[0]
+        curves, low, high = self._estimates(centres, kind, times, z)
+        shaded = [DrawnBand(k, times, low[k], high[k]) for k in range(len(centres)) if bands]
         lines = [DrawnCurve(k, "Beran", times, curve) for k, curve in enumerate(curves)]
         if cured is not None:
             times = np.unique(np.quantile(times, np.linspace(0, 1, _PLOTTED_POINTS)))
@@ -143,22 +152,28 @@ class Beran(Summarised):
             curves = uncured / self._smoothed(1 - cured, centres)[:, None]
             lines += [DrawnCurve(k, "Fitted", times, x, False) for k, x in enumerate(curves)]
         names = [f"{self._name} = {x:.4g}" for x in centres]
-        caption = Caption(f"Latency by {self._name}", "Time", "Survival of the uncured", 0)
-        return draw_curves(ax, lines, names, styles, caption, None)
+        caption = Caption(
+            f"Latency by {self._name}", "Time", "Survival of the uncured", ("Beran", band)
+        )
+        return draw_curves(ax, lines, names, styles, caption, shaded, ylim=(0, 1.02))
 
     def _plot_cure(
-        self, cured: np.ndarray | None, styles: dict[str, Any], z: float, ax: "Axes | None"
+        self,
+        cured: np.ndarray | None,
+        styles: dict[str, Any],
+        z: float,
+        band: str,
+        ax: "Axes | None",
     ) -> "Axes":
         centres = np.unique(self._quantiles(np.linspace(0.01, 0.99, _PLOTTED_POINTS)))
         estimate, low, high = self._estimates(centres, "cure", np.zeros(1), z)[..., 0]
         lines = [DrawnCurve(0, "Beran", centres, estimate, False)]
         if cured is not None:
             lines.append(DrawnCurve(0, "Fitted", centres, self._smoothed(cured, centres), False))
-        caption = Caption(f"Cure rate by {self._name}", self._name, "Cure rate", 0)
-        ax = draw_curves(ax, lines, [""], styles, caption, None)
-        ax.fill_between(centres, low, high, color="C0", alpha=0.12, linewidth=0)
-        ax.set(xlim=centres[[0, -1]], ylim=(0, 1.02))
-        return ax
+        caption = Caption(f"Cure rate by {self._name}", self._name, "Cure rate", ("Beran", band))
+        shaded = [DrawnBand(0, centres, low, high, stepped=False)] if band else []
+        span = centres[[0, -1]]
+        return draw_curves(ax, lines, [""], styles, caption, shaded, xlim=span, ylim=(0, 1.02))
 
     def _quantiles(self, shares: ArrayLike) -> np.ndarray:
         """Give values of the covariate that the data have, so that each has neighbours."""

@@ -98,12 +98,17 @@ class Incidence:
         )
         return np.where(self.values < 1 - _ROUNDING, np.maximum(found, 0.0), 0.0)
 
+    def influence(self, position: int) -> np.ndarray:
+        """Give the derivative of the value at one of the times, in each row's weight."""
+        direct, hazard = self._influences
+        return direct.at(position) - self.values[position] * hazard.at(position)
+
     def latency(self, horizon: float) -> tuple[np.ndarray, np.ndarray]:
         """Give `1 - F(t) / F(horizon)` and its variance, at the times up to the horizon."""
         count = int(np.sum(self.times <= horizon))
         whole = self.values[count - 1]
         direct, hazard = self._influences
-        on_whole = self.variance_weights * (direct.at(count - 1) - whole * hazard.at(count - 1))
+        on_whole = self.variance_weights * self.influence(count - 1)
         covariances = (direct.total(on_whole) - self.values * hazard.total(on_whole))[:count]
         variances = self.variances[:count]
         shares = self.values[:count] / whole

@@ -102,7 +102,13 @@ def _mean_incidence(
     return (totals[1:] - totals[0]) / (weights @ free)
 
 
-def plot_every_cause(curves: CompetingMixtureCurves, by: str | None, ax: "Axes | None") -> "Axes":
+def plot_every_cause(
+    curves: CompetingMixtureCurves,
+    by: str | None,
+    ax: "Axes | None",
+    bands: bool = True,
+    at_risk: bool = True,
+) -> "Axes":
     """Draw each cause's mean fitted incidence over its Aalen-Johansen estimate."""
     cohort = curves.state.cohort
     times = np.linspace(0, cohort.follow_up, 101)
@@ -113,4 +119,6 @@ def plot_every_cause(curves: CompetingMixtureCurves, by: str | None, ax: "Axes |
         kinds = (f"cumulative_incidence[{label}]" for label in cohort.causes)
         return [(times, _mean_incidence(curves, members, kind, times)) for kind in kinds]
 
-    return plot_incidence(curves.state, causes, fitted, FITTED, by, ax, stepped=False)
+    return plot_incidence(
+        curves.state, causes, fitted, FITTED, by, ax, bands, at_risk, stepped=False
+    )

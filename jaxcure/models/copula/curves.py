@@ -212,7 +212,13 @@ class CopulaCurves(StepCurves):
         return totals / weights.sum()
 
 
-def plot_both_causes(curves: CopulaCurves, by: str | None, ax: "Axes | None") -> "Axes":
+def plot_both_causes(
+    curves: CopulaCurves,
+    by: str | None,
+    ax: "Axes | None",
+    bands: bool = True,
+    at_risk: bool = True,
+) -> "Axes":
     """Draw each cause's mean fitted incidence over its Aalen-Johansen estimate."""
     cohort = curves.state.cohort
     causes = {"": cohort.arrays.event, ", competing cause": cohort.failed & ~cohort.arrays.event}
@@ -221,4 +227,4 @@ def plot_both_causes(curves: CopulaCurves, by: str | None, ax: "Axes | None") ->
     def fitted(members: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         return [(np.r_[0, times], np.r_[0, y]) for y in curves.mean_incidences(members, times)]
 
-    return plot_incidence(curves.state, causes, fitted, FITTED, by, ax)
+    return plot_incidence(curves.state, causes, fitted, FITTED, by, ax, bands, at_risk)

@@ -54,7 +54,13 @@ class FineGrayCurves(StepCurves):
         return self._ingredient_moves(rows, row, time, kind)
 
 
-def plot_cause(curves: FineGrayCurves, by: str | None, ax: "Axes | None") -> "Axes":
+def plot_cause(
+    curves: FineGrayCurves,
+    by: str | None,
+    ax: "Axes | None",
+    bands: bool = True,
+    at_risk: bool = True,
+) -> "Axes":
     """Draw the mean fitted incidence over its Aalen-Johansen estimate."""
     times = curves.plot_times()
 
@@ -62,4 +68,4 @@ def plot_cause(curves: FineGrayCurves, by: str | None, ax: "Axes | None") -> "Ax
         return [(times, mean_incidence(curves, members, times))]
 
     causes = {"": curves.state.cohort.arrays.event}
-    return plot_incidence(curves.state, causes, fitted, FITTED, by, ax)
+    return plot_incidence(curves.state, causes, fitted, FITTED, by, ax, bands, at_risk)

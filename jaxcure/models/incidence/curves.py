@@ -74,7 +74,9 @@ def probabilities(link: ProbabilityLink, predictors: Array) -> tuple[Array, Arra
     return jax.jvp(lambda x: jnp.exp(link.log_mean(x)), (predictors,), (jnp.ones_like(predictors),))
 
 
-def plot_at_horizons(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes":
+def plot_at_horizons(
+    curves: Curves, by: str | None, ax: "Axes | None", bands: bool = True, at_risk: bool = True
+) -> "Axes":
     """Draw the mean fitted probability at each horizon over the Aalen-Johansen estimate."""
     times = curves.default_times()
 
@@ -82,7 +84,7 @@ def plot_at_horizons(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes
         return [(times, mean_incidence(curves, members, times))]
 
     causes = {"": curves.state.cohort.arrays.event}
-    return plot_incidence(curves.state, causes, fitted, POINTS, by, ax)
+    return plot_incidence(curves.state, causes, fitted, POINTS, by, ax, bands, at_risk)
 
 
 def plot_latency(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes":
@@ -100,6 +102,6 @@ def plot_latency(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes":
         heights = np.log(-np.log(np.r_[inside, inside[-1:]]))
         times = curve.times[np.flatnonzero(values < 1)[: len(heights)]]
         lines.append(DrawnCurve(code, "", times, heights))
-    caption = caption_of(curves.state, f"log(-log latency), given the cause by {horizon:g}")
-    caption = caption._replace(title="Latency, with no model")
-    return draw_curves(ax, lines, names, {}, caption, "lower right")
+    measure = f"log(-log latency), given the cause by {horizon:g}"
+    caption = caption_of(curves.state, "Latency with no model", by, measure)
+    return draw_curves(ax, lines, names, {}, caption)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from jaxcure.analysis.accuracy import ScoredSubjects
-from jaxcure.analysis.fitted_curves import flagged
 from jaxcure.engine.devices import staying_on
 from jaxcure.fit.contents import FitContents
 from jaxcure.kernels.loop import Status
@@ -16,6 +15,7 @@ from jaxcure.models.bayesian.posterior import predict
 from jaxcure.models.bayesian.posterior.cautions import SIGN_OPENING, cautions, sign_caution
 from jaxcure.models.bayesian.posterior.saving import packed_posterior
 from jaxcure.models.bayesian.posterior.state import PosteriorState
+from jaxcure.plots.axes import flagged
 from jaxcure.results.coefficients import SummaryText, row_facts
 from jaxcure.results.follow_up import Plateau, overall
 from jaxcure.results.prediction.caveats import Predicted

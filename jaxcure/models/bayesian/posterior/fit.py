@@ -181,6 +181,8 @@ class Posterior(FittedModel):
         kind: str | None = None,
         term: str | None = None,
         ax: "Axes | None" = None,
+        bands: bool = True,
+        at_risk: bool = True,
     ) -> Any:
         """Draw the fit with 95% bands.
 
@@ -190,6 +192,8 @@ class Posterior(FittedModel):
                 `"baseline"`; `"trace"`; or `"coefficients"`, for which `by` names a part.
             term: Which smooth term or trace to draw. The default is all of them.
             ax: Where to draw a single panel.
+            bands: Whether to shade the pointwise 95% credible intervals.
+            at_risk: As for `Fit.plot`.
 
         Returns:
             The axes, or an array of them for several panels.
@@ -203,8 +207,8 @@ class Posterior(FittedModel):
         """
         with staying_on(self._posterior.device):
             if kind == "coefficients" and term is None:
-                return plot_forest(self.tidy(), self._posterior.title, by, ax)
-            return plots.plot(self._sampled, kind, by, term, ax)
+                return plot_forest(self.tidy(), self.converged, by, ax)
+            return plots.plot(self._sampled, kind, by, term, ax, bands, at_risk)
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """Convert the draws for ArviZ, which comes with the `bayes` extra.

@@ -1,17 +1,18 @@
 """Plots of a posterior: survival, the fitted functions, and traces."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxcure.analysis.fitted_curves import (
     caption_of,
-    flagged,
     groups_of,
     observed_name,
     observed_survival,
 )
+from jaxcure.analysis.observed_curves import numbers_at_risk
 from jaxcure.data.ties import just_after
 from jaxcure.kernels.loop import Status
 from jaxcure.models.bayesian.posterior import curves
@@ -20,8 +21,8 @@ from jaxcure.models.bayesian.posterior.predictive import Predictive
 from jaxcure.models.bayesian.posterior.state import PosteriorState
 from jaxcure.models.bayesian.sampling.design import Curve
 from jaxcure.options import one_of
-from jaxcure.plots.axes import FITTED, OBSERVED, axes_or_new, escape_mathtext
-from jaxcure.plots.curves import draw_curves
+from jaxcure.plots.axes import BAND, FITTED, OBSERVED, axes_or_new, colour, escape_mathtext, flagged
+from jaxcure.plots.curves import DrawnBand, DrawnCurve, draw_curves
 from jaxcure.results.intervals import equal_tailed
 
 if TYPE_CHECKING:
@@ -31,12 +32,17 @@ _LEVEL = 0.95
 # More would not show.
 _MOST_DRAWS = 1000
 _MOST_TICKS = 500
-_BAND: dict[str, Any] = {"alpha": 0.18, "linewidth": 0}
 _MEASURES = {"incidence": "Log odds of being uncured", "latency": "Log hazard ratio"}
 
 
 def plot(
-    sampled: PosteriorState, kind: str | None, by: str | None, term: str | None, ax: "Axes | None"
+    sampled: PosteriorState,
+    kind: str | None,
+    by: str | None,
+    term: str | None,
+    ax: "Axes | None",
+    bands: bool,
+    at_risk: bool,
 ) -> Any:
     """Draw one kind of plot, for `Posterior.plot`."""
     shape = sampled.target.assumptions.shape
@@ -49,8 +55,8 @@ def plot(
     if term is not None and kind not in ("smooth", "trace"):
         raise ValueError("term is for kind='smooth' or kind='trace'.")
     if kind == "survival":
-        return _survival(sampled, by, axes_or_new(ax))
-    draw: Callable[[PosteriorState, Any, Axes], None] = _trace if kind == "trace" else _function
+        return _survival(sampled, by, ax, bands, at_risk)
+    draw: Callable[..., None] = _trace if kind == "trace" else partial(_function, bands=bands)
     panels: Sequence[Any] = range(len(sampled.names)) if kind == "trace" else functions[kind]
     if term is not None:
         names = sampled.names if kind == "trace" else [(x.part, x.name) for x in panels]
@@ -76,7 +82,9 @@ def _panels(count: int, ax: "Axes | None", height: float) -> list["Axes"]:
     return [figure.add_subplot(rows, 2, k + 1) for k in range(count)]
 
 
-def _survival(sampled: PosteriorState, by: str | None, ax: "Axes") -> "Axes":
+def _survival(
+    sampled: PosteriorState, by: str | None, ax: "Axes | None", bands: bool, at_risk: bool
+) -> "Axes":
     """Draw the mean fitted survival of each group over the data's own curve."""
     cohort = sampled.cohort
     predictive = Predictive(sampled, _MOST_DRAWS)
@@ -86,33 +94,38 @@ def _survival(sampled: PosteriorState, by: str | None, ax: "Axes") -> "Axes":
     grid = np.r_[np.linspace(0, last, 80), np.linspace(just_after(last), cohort.follow_up, 20)]
     grid = np.sort(grid)
     observed = observed_name(cohort)
-    for code, name in enumerate(names):
+    lines = []
+    shaded = []
+    for code in range(len(names)):
         inside = codes == code
-        colour = f"C{code}"
-        suffix = f", {name}" * bool(name)
-        joins = "steps-post" if cohort.arrays.right is None else "default"
         own = observed_survival(cohort, inside)
-        ax.plot(*own, drawstyle=joins, color=colour, label=observed + suffix, **OBSERVED)
+        lines.append(DrawnCurve(code, observed, *own, cohort.arrays.right is None))
         draws = mean_curve(
             predictive, cohort.rows[inside], cohort.weights[inside], "survival", grid
         )
-        ax.fill_between(grid, *equal_tailed(draws, _LEVEL), color=colour, **_BAND)
-        ax.plot(grid, draws.mean(axis=1), color=colour, label=f"Fitted{suffix}", **FITTED)
-    ax.set_ylim(0, 1.02)
-    styles = {observed: OBSERVED, "Fitted, with 95% band": FITTED}
-    caption = caption_of(sampled, "Survival probability")
-    return draw_curves(ax, [], names, styles, caption, "lower left")
+        lines.append(DrawnCurve(code, "Fitted", grid, draws.mean(axis=1), stepped=False))
+        if bands:
+            low, high = equal_tailed(draws, _LEVEL)
+            shaded.append(DrawnBand(code, grid, low, high, stepped=False))
+    styles = {observed: OBSERVED, "Fitted": FITTED}
+    subject = "Fitted and observed survival"
+    caption = caption_of(sampled, subject, by, "Survival probability")
+    caption = caption._replace(band=("Fitted", "95% credible interval"))
+    table = numbers_at_risk(cohort, codes, names, sampling_weights=False) if at_risk else None
+    return draw_curves(ax, lines, names, styles, caption, shaded, table, ylim=(0, 1.02))
 
 
-def _function(sampled: PosteriorState, curve: Curve, ax: "Axes") -> None:
+def _function(sampled: PosteriorState, curve: Curve, ax: "Axes", bands: bool) -> None:
     """Draw a nonlinear term or the baseline, with its band."""
     table = curves.band(sampled, curve, None, _LEVEL)
-    ax.fill_between(table["at"], table["conf_low"], table["conf_high"], color="C0", **_BAND)
-    ax.plot(table["at"], table["estimate"], color="C0")
+    if bands:
+        ax.fill_between(table["at"], table["conf_low"], table["conf_high"], color=colour(0), **BAND)
+    ax.plot(table["at"], table["estimate"], color=colour(0))
     ax.margins(x=0)
     if curve == curves.BASELINE:
         ax.set_ylim(bottom=0)
-        ax.set(title="Baseline of the uncured: median and 95% band", ylabel="Cumulative hazard")
+        title = "Baseline of the uncured: median" + " and 95% band" * bands
+        ax.set(title=title, ylabel="Cumulative hazard")
         ax.set_xlabel(escape_mathtext(sampled.description.time_label))
         return
     seen = np.unique(curves.observed(sampled, curve))
@@ -127,7 +140,7 @@ def _function(sampled: PosteriorState, curve: Curve, ax: "Axes") -> None:
     if len(names) > 1:
         terms = (f"{x:+.2f} {name}" for x, name in zip(sampled.direction, names, strict=True))
         axis = f"Index, in SDs (standardised: {' '.join(terms).removeprefix('+')})"
-    title = f"{curve.part.capitalize()} {curve.name}, with 95% band"
+    title = f"{curve.part.capitalize()} {curve.name}" + ", with 95% band" * bands
     if len(names) > 1 and sampled.direction_alert():
         title += " (DIRECTION UNCERTAIN)"
     ax.set(title=escape_mathtext(title), xlabel=escape_mathtext(axis), ylabel=_MEASURES[curve.part])
@@ -136,8 +149,11 @@ def _function(sampled: PosteriorState, curve: Curve, ax: "Axes") -> None:
 def _trace(sampled: PosteriorState, position: int, ax: "Axes") -> None:
     """Draw one coefficient's draws in each chain."""
     for chain, draws in enumerate(sampled.trace.coefficients[:, :, position]):
-        ax.plot(draws, linewidth=0.4, alpha=0.6, label=f"Chain {chain}")
+        ax.plot(draws, linewidth=0.4, alpha=0.6, color=colour(chain), label=f"Chain {chain}")
     part, term = sampled.names[position]
     r_hat = sampled.mixing.r_hat[position]
-    ax.set(title=escape_mathtext(f"{part.capitalize()} {term}"), xlabel=f"Draw (R-hat {r_hat:.3f})")
+    title = escape_mathtext(f"Trace of {part} {term}")
+    ax.set(
+        title=title, xlabel=f"Draw, in a colour for each chain (R-hat {r_hat:.3f})", ylabel="Value"
+    )
     ax.margins(x=0)
