@@ -45,7 +45,7 @@ def plot_contrast(
     if not curves.why_no_intervals(kind):  # then no line is drawn without an interval
         figures = np.where(figures[..., 2:] < np.inf, figures, np.nan)
         measure += (f", with 95% {curves.interval}".rstrip() + " intervals") * bands
-    caption = caption_of(curves.state, subject, by, measure)
+    caption = caption_of(curves.state, subject, None, measure)
     labels = [f"{name} against {levels[0]}" for name in names[1:]]
     return draw_contrasts(ax, times, figures, labels, caption, contrast == "ratio", bands)
 

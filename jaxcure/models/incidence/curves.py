@@ -103,5 +103,5 @@ def plot_latency(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes":
         times = curve.times[np.flatnonzero(values < 1)[: len(heights)]]
         lines.append(DrawnCurve(code, "", times, heights))
     measure = f"log(-log latency), given the cause by {horizon:g}"
-    caption = caption_of(curves.state, "Latency with no model", by, measure)
+    caption = caption_of(curves.state, "Nonparametric latency", by, measure)
     return draw_curves(ax, lines, names, {}, caption)

@@ -65,7 +65,7 @@ def plot(
     for panel, own in zip(panels, axes, strict=True):
         draw(sampled, panel, own)
         title = flagged(own.get_title(), sampled.status == Status.CONVERGED)
-        own.set_title(title, fontsize="medium")
+        own.set_title(title.replace(" (", "\n(", 1), fontsize="medium")
         own.spines[["top", "right"]].set_visible(False)
     return axes[0] if len(axes) == 1 else np.array(axes)
 
@@ -149,7 +149,7 @@ def _function(sampled: PosteriorState, curve: Curve, ax: "Axes", bands: bool) ->
 def _trace(sampled: PosteriorState, position: int, ax: "Axes") -> None:
     """Draw one coefficient's draws in each chain."""
     for chain, draws in enumerate(sampled.trace.coefficients[:, :, position]):
-        ax.plot(draws, linewidth=0.4, alpha=0.6, color=colour(chain), label=f"Chain {chain}")
+        ax.plot(draws, linewidth=0.6, alpha=0.7, color=colour(chain), label=f"Chain {chain}")
     part, term = sampled.names[position]
     r_hat = sampled.mixing.r_hat[position]
     title = escape_mathtext(f"Trace of {part} {term}")
