@@ -4,7 +4,12 @@ BIN := $(VENV)/bin
 # A file's tests share compiled code, so they stay in one process. The processes fill the cores.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow lint bench validate
+# Every group of tables in bench/__main__.py, apart from the benchmarks.
+VALIDATION := models validation kor-2010 cao-2024 liu-2019 diagnostics no-model imputation \
+  cure-test follow-up two-phase penalties aft frailty intervals fine-gray cumulative-incidence \
+  competing-mixture transformation varying
+
+.PHONY: demo test test-slow lint docs docs-serve figures bench validate
 
 demo: $(VENV)/installed
 	mkdir -p build
@@ -26,17 +31,33 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/installed-docs
+	$(BIN)/mkdocs build --strict
+
+# A browser allows the search only on pages that come from a server.
+docs-serve: $(VENV)/installed-docs
+	$(BIN)/mkdocs serve --open
+
+figures: $(VENV)/installed
+	$(BIN)/python -m bench.tutorials
+	$(BIN)/python -m bench.chart
+
 bench: $(VENV)/installed-dev
 	$(BIN)/python -m bench benchmarks
+	$(BIN)/python -m bench.chart
 
 validate: $(VENV)/installed-dev
-	for page in validation kor-2010 cao-2024 liu-2019 diagnostics no-model imputation; do $(BIN)/python -m bench $$page || exit; done
+	for group in $(VALIDATION); do $(BIN)/python -m bench $$group || exit; done
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
+$(VENV)/installed-docs: $(VENV)/installed
+	$(BIN)/pip install --quiet --editable ".[docs]"
+	touch $@
+
 $(VENV)/installed-dev: $(VENV)/installed
 	$(BIN)/pip install --quiet --editable ".[dev]"
-	touch $@
+	touch $@ $(VENV)/installed-docs

@@ -1,4 +1,7 @@
-"""The names with which to write an estimator outside the package. See docs/extending.md."""
+"""The names with which to write an estimator outside the package.
+
+The manual's guide "Your own models, and JAX" says what each of them needs.
+"""
 
 from jaxcure.analysis.residuals import SURVIVAL_PLOTS
 from jaxcure.data.causes import Causes

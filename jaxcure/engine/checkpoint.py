@@ -1,6 +1,6 @@
 """Keep finished replicates in a directory, so that a run can go on after it was killed.
 
-The format is described in docs/checkpoints.md. A file is renamed into place once it is on the
+The format is described in docs/reference/saving.md. A file is renamed into place once it is on the
 disk and is never changed after, so no failure can spoil what was saved before it.
 """
 

@@ -88,7 +88,7 @@ class Support:
     """A model's declaration of what it supports. Whatever it leaves out is refused.
 
     Args:
-        features: Names from the table in the manual's page on extending, such as `"weights"`.
+        features: Names from the manual's table of what combines, such as `"weights"`.
         curves: The class that makes its predictions. By default it has none.
         diagnosis: The class that words its failures and cautions.
         plots: By kind, the functions `(curves, by, ax)` behind `Fit.plot`. The first is the

@@ -2,7 +2,7 @@
 
 Follow-up is cut in two, and the exact test of two Poisson rates asks whether the later rate is
 under a fifth of the earlier. That rests on counts and time at risk, which a few rows hardly move.
-The constants were chosen by simulation; docs/validation.md has the size and power.
+The constants were chosen by simulation; docs/evidence/simulations.md has the size and power.
 """
 
 from typing import NamedTuple

@@ -53,7 +53,7 @@ def test_r_natural_spline(bmt):
 
 def test_the_manual_offers_no_other_model_for_ns(bmt):
     """A `cr()` that the manual offers in place of `ns(x, 3)` fits R's model."""
-    page = Path(jc.__file__).parents[1] / "docs" / "migrating.md"
+    page = Path(jc.__file__).parents[1] / "docs" / "reference" / "migrating.md"
     if not page.exists():
         pytest.skip("the manual is not beside the package")
     for row in re.findall(r"^\|.*`ns\(x, 3\)`.*", page.read_text(encoding="utf-8"), re.MULTILINE):

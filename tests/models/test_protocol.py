@@ -18,8 +18,8 @@ from jaxcure import extend
 from jaxcure.cli import main
 from tests.support.trial import trial
 
-MANUAL = (pages.DOCS / "extending.md").read_text(encoding="utf-8")
-CODE = re.search(r"## Your own estimator.*?```python\n(.*?)```", MANUAL, re.S)[1]
+TUTORIAL = (pages.DOCS / "tutorials" / "estimator.md").read_text(encoding="utf-8")
+CODE = "\n".join(re.findall(r"```python\n(.*?)```", TUTORIAL[: TUTORIAL.index("## Use it")], re.S))
 NAMES = {"__name__": __name__}
 exec(CODE, NAMES)
 MODEL = NAMES["model"]
