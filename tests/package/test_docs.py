@@ -82,6 +82,7 @@ def stale_lines(page):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.* They are counted as failed")  # the output shows that count
 @pytest.mark.parametrize("page", tutorials.PAGES, ids=name_of)
 def test_a_tutorial_shows_what_its_code_prints(page):
     assert stale_lines(page) == [], "Run `make figures`, and check the sentences about the output."
