@@ -50,7 +50,11 @@ plugins:
             extensions: [docs/hooks.py:DoctestExamples]
             docstring_style: google
             docstring_section_style: list
-            docstring_options: {returns_multiple_items: false, returns_named_value: false, warn_missing_types: false}
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
+              warn_missing_types: false
+              warn_unknown_params: false  # the fields of an equinox module are its parameters
             filters:  # private names, and the methods through which the library calls its own classes
               - "!^_(?!_call__$)"
               - "!^(layout|spec|supports|describe|check_data|labels|fit_warnings|term_options|sized_spec|trial_values)$"
