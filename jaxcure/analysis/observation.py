@@ -19,16 +19,6 @@ from jaxcure.results.state import FitState
 # many SDs.
 _SIGNIFICANT = 4.0
 _STRONG = 0.3
-LATER_START = (
-    "Start from a later time by which more have entered: raise the earlier entries to it, and "
-    "drop the rows that end by then."
-)
-
-
-def rows_by_group(groups: np.ndarray) -> list[np.ndarray]:
-    """List the positions of each group's rows, in the order of the groups' codes."""
-    order = np.argsort(groups, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
 
 
 def entry_assumption(cohort: Cohort) -> str:

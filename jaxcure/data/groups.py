@@ -52,6 +52,12 @@ class Strata:
         return codes
 
 
+def rows_by_group(groups: np.ndarray) -> list[np.ndarray]:
+    """List the positions of each group's rows, in the order of the groups' codes."""
+    order = np.argsort(groups, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
+
+
 def group_codes(option: str, column: str | None, rows: pd.DataFrame) -> np.ndarray | None:
     """Number the groups that `column` defines. `option` names the argument in messages.
 

@@ -213,6 +213,10 @@ class Sample(NamedTuple):
         pieces = zip(self.split(coefficients), self.columns, self.offsets, strict=True)
         return tuple(piece @ columns + offset for piece, columns, offset in pieces)
 
+    def continuing_slots(self, slots: int) -> Float[Array, " slots"] | None:
+        """Give zero where a slot opens a stratum, and else one; or `None` without strata."""
+        return None if self.stratum is None else jnp.ones(slots).at[self.openings].set(0.0)
+
     def largest_by_stratum(self, values: Float[Array, " n"]) -> Float[Array, " strata"]:
         """Return the largest of the rows' values in each stratum."""
         if self.stratum is None:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcure.data.cohort import Cohort
+from jaxcure.data.groups import rows_by_group
 from jaxcure.data.messages import listing
 from jaxcure.errors import ConvergenceWarning
 
@@ -19,6 +20,10 @@ _HEAVY_SHARE = 0.2
 # It matters if a later one is this many times as large, and has more than a few subjects.
 _GROWTH = 5
 _ROUNDING = 1e-9
+LATER_START = (
+    "Start from a later time by which more have entered: raise the earlier entries to it, and "
+    "drop the rows that end by then."
+)
 
 
 class RiskSet(NamedTuple):
@@ -36,10 +41,8 @@ def find_small_risk_sets(cohort: Cohort, sampling_weights: bool) -> list[RiskSet
     arrays = cohort.arrays
     if arrays.entry is None:
         return []
-    order = np.argsort(cohort.stratum, kind="stable")
-    strata = np.split(order, np.flatnonzero(np.diff(cohort.stratum[order])) + 1)
     found = []
-    for rows in strata:
+    for rows in rows_by_group(cohort.stratum):
         event = arrays.event[rows]
         end = cohort.end[rows]
         weights = cohort.weights[rows]
@@ -82,8 +85,7 @@ def risk_set_warning(found: list[RiskSet], cohort: Cohort) -> str:
     return (
         f"Late entry leaves very few at risk when an event occurs: {listing(places)}. Such an "
         "event lowers survival at all later times, and any cure fraction, far more than the "
-        "others do. Start from a later time by which more have entered: raise the earlier entries "
-        "to it, and drop the rows that end by then. The results are then given survival to it."
+        f"others do. {LATER_START} The results are then given survival to it."
     )
 
 

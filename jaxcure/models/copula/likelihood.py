@@ -48,9 +48,8 @@ class CopulaLikelihood(FixedCovariates):
 
     @property
     def continues(self) -> Float[Array, " slots"] | None:
-        if self.sample.stratum is None:
-            return None
-        return jnp.tile(jnp.ones(self.slots // 2).at[self.sample.openings].set(0.0), 2)
+        one_cause = self.sample.continuing_slots(self.slots // 2)
+        return None if one_cause is None else jnp.tile(one_cause, 2)
 
     def accumulate(self, values: Array, reverse: bool = False) -> Array:
         if self.sample.stratum is not None:
@@ -68,7 +67,7 @@ class CopulaLikelihood(FixedCovariates):
 
     def _factor(self, variance: Array, curvatures: list[Array]) -> tuple[PairSweep, Array]:
         curvature = jnp.stack(curvatures, 1)
-        continues = None if self.continues is None else self.continues[: self.slots // 2]
+        continues = self.sample.continuing_slots(self.slots // 2)
 
         def attempt(shrinkage: Array) -> tuple[PairSweep, Array]:
             sweep = PairSweep.factor(variance * shrinkage, curvature, self.parallel, continues)

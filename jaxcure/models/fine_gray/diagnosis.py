@@ -4,17 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxcure.analysis.observation import (
-    LATER_START,
-    entry_warnings,
-    rows_by_group,
-    terms_predicting_censoring,
-)
+from jaxcure.analysis.observation import entry_warnings, terms_predicting_censoring
 from jaxcure.data.cohort import Cohort
+from jaxcure.data.groups import rows_by_group
 from jaxcure.data.messages import quoted
 from jaxcure.errors import DataError
 from jaxcure.results.diagnosis import Diagnosis
 from jaxcure.results.nonparametric import risk_table
+from jaxcure.results.risk_sets import LATER_START
 from jaxcure.results.state import FitState
 
 # The share of the incidence that ties may lose before the estimates feel it.

@@ -57,9 +57,7 @@ class SlotSums(NamedTuple):
 
     @property
     def _continues(self) -> Float[Array, " slots"] | None:
-        if self.sample.stratum is None:
-            return None
-        return jnp.ones(self.slots).at[self.sample.openings].set(0.0)
+        return self.sample.continuing_slots(self.slots)
 
     @property
     def _places(self) -> Int[Array, " n"]:

@@ -4,14 +4,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcure.analysis.observation import (
-    LATER_START,
-    entry_warnings,
-    rows_by_group,
-    terms_predicting_censoring,
-)
+from jaxcure.analysis.observation import entry_warnings, terms_predicting_censoring
 from jaxcure.data.causes import Label
 from jaxcure.data.cohort import Cohort
+from jaxcure.data.groups import rows_by_group
 from jaxcure.data.messages import listing, quoted, refuse_rows
 from jaxcure.data.neighbours import plain_name
 from jaxcure.errors import DataError
@@ -20,6 +16,7 @@ from jaxcure.kernels.settings import own_settings
 from jaxcure.models.incidence.equations import follow_up_checks
 from jaxcure.models.incidence.spec import NO_KERNEL_WITH_ENTRY
 from jaxcure.results.nonparametric import risk_table
+from jaxcure.results.risk_sets import LATER_START
 from jaxcure.results.state import FitState
 
 _EXTREME_WEIGHT = 10

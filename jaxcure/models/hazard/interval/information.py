@@ -18,6 +18,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcure.kernels.conjugate_gradients import conjugate_gradients
 from jaxcure.kernels.slot_sums import ScaledColumns, add_by_slot
 from jaxcure.kernels.sweep import Sweep, previous
 from jaxcure.models.hazard.interval.passes import largest_by_slot, running_count
@@ -25,9 +26,9 @@ from jaxcure.models.hazard.interval.slots import SlotChain
 
 Result = TypeVar("Result")
 
-# Of the squared residual. The error of the profiled information is of this order.
-_RESIDUAL = 1e-18
-_MOST_ITERATIONS = 1000
+# Relative to the slopes. The error of the profiled information is of the order of its square.
+_RESIDUAL = 1e-9
+_MOST_PASSES = 1000
 
 
 def dense_capacity(slots: int) -> int:
@@ -199,44 +200,14 @@ class ImplicitInformation(RiseInformation):
         return apply
 
     def solve(self, free: Array, slopes: Array) -> Array:
-        precondition = self._preconditioner(free)
-
-        def iterate(state: _Iterate) -> _Iterate:
-            scaled = precondition(state.residual)
-            size = jnp.sum(scaled * state.residual, axis=0)
-            first = jnp.where(state.iterations == 0, size, state.first)
-            live = size > _RESIDUAL * first
-            direction = scaled + jnp.where(live, size / state.size, 0.0) * state.direction
-            image = jnp.where(free[:, None], self.times(direction), 0.0)
-            curvature = jnp.sum(direction * image, axis=0)
-            length = jnp.where(live, size / jnp.where(curvature > 0, curvature, jnp.nan), 0.0)
-            solution = state.solution + length * direction
-            residual = state.residual - length * image
-            unsolved = jnp.any(live) & ~jnp.any(jnp.isnan(length))
-            return _Iterate(
-                solution, residual, direction, size, first, unsolved, state.iterations + 1
-            )
-
-        residual = jnp.where(free[:, None], slopes, 0.0)
-        zeros = jnp.zeros_like(residual)
-        ones = jnp.ones(slopes.shape[1])
-        start = _Iterate(zeros, residual, zeros, ones, ones, jnp.any(residual != 0), jnp.int32(0))
-        end = lax.while_loop(
-            lambda x: x.unsolved & (x.iterations < _MOST_ITERATIONS), iterate, start
+        solution, solved = conjugate_gradients(
+            lambda rises: jnp.where(free[:, None], self.times(rises), 0.0),
+            self._preconditioner(free),
+            jnp.where(free[:, None], slopes, 0.0),
+            _RESIDUAL,
+            _MOST_PASSES,
         )
-        return jnp.where(end.unsolved, jnp.nan, end.solution)
-
-
-class _Iterate(NamedTuple):
-    """The state of conjugate gradients, with a column for each right-hand side."""
-
-    solution: Array
-    residual: Array
-    direction: Array
-    size: Array  # of the squared residual
-    first: Array  # that size at the start
-    unsolved: Array
-    iterations: Array
+        return jnp.where(solved, solution, jnp.nan)
 
 
 def on_working_set(

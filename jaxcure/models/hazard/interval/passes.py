@@ -28,13 +28,10 @@ def running(combine: Callable[..., Array], *values: Array, reverse: bool = False
 def running_total(
     values: Array, parallel: bool, reverse: bool = False, continues: Array | None = None
 ) -> Array:
-    """Take cumulative sums along the first axis, as `running_sums` does."""
-    if parallel or not in_own_cpu_program():
+    """Take `running_sums`, which without strata would be several kernels on a CPU."""
+    if parallel or continues is not None or not in_own_cpu_program():
         return running_sums(values, continues, parallel, reverse)
-    if continues is None:
-        return running(jnp.add, values, reverse=reverse)
-    kept = jnp.roll(continues, -1) if reverse else continues
-    return running(lambda total, x, keep: keep * total + x, values, kept, reverse=reverse)
+    return running(jnp.add, values, reverse=reverse)
 
 
 def running_count(marks: Bool[Array, " slots"], parallel: bool) -> Int[Array, " slots"]:

@@ -116,9 +116,7 @@ class StepObjective(Likelihood):
     @property
     def continues(self) -> Float[Array, " slots"] | None:
         """Zero where a stratum opens, and otherwise one. `None` if there are no strata."""
-        if self.sample.stratum is None:
-            return None
-        return jnp.ones(self.slots).at[self.sample.openings].set(0.0)
+        return self.sample.continuing_slots(self.slots)
 
     def accumulate(self, values: Float[Array, " slots"], reverse: bool = False) -> Array:
         """Take running sums within each stratum."""

@@ -7,14 +7,14 @@ the rows, and in a number of them that hardly grows with the data.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcure.kernels.compiling import compiled
+from jaxcure.kernels.conjugate_gradients import conjugate_gradients
 from jaxcure.kernels.numerics import opaque, row_derivatives
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.sweep import previous, recurrence
@@ -25,17 +25,6 @@ Ends = tuple[Array, ...]  # of each row: at its start, and at its stop
 
 _RESIDUAL = 1e-11  # relative to the right-hand side
 _MOST_PASSES = 500
-
-
-class _ConjugateGradients(NamedTuple):
-    """The state of the conjugate gradients, with a column for each right-hand side."""
-
-    solution: RightSides
-    residual: RightSides
-    direction: RightSides
-    size: Float[Array, " m"]  # of the residual, squared
-    definite: Bool[Array, ""]
-    passes: Array
 
 
 class CovariatePaths(StepObjective):
@@ -146,33 +135,16 @@ class CovariatePaths(StepObjective):
             along = self.stratum_total(deviation * columns) / jnp.where(total > 0, total, 1.0)
             return columns - deviation * along
 
-        first = feasible(deviation * right)
-        goal = _RESIDUAL**2 * jnp.sum((deviation * right) ** 2, axis=0)
-
-        def improve(search: _ConjugateGradients) -> _ConjugateGradients:
-            direction = search.direction
-            going = search.size > goal
-            image = direction + deviation * coupling(deviation * direction)
-            curvature = jnp.sum(direction * image, axis=0)
-            length = jnp.where(going, search.size / curvature, 0.0)
-            residual = feasible(search.residual - length * image)
-            size = jnp.sum(residual**2, axis=0)
-            direction = residual + jnp.where(going, size / search.size, 0.0) * direction
-            definite = ~jnp.any(going & (curvature <= 0))
-            solution = search.solution + length * search.direction
-            return _ConjugateGradients(
-                solution, residual, direction, size, definite, search.passes + 1
-            )
-
-        size = jnp.sum(first**2, axis=0)
-        search = lax.while_loop(
-            lambda s: jnp.any(s.size > goal) & s.definite & (s.passes < _MOST_PASSES),
-            improve,
-            _ConjugateGradients(
-                jnp.zeros_like(first), first, first, size, jnp.bool(True), jnp.int32(0)
-            ),
+        solution, solved = conjugate_gradients(
+            lambda x: feasible(x + deviation * coupling(deviation * x)),
+            feasible,
+            feasible(deviation * right),
+            _RESIDUAL,
+            _MOST_PASSES,
+            # What is feasible of a right-hand side may be only its rounding error.
+            reference=jnp.sum((deviation * right) ** 2, axis=0),
         )
-        return deviation * search.solution, search.definite & (search.passes < _MOST_PASSES)
+        return deviation * solution, solved
 
 
 @partial(compiled, effort=Problem.compiler_effort)
