@@ -117,9 +117,10 @@ def formula_terms(spec: ModelSpec, cohort: Cohort) -> list[str]:
     encoders = cohort.encoders
     made_by = {part: encoder.made_by for part, encoder in encoders.items()}
     columns = [(part, name) for part in spec.parts for name in encoders[part].names]
-    labels = cohort.labels["term"].tolist()
-    labelled = zip(columns, labels, strict=False)
-    return [made_by[part].get(name, x) for (part, name), x in labelled] + labels[len(columns) :]
+    labels = list(zip(cohort.labels["part"], cohort.labels["term"], strict=True))
+    # Any further labels may name the same columns again, as at a later horizon.
+    labelled = zip(columns + labels[len(columns) :], labels, strict=False)
+    return [made_by.get(part, {}).get(name, x) for (part, name), (_, x) in labelled]
 
 
 @dataclass(frozen=True)

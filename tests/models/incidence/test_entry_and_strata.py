@@ -126,3 +126,19 @@ def test_an_empty_risk_set_is_refused(rows, cause, horizon, message):
         estimate = jax.vmap(partial(model.estimate, model.arrays(rows)))
         found = estimate(np.array([rows.index >= 0, rows.index != 2], float))
     assert found.status.tolist() == [jc.Status.CONVERGED, jc.Status.INVALID_DATA]
+
+
+def test_a_factor_is_tested_as_a_whole_at_all_horizons(rows):
+    fit = jc.CumulativeIncidence(f"{LATE} + strata(site)", horizon=HORIZONS).fit(rows)
+    tests = fit.wald_test()
+    assert tests["term"].tolist() == ["arm", "age", "strata(site)"]
+    assert tests["df"].tolist() == [2, 2, 2]
+    own = fit.tidy()["estimate"].to_numpy()[3::4]
+    wanted = own @ np.linalg.solve(fit.covariance[3::4, 3::4], own)
+    assert tests["statistic"][2] == pytest.approx(wanted)
+
+
+def test_the_summary_says_that_a_stratum_starts_late(rows):
+    rows = rows.assign(**{x: rows[x] + 0.5 * rows["site"] for x in ("entry", "time")})
+    fit = jc.CumulativeIncidence(f"{LATE} + strata(site)", horizon=HORIZONS).fit(rows)
+    assert "first entry in their stratum, from time 0 to 0.5." in " ".join(str(fit).split())
