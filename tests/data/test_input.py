@@ -45,6 +45,8 @@ def test_bad_values(data, column, value, message):
         ("np.log(agee)", "no column 'agee'"),
         ("log(ph.ecog)", "no column 'ph.ecog'"),
         ("pspline(age)", r"For a spline write ns\(x, 3\)"),
+        ("frailty(site)", r"frailty=Frailty\('x'\)"),
+        ("tt(age)", "give varying="),
         ("scale", "no column 'scale'"),
         ("arm + offset(exposure)", "no column 'exposure'"),
         ("arm + I(0 * age + 3)", r"'I\(0 \* age \+ 3\)' is constant"),

@@ -21,9 +21,11 @@ from jaxcure.errors import DataError
 
 _UNKNOWN_NAME_HINT = " A formula sees the table's columns, and not your own variables or functions."
 _ALTERNATIVES = {
-    "tt": " Split the follow-up into rows Surv(start, stop, event), and fit with id.",
+    "tt": " For an effect that changes with time, give varying={'x': 'log'}. For a covariate that "
+    "does, split the follow-up into rows Surv(start, stop, event), and fit with id.",
     "pspline": " For a spline write ns(x, 3) or bs(x, df=4).",
-    "frailty": " For correlated rows write cluster(x), which gives robust standard errors.",
+    "frailty": " Transformation and MixtureCure take frailty=Frailty('x'). For robust standard "
+    "errors alone, write cluster(x).",
     "ridge": " List the terms, and fit with penalty=Ridge(strength).",
     "interaction": " Write C(a):C(b).",
 }
