@@ -36,6 +36,9 @@ def kuhn_tucker(fit: jc.Fit, rows: pd.DataFrame, **model: Any) -> None:
         return likelihood(linear, np.diff(levels(logs) * factors, prepend=0.0))
 
     at = np.r_[predictors.at, np.log(baseline[free])]
+    with np.errstate(divide="ignore"):
+        if not np.isfinite(loglik(at)):
+            raise NotASolutionError("an interval without a jump")
     slopes = loglik(at, 1 + STEP * np.tri(len(ending)).T).imag / STEP.imag
     if slopes.max() > _STEEPEST * likelihood.event.sum():
         raise NotASolutionError(f"a slope of {slopes.max():.1e} in a jump")

@@ -82,9 +82,11 @@ def predict(fit: str, data: str | None, **options: Any) -> None:
         model = options["model"] and own_model(options["model"], Path())
         result = jc.load(fit, model=model)
         table = _predictions(result, None if data is None else inputs.read(data, options), options)
+        contents = contents_of(result)
         if not options["output"]:
             outputs.say(options, as_text(table))
-        contents = contents_of(result)
+        if "conf_low" in table and len(table) and table["conf_low"].isna().all():
+            outputs.say(options, contents.curves.why_no_intervals(options["kind"] or "survival"))
         document = {"title": contents.title, "status": result.status, "predictions": table}
         outputs.deliver(options, table, document)
         outputs.say_saved(options)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 Columns = Float[Array, "size m"]  # one for each right-hand side
 
 
-class _Search(NamedTuple):
+class _ConjugateSearch(NamedTuple):
     """The state of the conjugate gradients."""
 
     solution: Columns
@@ -46,7 +46,7 @@ def conjugate_gradients(
     size = jnp.sum(scaled * right, axis=0)
     goal = tolerance**2 * (size if reference is None else reference)
 
-    def improve(search: _Search) -> _Search:
+    def improve(search: _ConjugateSearch) -> _ConjugateSearch:
         going = search.size > goal
         image = times(search.direction)
         curvature = jnp.sum(search.direction * image, axis=0)
@@ -54,7 +54,7 @@ def conjugate_gradients(
         residual = search.residual - length * image
         scaled = precondition(residual)
         size = jnp.sum(scaled * residual, axis=0)
-        return _Search(
+        return _ConjugateSearch(
             solution=search.solution + length * search.direction,
             residual=residual,
             direction=scaled + jnp.where(going, size / search.size, 0.0) * search.direction,
@@ -66,6 +66,6 @@ def conjugate_gradients(
     last = lax.while_loop(
         lambda x: jnp.any(x.size > goal) & x.definite & (x.passes < most_passes),
         improve,
-        _Search(jnp.zeros_like(right), right, scaled, size, jnp.bool(True), jnp.int32(0)),
+        _ConjugateSearch(jnp.zeros_like(right), right, scaled, size, jnp.bool(True), jnp.int32(0)),
     )
     return last.solution, last.definite & jnp.all(last.size <= goal)

@@ -6,12 +6,14 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 from numpy.testing import assert_allclose
 from scipy.optimize import isotonic_regression
 
 import jaxcure as jc
 from bench.stress.differences import NotASolutionError
 from bench.stress.intervals import kuhn_tucker
+from jaxcure.cli import main
 from jaxcure.models.hazard.interval.information import dense_capacity
 from tests.support.flexible import peer_case
 from tests.support.intervals import StepLikelihood, logistic
@@ -198,6 +200,15 @@ def test_a_saved_fit_predicts_and_simulates_alike(mixture, tmp_path):
     assert_allclose([(drawn["left"] > x).mean() for x in times], curve, atol=0.03)
 
 
+def test_the_command_says_why_a_curve_has_no_limits(mixture, tmp_path):
+    mixture.save(path := tmp_path / "fit.jaxcure")
+    asked = ["predict", str(path), "--at", "arm=1", "--at", "age=0"]
+    assert "cube root" in CliRunner().invoke(main, [*asked, "--times", "1"]).output
+    cure = CliRunner().invoke(main, asked)
+    assert cure.exit_code == 0
+    assert "cube root" not in cure.output
+
+
 def test_residuals_sum_to_zero_under_proportional_hazards():
     """They are the score for a factor on the baseline, here with an infinite last jump."""
     rows = followed(0, 60, cure=False).query("left < right < 99")[:32]
@@ -224,11 +235,12 @@ def test_the_referee_notices_a_jump_that_is_missing():
     kuhn_tucker(fit, rows)
     curves = fit._contents.curves
     steps = curves._steps
-    curves._steps = steps._replace(
-        times=np.delete(steps.times, 3), baseline=np.delete(steps.baseline, 4)
-    )
-    with pytest.raises(NotASolutionError):
-        kuhn_tucker(fit, rows)
+    for k in range(len(steps.times)):
+        curves._steps = steps._replace(
+            times=np.delete(steps.times, k), baseline=np.delete(steps.baseline, k + 1)
+        )
+        with pytest.raises(NotASolutionError):
+            kuhn_tucker(fit, rows)
 
 
 @pytest.mark.parametrize(
@@ -243,6 +255,7 @@ def test_the_referee_notices_a_jump_that_is_missing():
         (lambda _: jc.MixtureCure(TERMS, baseline="npmle", frailty=jc.Frailty("x")), "no frailty"),
         (lambda _: jc.Transformation(TERMS, baseline="npmle", ties="efron"), "no ties"),
         (lambda fit: fit.test_cure(), "when visits take place"),
+        (lambda _: MIXTURE.fit(mixed(), id="group"), "each has an entry time.*Spline"),
         (lambda _: MIXTURE.fit(mixed(), solver="em"), "never brings a jump to zero"),
         (lambda _: MIXTURE.fit(mixed(), penalty="firth"), "needs risk sets"),
         (lambda _: MIXTURE.fit(mixed(), design=jc.RandomSample(80)), "no two-phase design"),

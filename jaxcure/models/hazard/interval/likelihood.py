@@ -51,7 +51,7 @@ class _RowPlaces(NamedTuple):
     two_sided: Bool[Array, " n"]
 
 
-class _Expansion(NamedTuple):
+class _IntervalExpansion(NamedTuple):
     """The log-likelihood to second order."""
 
     value: Float[Array, ""]
@@ -154,7 +154,7 @@ class IntervalLikelihood(Likelihood):
     def row_loglik(self, vector: Array) -> Array:
         return self._rows(*self._arguments(vector))
 
-    def _expand(self, point: Array) -> _Expansion:
+    def _expand(self, point: Array) -> _IntervalExpansion:
         weights = self.weighting.weights
         columns = self.sample.columns
         parts = range(len(columns))
@@ -193,7 +193,9 @@ class IntervalLikelihood(Likelihood):
             ),
             crossed_far=tuple(ScaledColumns(columns[a], second[a, width]) for a in parts),
         )
-        return _Expansion(value, score, information, self.chain.loads(slopes), rows, arguments[-1])
+        return _IntervalExpansion(
+            value, score, information, self.chain.loads(slopes), rows, arguments[-1]
+        )
 
     def start(self) -> Array:
         levels, rises = pooled_start(

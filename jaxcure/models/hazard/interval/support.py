@@ -22,7 +22,7 @@ _NO_RISK_SETS = "it needs risk sets, and intervals give none."
 _REASONS = {
     "entry": "entry times: a jump can then be infinite before some subjects have entered, so the "
     f"likelihood often has no maximum. {_SPLINE}",
-    "id": "counting-process rows: those need Surv(start, stop, event).",
+    "id": f"counting-process rows: each has an entry time, and it takes none. {_SPLINE}",
     "background": f"background: an excess hazard needs a smooth baseline. {_SPLINE}",
     "design": f"two-phase design: the designs' variances assume a regular baseline. {_SPLINE}",
     "em": "solver='em': EM never brings a jump to zero. Use 'newton'.",
