@@ -21,15 +21,18 @@ _SIGNIFICANT = 4.0
 _STRONG = 0.3
 
 
-def entry_assumption(cohort: Cohort) -> str:
+def entry_assumption(cohort: Cohort, groups: np.ndarray) -> str:
     """Word what weighting for delayed entry assumes, to follow a summary's note on signs."""
     if cohort.arrays.entry is None:
         return ""
-    start = cohort.arrays.entry.min()
-    given = f" The probabilities are for those with no event by time {start:g}, the first entry."
+    first = cohort.first_entries(groups)
+    start = f"time {first.min():g}, the first entry"
+    if np.ptp(first):
+        start = f"the first entry in their stratum, from time {first.min():g} to {first.max():g}"
+    given = f" The probabilities are for those with no event by {start}."
     return (
         " Entry is taken to be independent of the outcome and of the terms, within any strata of "
-        f"the censoring curve.{given * bool(start)}"
+        f"the censoring curve.{given * bool(first.any())}"
     )
 
 

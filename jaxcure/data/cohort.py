@@ -95,6 +95,13 @@ class Cohort:
         np.maximum.at(last, self.stratum[self.arrays.event], self.end[self.arrays.event])
         return last
 
+    def first_entries(self, groups: np.ndarray | None = None) -> np.ndarray:
+        """Find when each stratum, or each of some numbered `groups`, comes under observation."""
+        groups = self.stratum if groups is None else groups
+        first = np.full(groups.max() + 1, np.inf)
+        np.minimum.at(first, groups, 0.0 if self.arrays.entry is None else self.arrays.entry)
+        return first
+
     @property
     def first_rows(self) -> np.ndarray:
         """The position of each subject's earliest row."""

@@ -98,19 +98,21 @@ def maximise(
     It pauses after `pause_after` steps, or before it evaluates a point that is not `worth_trying`.
     """
     pause_at = max_steps if pause_after is None else state.steps + pause_after
+    # Without parameters the loop is one kernel, in which a barrier makes XLA print a warning.
+    once: Callable[[Array], Array] = computed_once if state.point.size else jnp.asarray
 
     def iterate(state: SolverState) -> SolverState:
         old = state.proposal
         trial = state.point + old.step
         new = propose(trial, old.memory)
-        accepted = computed_once(
+        accepted = once(
             jnp.isfinite(new.value)
             & jnp.all(jnp.isfinite(new.step))
             & (new.value >= old.value - _ASCENT_SLACK * jnp.abs(old.value))
         )
 
         def choose(taken: Array, kept: Array) -> Array:
-            return computed_once(jnp.where(accepted, taken, kept))
+            return once(jnp.where(accepted, taken, kept))
 
         refused = old._replace(step=_BACKTRACK * old.step)
         point, proposal = jax.tree.map(choose, (trial, new), (state.point, refused))
@@ -120,7 +122,7 @@ def maximise(
         stuck = (largest(proposal.step) < _SHORTEST_STEP) & (~accepted | (new.memory is None))
         status = jnp.where(stuck, Status.STALLED, status)
         status = jnp.where(proposal.settled, Status.CONVERGED, status)
-        point = jnp.where(computed_once(proposal.settled), point + proposal.step, point)
+        point = jnp.where(once(proposal.settled), point + proposal.step, point)
         return SolverState(point, proposal, steps, jnp.int32(status))
 
     def goes_on(state: SolverState) -> Array:

@@ -95,6 +95,17 @@ def warn_of_small_risk_sets(cohort: Cohort, stacklevel: int = 3) -> None:
         warnings.warn(risk_set_warning(small, cohort), ConvergenceWarning, stacklevel=stacklevel)
 
 
+def unseen_start(cohort: Cohort) -> str:
+    """Say until when nobody was observed, as in `time 4 where site=2`; or `""` for time 0.
+
+    Each stratum has its own baseline, so the one that starts last is named.
+    """
+    first = cohort.first_entries()
+    latest = int(first.argmax())
+    where = f" where {cohort.strata.names[latest]}" * bool(np.ptp(first))
+    return f"time {first[latest]:g}{where}" * bool(first[latest])
+
+
 def _describe(found: RiskSet, cohort: Cohort) -> str:
     where = f" where {cohort.strata.names[found.stratum]}" if cohort.strata.columns else ""
     return (

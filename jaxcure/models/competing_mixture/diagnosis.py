@@ -11,6 +11,7 @@ from jaxcure.data.messages import quoted
 from jaxcure.models.baselines import is_special_case
 from jaxcure.results.diagnosis import Diagnosis
 from jaxcure.results.nonparametric import kaplan_meier
+from jaxcure.results.risk_sets import unseen_start
 from jaxcure.results.state import FitState
 
 # The share still free of any event when follow-up ends, above which the summary says so.
@@ -52,10 +53,10 @@ class CompetingMixtureDiagnosis(Diagnosis):
     def data_cautions(self) -> Iterator[str]:
         cohort = self.state.cohort
         arrays = cohort.arrays
-        if arrays.entry is not None and arrays.entry.min() > 0:
+        if start := unseen_start(cohort):
             yield (
-                f"Nobody is observed before time {arrays.entry.min():g}. The shares include the "
-                "events before then, which the model infers from the form of its baselines."
+                f"Nobody is observed before {start}. The shares include the events before then, "
+                "which the model infers from the form of its baselines."
             )
         unresolved = kaplan_meier(arrays.time, cohort.failed, cohort.weights, arrays.entry)[1][-1]
         if unresolved > _MANY_UNRESOLVED:

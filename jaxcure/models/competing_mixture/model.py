@@ -30,7 +30,7 @@ from jaxcure.models.competing_mixture.curves import CompetingMixtureCurves, plot
 from jaxcure.models.competing_mixture.diagnosis import CompetingMixtureDiagnosis, nested_causes
 from jaxcure.models.competing_mixture.likelihood import CompetingMixtureSpec
 from jaxcure.models.estimator import Estimator
-from jaxcure.models.hazard.checks import check_smooth
+from jaxcure.models.hazard.checks import MOST_BASELINE_PARAMETERS, check_smooth
 from jaxcure.models.hazard.mixture import mixture_terms
 from jaxcure.models.hazard.smooth.spec import SmoothSpec
 from jaxcure.models.hazard.structures import NoCure
@@ -166,6 +166,14 @@ class CompetingMixture(Estimator):
             )
         remedy = "Everybody has some cause in the end: give the time of last follow-up."
         refuse_infinite_times(layout.response, cohort, remedy)
+        strata = cohort.arrays.strata
+        size = len(cohort.causes) * strata * self.spec().baseline.size
+        if strata > 1 and size > MOST_BASELINE_PARAMETERS:
+            raise DataError(
+                f"{strata:,} strata give the causes' baselines {size:,} parameters, and the limit "
+                f"is {MOST_BASELINE_PARAMETERS}. Merge strata, or use FineGray, which takes any "
+                "number."
+            )
         one_cause = SmoothSpec(NoCure(ProportionalHazards()), self.spec().baseline)
         for code, label in enumerate(cohort.causes, 1):
             arrays = replace(cohort.arrays, event=cohort.arrays.cause == code)

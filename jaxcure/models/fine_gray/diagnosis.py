@@ -1,4 +1,4 @@
-"""The errors, warnings and cautions about the weights of a Fine-Gray model."""
+"""The errors, warnings and cautions of a Fine-Gray model, most of them about its weights."""
 
 from collections.abc import Iterator
 
@@ -7,7 +7,7 @@ import numpy as np
 from jaxcure.analysis.observation import entry_warnings, terms_predicting_censoring
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.groups import rows_by_group
-from jaxcure.data.messages import quoted
+from jaxcure.data.messages import listing, quoted
 from jaxcure.errors import DataError
 from jaxcure.results.diagnosis import Diagnosis
 from jaxcure.results.nonparametric import risk_table
@@ -71,13 +71,21 @@ def _lost_to_ties(cohort: Cohort) -> float:
 
 
 class FineGrayDiagnosis(Diagnosis):
-    """Says when the rule for tied censoring matters."""
+    """Says if nothing competes, if a stratum lacks the cause, or if tied censoring matters."""
 
     def data_cautions(self) -> Iterator[str]:
         cohort = self.state.cohort
-        if cohort.arrays.entry is not None:
-            return
-        if np.any(cohort.arrays.competing) and _lost_to_ties(cohort) > _LOST_TO_TIES:
+        if spared := np.array(cohort.strata.names)[np.isinf(cohort.last_events)].tolist():
+            yield (
+                f"Nobody has the cause in the stratum {listing(spared)}. Those rows add nothing to "
+                "the coefficients, and the limits of their predicted incidence of 0 do not hold."
+            )
+        if not np.any(cohort.arrays.competing):
+            yield (
+                "No other cause competes, so this is the Cox model. If competing events were coded "
+                "as censored, it overstates the incidence: give the column of causes itself."
+            )
+        elif cohort.arrays.entry is None and _lost_to_ties(cohort) > _LOST_TO_TIES:
             yield (
                 "Many censored times are tied with events. As in R's cmprsk, such events count as "
                 "at risk of censoring, which distorts the weights. If an event comes before "

@@ -100,6 +100,8 @@ class FineGrayEquations(Objective):
         )
 
     def propose(self, point: Array, method: str, held: Array | None) -> Proposal:
+        if not self.coefficients:
+            return Proposal(jnp.zeros(()), point, jnp.bool(True), jnp.zeros((0, 0)))
         value, score, information, *_ = self.expansion(point)
         reach = self.sample.reach
         radius = newton.trust_radius(reach, point)

@@ -99,7 +99,7 @@ class FineGray(Estimator):
         return Description(
             "Fine-Gray model",
             facts,
-            signs + entry_assumption(cohort),
+            signs + entry_assumption(cohort, cohort.stratum),
             layout.response.label,
             variance="sandwich, allowing for the estimated weights",
             no_root="In some group nobody has the cause, or all have it before any of the others; "

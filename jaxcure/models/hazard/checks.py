@@ -16,7 +16,7 @@ from jaxcure.models.hazard.smooth.time_scale import SHORT_INTERVALS
 from jaxcure.models.hazard.spec import HazardSpec
 from jaxcure.models.hazard.structures import Mixture
 
-_MOST_BASELINE_PARAMETERS = 300
+MOST_BASELINE_PARAMETERS = 300
 
 
 def check_smooth(spec: SmoothSpec, layout: Layout, cohort: Cohort) -> None:
@@ -25,9 +25,9 @@ def check_smooth(spec: SmoothSpec, layout: Layout, cohort: Cohort) -> None:
     arrays = cohort.arrays
     index = cohort.rows.index
     last = cohort.last_events
-    if arrays.strata * baseline.size > _MOST_BASELINE_PARAMETERS:
+    if arrays.strata * baseline.size > MOST_BASELINE_PARAMETERS:
         raise DataError(
-            f"{arrays.strata:,} strata give a smooth baseline over {_MOST_BASELINE_PARAMETERS} "
+            f"{arrays.strata:,} strata give a smooth baseline over {MOST_BASELINE_PARAMETERS} "
             "parameters. Merge strata, or use the step baseline, which takes any number."
         )
     if empty := [name for name, x in zip(cohort.strata.names, last, strict=True) if x <= 0]:

@@ -17,7 +17,7 @@ from jaxcure.models.hazard.structures import Mixture, NoCure
 from jaxcure.results.diagnosis import Diagnosis
 from jaxcure.results.follow_up import short_follow_up
 from jaxcure.results.nonparametric import risk_table
-from jaxcure.results.risk_sets import RiskSet, find_small_risk_sets, risk_set_warning
+from jaxcure.results.risk_sets import RiskSet, find_small_risk_sets, risk_set_warning, unseen_start
 from jaxcure.results.state import FitState
 
 _MANY_TIED = 10
@@ -88,14 +88,14 @@ class HazardDiagnosis(Diagnosis):
 
     def _unseen_start(self) -> str:
         """Warn if nobody was observed from time 0. Only the Cox model can do without that."""
-        entry = self.state.resampled.arrays.entry
+        start = unseen_start(self.state.resampled)
         structure = self.state.spec.structure
         cox = isinstance(structure, NoCure) and isinstance(structure.transform, ProportionalHazards)
-        if entry is None or entry.min() == 0 or cox:
+        if not start or cox:
             return ""
         return (
-            f"Nobody was observed before time {entry.min():g}, so the model's form alone says what "
-            "happened until then. If that is long, measure time from there."
+            f"Nobody was observed before {start}, so the model's form alone says what happened "
+            "until then. If that is long, measure time from there."
         )
 
 

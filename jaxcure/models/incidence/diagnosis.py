@@ -68,7 +68,7 @@ def _check_risk_sets(horizons: np.ndarray, cohort: Cohort) -> None:
     """Refuse late entry that leaves a stratum's incidence at some horizon unknown."""
     arrays = cohort.arrays
     assert arrays.entry is not None
-    cells = _cells(cohort)
+    cells = censoring_strata(cohort)
     for rows in rows_by_group(cells):
         time = arrays.time[rows]
         entry = arrays.entry[rows]
@@ -91,7 +91,7 @@ def _check_risk_sets(horizons: np.ndarray, cohort: Cohort) -> None:
                 )
 
 
-def _cells(cohort: Cohort) -> np.ndarray:
+def censoring_strata(cohort: Cohort) -> np.ndarray:
     """Number the strata of the censoring curve."""
     near = (cohort.arrays.neighbours or {}).get("censoring")
     cells = np.zeros(len(cohort.rows), int)
@@ -111,7 +111,7 @@ def follow_up_warnings(state: FitState) -> str:
     with own_settings():
         found = jax.device_get(follow_up_checks(state.problem))
     real = state.weights > 0
-    cells = _cells(state.cohort)
+    cells = censoring_strata(state.cohort)
     horizon = np.max(state.spec.horizons)
     words = [entry_warnings(state, cells, "censoring or strata()", horizon)]
     largest = found.inverse_weights.max()

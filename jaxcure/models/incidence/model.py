@@ -182,7 +182,7 @@ class CumulativeIncidence(Estimator):
         return Description(
             "Cumulative incidence regression",
             facts,
-            signs + entry_assumption(cohort),
+            signs + entry_assumption(cohort, diagnosis.censoring_strata(cohort)),
             layout.response.label,
             variance="sandwich, allowing for the estimated curves",
             no_root="In some group everybody or nobody has had the cause by the horizon, or under "

@@ -85,3 +85,18 @@ def test_every_stratum_needs_every_cause(rows):
         jc.CompetingMixture(BOTH).fit(rows.query("cause != 2 or site == 0"))
     with pytest.raises(jc.DataError, match="belongs in the model's formula"):
         jc.CompetingMixture("Surv(time, cause) ~ arm", "strata(site)")
+
+
+def test_a_stratum_that_nobody_enters_at_the_start_is_noted(rows, fit):
+    assert "Nobody is observed" not in str(fit)
+    rows = rows.assign(**{x: rows[x] + 0.05 * rows["site"] for x in ("entry", "time")})
+    late = jc.CompetingMixture(BOTH, INCIDENCE, baseline="weibull").fit(rows, starts=1)
+    assert "Nobody is observed before time 0.05 where site=1." in str(late)
+    cure = jc.MixtureCure(BOTH.replace("cause", "cause == 1"), "1").fit(rows, starts=1)
+    assert "Nobody was observed before time 0.05 where site=1," in str(cure)
+
+
+def test_the_limit_on_strata_counts_every_cause(rows):
+    model = jc.CompetingMixture(BOTH, baseline="weibull")
+    with pytest.raises(jc.DataError, match=r"360 parameters.*use FineGray"):
+        model.fit(rows.assign(site=rows.index % 60))

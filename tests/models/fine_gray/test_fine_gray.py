@@ -264,3 +264,33 @@ def test_entry_or_censoring_that_depends_on_a_term_gets_a_warning():
     rows.loc[cut, ["time", "cause"]] = 0.7, 0
     with pytest.warns(jc.ConvergenceWarning, match="Censoring depends strongly on 'arm'"):
         PLAIN.fit(rows)
+
+
+def test_competing_events_that_were_coded_as_censored_are_noted(fit, rows):
+    assert "No other cause competes" in str(PLAIN.fit(rows.assign(cause=rows["cause"] == 1)))
+    assert "No other cause competes" not in str(fit)
+
+
+@slow
+def test_the_summary_says_which_stratum_starts_late_or_lacks_the_cause(rows):
+    assert "no event by" not in " ".join(str(BOTH.fit(rows)).split())
+    second = rows["site"] == 1
+    rows = rows.assign(
+        entry=rows["entry"] + 3 * second,
+        time=rows["time"] + 3 * second,
+        cause=rows["cause"].mask(second & (rows["cause"] == 1), 2),
+    )
+    text = " ".join(str(BOTH.fit(rows)).split())
+    assert "no event by the first entry in their stratum, from time 0 to 3." in text
+    assert "Nobody has the cause in the stratum site=1." in text
+
+
+@slow
+def test_without_terms_it_is_aalen_johansen_and_prints_nothing(rows, capfd):
+    rows = rows.assign(time=rows["time"] + 0.01 * (rows["cause"] == 0))
+    formula = "Surv(time, cause) ~ 1"
+    wanted = jc.aalen_johansen(formula, rows).query("cause == 1")
+    curve = jc.FineGray(formula).fit(rows).predict(SUBJECT, times=wanted["time"])["estimate"]
+    jumps = np.diff(-np.log1p(-curve), prepend=0)
+    assert_allclose(1 - np.cumprod(1 - jumps), wanted["estimate"], rtol=1e-10)
+    assert not capfd.readouterr().err
