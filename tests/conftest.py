@@ -39,7 +39,8 @@ def shared():
     """The folder of outside data, which cannot ship with the project."""
     if not SHARED.is_dir():
         reason = "the reference data in ../shared are absent"
-        if os.environ.get("CI") == "true":
+        # A public checkout cannot have them, and says so.
+        if os.environ.get("CI") == "true" and os.environ.get("WITHOUT_SHARED") != "true":
             pytest.fail(reason)
         pytest.skip(reason)
     return SHARED
