@@ -10,6 +10,7 @@ import pandas as pd
 
 import jaxcure as jc
 from jaxcure.cli import outputs, shell
+from jaxcure.cli.ratios import add_ratios
 from jaxcure.cli.report import Report
 from jaxcure.fit.base import contents_of
 from jaxcure.results import follow_up
@@ -55,6 +56,11 @@ class Analysis:
         self._report.summary(summary)
         description = "The coefficients" + " and their intervals" * self._has_errors
         self._draw(partial(fit.plot, kind="coefficients"), description)
+        if options["report"]:
+            table = fit.tidy(exponentiate=True, **how)
+            table = table[self._table["estimate"] != 0] if self._is_sparse else table
+            interval = f"{100 * self._level:g}% {'credible interval' if has_draws else 'CI'}"
+            add_ratios(self._report, table, contents.ratio_names(), interval * self._has_errors)
 
     def _add(self, key: str, heading: str, summary: Summary, shown: bool = True) -> None:
         """Add a section to the report, and if it is `shown` to the printed text and the JSON."""
@@ -77,8 +83,8 @@ class Analysis:
         if path:
             shell.save_figure(partial(fit.plot, by), path)
             outputs.say(self._options, f"\nPlot saved to {path}")
-        self._report.heading("Fitted and observed")
         if self._options["report"]:
+            self._report.heading("Fitted and observed")
             try:
                 self._report.figure(partial(fit.plot, by), "Fitted curves over the data's own")
             except ValueError as error:

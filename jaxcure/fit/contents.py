@@ -86,6 +86,10 @@ class FitContents(abc.ABC):
         found.curves = condition(found.curves, frailty)
         return found
 
+    @abc.abstractmethod
+    def ratio_names(self) -> dict[tuple[str, str], str]:
+        """Name the ratios that are the exponentials of coefficients, by part and term."""
+
     def accuracy_times(self) -> ArrayLike | None:
         """Give the times at which to score the risks, if only some will do."""
         return None
@@ -172,6 +176,9 @@ class SolvedContents(FitContents):
 
     def fitted_subjects(self) -> ScoredSubjects:
         return ScoredSubjects.fitted(self.state)
+
+    def ratio_names(self) -> dict[tuple[str, str], str]:
+        return self.call.described().ratio_names(self.state.cohort)
 
     def accuracy_times(self) -> ArrayLike | None:
         return self.curves.accuracy_times()

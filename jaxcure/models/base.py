@@ -17,6 +17,7 @@ from jaxcure.data.table import Table
 from jaxcure.kernels.sample import Arrays, DataShape
 from jaxcure.kernels.spec import ModelSpec
 from jaxcure.models.fit_options import FitOptions, PenaltyOption
+from jaxcure.models.ratios import RatioNames
 from jaxcure.models.reading import layout_under, read_cohort, resolve_formulas
 from jaxcure.models.support import Support, check_layout
 
@@ -113,6 +114,17 @@ class Model(eqx.Module):
         suffixes = [f"[{name}]" for name in cohort.strata.names] if cohort.strata.columns else [""]
         pairs += [("baseline", x + end) for end in suffixes for x in spec.parameter_names]
         return pd.DataFrame(pairs, columns=["part", "term"])
+
+    def ratio_names(self, cohort: Cohort) -> RatioNames:
+        """Name the ratios that are the exponentials of coefficients, for a report.
+
+        Args:
+            cohort: The complete rows, and their arrays.
+
+        Returns:
+            Words such as "Hazard ratio", by part and term. By default there are none.
+        """
+        return {}
 
     def trial_values(self, shape: LazyShape) -> np.ndarray:
         """Evaluate any functions among the options, so that files can tell them apart.

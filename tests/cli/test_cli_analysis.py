@@ -103,6 +103,9 @@ def test_a_bayesian_fit_that_has_not_mixed():
     right = jc.load("a.jaxcure").tidy(interval="hpd")
     pd.testing.assert_frame_equal(pd.DataFrame(document["coefficients"]), right)
     assert "mixed poorly" in Page("a.html").text
+    median = jc.load("a.jaxcure").tidy(exponentiate=True).query("term == 'arm'")["median"].item()
+    ratios = Page("a.html").text.partition("Odds ratio of being uncured, at the same individual")[2]
+    assert f"arm{median:.2f}" in ratios
     assert "did not converge" in run("predict", "a.jaxcure", "rows.csv", code=3).stderr
 
 

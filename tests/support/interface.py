@@ -44,7 +44,7 @@ PROTOCOL = {
 # Hooks that the library calls on its own models and designs.
 HOOKS = (
     *("layout", "spec", "supports", "describe", "check_data", "labels", "fit_warnings"),
-    *("term_options", "sized_spec", "trial_values"),
+    *("term_options", "sized_spec", "trial_values", "ratio_names"),
     *("set_up", "finish", "traced", "adapt", "check_model", "columns_read", "needs_sandwich"),
 )
 # The members of `Fit` that only raise on a `Posterior`, with arguments to call them by.

@@ -19,6 +19,7 @@ from jaxcure.models.estimator import Estimator
 from jaxcure.models.hazard.checks import check_steps
 from jaxcure.models.hazard.mixture import mixture_terms
 from jaxcure.models.hazard.structures import Mixture
+from jaxcure.models.ratios import UNCURED_ODDS, RatioNames, named_ratios
 from jaxcure.models.support import RESAMPLING, Support
 from jaxcure.options import one_of
 from jaxcure.results.state import Description, FitState
@@ -131,6 +132,11 @@ class AFTCure(Estimator):
 
     def fit_warnings(self, state: FitState) -> str:
         return rank_warning(state)
+
+    def ratio_names(self, cohort: Cohort) -> RatioNames:
+        times = "Time ratio among the uncured" if self.scale == "log" else ""
+        odds = named_ratios(cohort, "incidence", UNCURED_ODDS)
+        return odds | named_ratios(cohort, "latency", times)
 
     def describe(self, cohort: Cohort, problem: Problem) -> Description:
         layout = self.layout()

@@ -46,6 +46,7 @@ from jaxcure.models.hazard.checks import check_smooth
 from jaxcure.models.hazard.mixture import SIGNS, describe_tail, mixture_terms
 from jaxcure.models.hazard.smooth.spec import SmoothSpec
 from jaxcure.models.hazard.structures import Mixture
+from jaxcure.models.ratios import UNCURED_ODDS, RatioNames, named_ratios
 from jaxcure.models.reading import call_of, read_cohort, resolve_formulas, traced_input
 from jaxcure.models.support import Support
 from jaxcure.options import one_of
@@ -184,6 +185,11 @@ class BayesianCure(Model):
 
     def _assumptions_for(self, cohort: Cohort) -> BayesianSpec:
         return self._assumptions({part: cohort.encoders[part].names for part in PARTS})
+
+    def ratio_names(self, cohort: Cohort) -> RatioNames:
+        odds = UNCURED_ODDS + ", at the same individual effect" * (self.sigma != 0)
+        hazards = named_ratios(cohort, "latency", "Hazard ratio among the uncured")
+        return named_ratios(cohort, "incidence", odds) | hazards
 
     def _describe(self, cohort: Cohort, target: PosteriorDensity) -> Description:
         terms = mixture_terms(self.formula, self.incidence)

@@ -34,6 +34,7 @@ from jaxcure.models.hazard.checks import MOST_BASELINE_PARAMETERS, check_smooth
 from jaxcure.models.hazard.mixture import mixture_terms
 from jaxcure.models.hazard.smooth.spec import SmoothSpec
 from jaxcure.models.hazard.structures import NoCure
+from jaxcure.models.ratios import RatioNames, named_ratios
 from jaxcure.models.support import COMPETING_RISKS, RESAMPLING, Support
 from jaxcure.results.state import Description
 from jaxcure.storage.options import stored
@@ -212,6 +213,11 @@ class CompetingMixture(Estimator):
         )
         rows = [(part, term, k) for part, terms, causes in blocks for k in causes for term in terms]
         return pd.DataFrame(rows, columns=["part", "term", "cause"])
+
+    def ratio_names(self, cohort: Cohort) -> RatioNames:
+        odds = f"Odds ratio of having the cause in the end, against cause {cohort.causes[-1]!r}"
+        hazards = "Hazard ratio among those who will have the cause"
+        return named_ratios(cohort, "incidence", odds) | named_ratios(cohort, "latency", hazards)
 
     def describe(self, cohort: Cohort, problem: Problem) -> Description:
         layout = self.layout()

@@ -29,6 +29,7 @@ from jaxcure.models.hazard.nesting import nested_null, same_transform
 from jaxcure.models.hazard.profile import profile_transform
 from jaxcure.models.hazard.structures import Mixture
 from jaxcure.models.options import resolve_transform
+from jaxcure.models.ratios import UNCURED_ODDS, RatioNames, named_ratios, transformed_ratio
 from jaxcure.models.support import COMPETING_RISKS, RESAMPLING, Support
 from jaxcure.options import one_of
 from jaxcure.results.state import FitState
@@ -161,6 +162,15 @@ class CopulaCure(HazardModel):
             response,
             cohort,
             "Nobody escapes the competing cause for ever: give the time of last follow-up.",
+        )
+
+    def ratio_names(self, cohort: Cohort) -> RatioNames:
+        latency = transformed_ratio(self.transform, " among the uncured, in the cause's margin")
+        competing = transformed_ratio(self.competing_transform, ", in the competing cause's margin")
+        return (
+            named_ratios(cohort, "incidence", UNCURED_ODDS)
+            | named_ratios(cohort, "latency", latency)
+            | named_ratios(cohort, "competing", competing)
         )
 
     def _describe(self, cohort: Cohort, baseline: str) -> tuple[str, dict[str, str], str]:

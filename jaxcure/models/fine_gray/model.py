@@ -19,6 +19,7 @@ from jaxcure.models.fine_gray.diagnosis import (
     observation_warnings,
 )
 from jaxcure.models.fine_gray.spec import FineGraySpec
+from jaxcure.models.ratios import RatioNames, named_ratios
 from jaxcure.models.support import COMPETING_RISKS, RESAMPLING, Support
 from jaxcure.results.state import Description, FitState
 from jaxcure.storage.options import stored
@@ -84,6 +85,9 @@ class FineGray(Estimator):
 
     def fit_warnings(self, state: FitState) -> str:
         return observation_warnings(state)
+
+    def ratio_names(self, cohort: Cohort) -> RatioNames:
+        return named_ratios(cohort, "incidence", "Subdistribution hazard ratio")
 
     def describe(self, cohort: Cohort, problem: Problem) -> Description:
         layout = self.layout()

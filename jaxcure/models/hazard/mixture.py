@@ -19,6 +19,7 @@ from jaxcure.models.hazard.spec import HazardSpec
 from jaxcure.models.hazard.step.lu_ying import MartingaleSpec, with_equations, without_likelihood
 from jaxcure.models.hazard.structures import Mixture
 from jaxcure.models.options import checked_link, link_of, resolve_transform
+from jaxcure.models.ratios import UNCURED_ODDS, RatioNames, named_ratios
 from jaxcure.models.support import Support
 from jaxcure.options import one_of
 from jaxcure.results.state import Description
@@ -179,6 +180,10 @@ class MixtureCure(HazardModel):
 
     def _terms(self) -> Mapping[str, Terms]:
         return mixture_terms(self.formula, self.incidence)
+
+    def ratio_names(self, cohort: Cohort) -> RatioNames:
+        odds = named_ratios(cohort, "incidence", UNCURED_ODDS if self.link == "logit" else "")
+        return odds | self._latency_ratios(cohort, " among the uncured")
 
     def _describe(self, cohort: Cohort, baseline: str) -> tuple[str, dict[str, str], str]:
         terms = self._terms()

@@ -72,6 +72,7 @@ from jaxcure.models.hazard.structures import NoCure, Structure
 from jaxcure.models.hazard.varying.spec import VaryingSpec
 from jaxcure.models.hazard.varying.support import check_event_times, with_varying_effects
 from jaxcure.models.penalties import SelectingPenalty
+from jaxcure.models.ratios import OVER_TIME, RatioNames, named_ratios, transformed_ratio
 from jaxcure.models.support import EM_NEEDS_STEPS, RESAMPLING, Support
 from jaxcure.options import one_of
 from jaxcure.results.state import Description, FitState
@@ -336,6 +337,17 @@ class HazardModel(Estimator):
         description = Description(title, facts, signs, layout.response.label)
         frailty = getattr(self, "frailty", None)
         return frailties.describe_frailty(description, frailty, cohort) if frailty else description
+
+    def _latency_ratios(self, cohort: Cohort, among: str) -> RatioNames:
+        """Name the ratios of the latency and the time scale, which hold `among` some subjects."""
+        among += ", at the same frailty" * (cohort.arrays.group is not None)
+        relative = self.background is not None
+        name = transformed_ratio(self.transform, among, relative)
+        found = named_ratios(cohort, "latency", name, OVER_TIME)
+        if getattr(self, "accelerate", None) == "time":
+            name = f"Acceleration factor{' of relative survival' * relative}{among}"
+            found |= named_ratios(cohort, "time_scale", name, ("latency", *OVER_TIME))
+        return found
 
     def _shifted(self, part: str) -> str:
         """Name the parameter to which a part's predictor adds."""

@@ -18,6 +18,13 @@ from jaxcure.models.hazard.model import HazardModel
 from jaxcure.models.hazard.neural.network import Network, resolve_network
 from jaxcure.models.hazard.structures import PromotionTime
 from jaxcure.models.options import checked_link, link_of, resolve_transform
+from jaxcure.models.ratios import (
+    OVER_TIME,
+    UNCURED_ODDS,
+    RatioNames,
+    named_ratios,
+    transformed_ratio,
+)
 from jaxcure.storage.options import stored
 
 _LINKS = {
@@ -166,6 +173,13 @@ class PromotionTimeCure(HazardModel):
             f"The time {name!r} of an event is past cure_threshold={self.cure_threshold:g}",
             f"Choose a threshold after the last event, at {time[event].max():g}.",
         )
+
+    def ratio_names(self, cohort: Cohort) -> RatioNames:
+        if self.link == "uncured-logit" and transformed_ratio(self.transform) == "Hazard ratio":
+            return named_ratios(cohort, "incidence", UNCURED_ODDS)
+        name = transformed_ratio(self.transform, relative=self.background is not None)
+        name = name if self.link == "exp" else ""
+        return named_ratios(cohort, "incidence", name, ("latency", *OVER_TIME))
 
     def _describe(self, cohort: Cohort, baseline: str) -> tuple[str, dict[str, str], str]:
         facts = {

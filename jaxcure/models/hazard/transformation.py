@@ -23,6 +23,7 @@ from jaxcure.models.hazard.neural.network import Network, resolve_network
 from jaxcure.models.hazard.spec import HazardSpec
 from jaxcure.models.hazard.structures import NoCure
 from jaxcure.models.options import resolve_transform
+from jaxcure.models.ratios import RatioNames
 from jaxcure.models.support import Support
 from jaxcure.storage.options import stored
 
@@ -132,6 +133,9 @@ class Transformation(HazardModel):
             cohort,
             "That means cure: fit a cure model, or give the time of last follow-up.",
         )
+
+    def ratio_names(self, cohort: Cohort) -> RatioNames:
+        return self._latency_ratios(cohort, "")
 
     def _describe(self, cohort: Cohort, baseline: str) -> tuple[str, dict[str, str], str]:
         facts = {

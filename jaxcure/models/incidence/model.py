@@ -27,6 +27,7 @@ from jaxcure.models.incidence.curves import HorizonCurves, plot_at_horizons, plo
 from jaxcure.models.incidence.neighbours import index_neighbours
 from jaxcure.models.incidence.spec import METHODS, IncidenceSpec
 from jaxcure.models.options import checked_link, is_positive, link_of
+from jaxcure.models.ratios import RatioNames, named_ratios
 from jaxcure.models.support import COMPETING_RISKS, RESAMPLING, Support
 from jaxcure.options import one_of
 from jaxcure.results.state import Description, FitState
@@ -158,6 +159,14 @@ class CumulativeIncidence(Estimator):
 
     def fit_warnings(self, state: FitState) -> str:
         return diagnosis.follow_up_warnings(state)
+
+    def ratio_names(self, cohort: Cohort) -> RatioNames:
+        names = {
+            "logit": "Odds ratio of the cause by the horizon",
+            "cloglog": "Ratio of cumulative subdistribution hazards at the horizon",
+        }
+        name = names.get(self.link, "") if isinstance(self.link, str) else ""
+        return named_ratios(cohort, "incidence", name)
 
     def describe(self, cohort: Cohort, problem: Problem) -> Description:
         layout = self.layout()

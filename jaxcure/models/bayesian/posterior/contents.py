@@ -87,6 +87,9 @@ class PosteriorContents(FitContents):
         trouble = self.sampled.alert()
         return trouble and f"These figures are in doubt. {trouble}"
 
+    def ratio_names(self) -> dict[tuple[str, str], str]:
+        return self.call.described().ratio_names(self.sampled.cohort)
+
     def fitted_subjects(self) -> ScoredSubjects:
         return ScoredSubjects.of(self.sampled.cohort)
 
