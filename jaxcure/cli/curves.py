@@ -11,6 +11,7 @@ from jaxcure.cli.shell import FILE, LITERAL, option
 if TYPE_CHECKING:
     import pandas as pd
 
+# The options that only some estimators take.
 _OWN_OPTIONS = {
     "kaplan-meier": ("times",),
     "aalen-johansen": ("censored",),
@@ -39,8 +40,8 @@ _OWN_OPTIONS = {
     option("--at", metavar="COLUMN=V1,V2", multiple=True, help="The covariate's values."),
     option(
         "--kind",
-        type=click.Choice(["cure", "survival", "uncured_survival"]),
-        help="By default cure, or with --times survival.",
+        type=shell.KIND,
+        help="cure, survival or uncured_survival. By default cure, or with --times survival.",
     ),
     option("--bandwidth", type=float, help="By default the bootstrap chooses it."),
     option("--seed", type=click.IntRange(0), help="Of that bootstrap."),
@@ -62,17 +63,13 @@ def curves(data: str, formula: str, **options: Any) -> None:
     Exits with 2 for bad input.
     """
     with shell.plain_messages():
-        from jaxcure.results.tables import as_text
-
+        shell.show_convergence_warnings()
         _check_options(data, options)
-        table, facts = _estimate(formula, inputs.read(data, options), options)
-        for name, value in facts.items():
-            outputs.say(options, f"{name.capitalize()}: {value:.4g}\n")
-        if not options["output"]:
-            outputs.say(options, as_text(table))
-        outputs.deliver(
-            options, table, {"estimator": options["estimator"], **facts, "curves": table}
-        )
+        rows = inputs.read(data, options)
+        if options["estimator"] == "beran":
+            _show_beran(formula, rows, options)
+        else:
+            _show_groups(formula, rows, options)
         outputs.say_saved(options, "plot")
 
 
@@ -80,32 +77,45 @@ def _check_options(data: str, options: dict[str, Any]) -> None:
     estimator = options["estimator"]
     for names in _OWN_OPTIONS.values():
         for name in names:
-            if name not in _OWN_OPTIONS[estimator] and options[name] not in (None, ()):
+            if name not in _OWN_OPTIONS[estimator] and shell.is_given(name):
                 raise ValueError(f"--estimator {estimator} takes no {shell.flag(name)}.")
+    if shell.is_given("seed") and shell.is_given("bandwidth"):
+        raise ValueError("--bandwidth takes no --seed, which is for the bootstrap that chooses it.")
     if estimator == "beran" and not options["at"]:
         raise ValueError("--estimator beran needs the covariate's values, as --at age=40,60.")
     shell.check_outputs(options, {"plot": shell.PLOT_SUFFIXES, "output": outputs.SUFFIXES}, [data])
 
 
-def _estimate(
-    formula: str, rows: "pd.DataFrame", options: dict[str, Any]
-) -> tuple["pd.DataFrame", dict[str, float]]:
-    """Give the table, and any figure that was chosen on the way."""
+def _show_groups(formula: str, rows: "pd.DataFrame", options: dict[str, Any]) -> None:
+    """Give Kaplan and Meier's curves, or Aalen and Johansen's."""
     from jaxcure.cli.models import read_options
+    from jaxcure.results.tables import as_text
 
-    weights = options["weights"]
+    estimator = options["estimator"]
+    estimate: Any = jc.kaplan_meier if estimator == "kaplan-meier" else jc.aalen_johansen
+    names = ("weights", "level", *_OWN_OPTIONS[estimator])
+    table = estimate(formula, rows, **read_options({name: options[name] for name in names}))
+    if not options["output"]:
+        outputs.say(options, as_text(table))
+    outputs.deliver(options, table, {"estimator": estimator, "curves": table})
+
+
+def _show_beran(formula: str, rows: "pd.DataFrame", options: dict[str, Any]) -> None:
+    """Give Beran's estimate at the values of `--at`, under its bandwidth and its cautions."""
+    from jaxcure.data.formula import parse_formula
+    from jaxcure.results.tables import summary_of
+
     level = options["level"]
-    times = options["times"]
-    if options["estimator"] == "kaplan-meier":
-        return jc.kaplan_meier(formula, rows, times=times, weights=weights, level=level), {}
-    if options["estimator"] == "aalen-johansen":
-        given = read_options({"censored": options["censored"]})
-        return jc.aalen_johansen(formula, rows, weights=weights, level=level, **given), {}
     new = inputs.combinations(inputs.listed_values("--at", options["at"], dict(rows.dtypes)))
-    choice = {name: options[name] for name in ("bandwidth", "seed")}
-    smooth = jc.beran(formula, rows, weights=weights, **choice)
-    table = smooth.predict(new, options["kind"], times=times, level=level)
+    read = [name.casefold() for name in parse_formula(formula)[1].columns(rows.columns)]
+    settings = {name: options[name] for name in ("bandwidth", "weights", "seed")}
+    smooth = jc.beran(formula, rows, **settings)
+    for name in new.columns:
+        if name.casefold() not in read:
+            raise ValueError(f"--at names {name!r}, which is not in the formula's term.")
+    table = smooth.predict(new, options["kind"], times=options["times"], level=level)
+    table = outputs.beside_rows(table, new)
     if options["plot"]:
         shell.save_figure(lambda: smooth.plot(level=level), options["plot"])
-    settings = new.loc[table.pop("row")].reset_index(drop=True)
-    return settings.join(table, lsuffix="_given"), {"bandwidth": smooth.bandwidth}
+    document = {"estimator": "beran", "bandwidth": smooth.bandwidth, "curves": table}
+    outputs.deliver_summary(options, summary_of(smooth), table, document)

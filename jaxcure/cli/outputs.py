@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -76,6 +77,13 @@ def rendered(kind: str, table: "pd.DataFrame", document: Mapping[str, Any]) -> s
     return (markup.markdown if kind == "md" else markup.latex)(as_cells(table), words)
 
 
+def beside_rows(table: "pd.DataFrame", rows: "pd.DataFrame") -> "pd.DataFrame":
+    """Replace the column `row` of a table of predictions by those rows' own columns."""
+    # As `time` in new rows, which is not the time of the prediction.
+    rows = rows.loc[table["row"]].rename(columns=lambda x: f"{x}_given" if x in table else x)
+    return rows.reset_index(drop=True).join(table.drop(columns="row"))
+
+
 def save_text(path: Path, text: str) -> None:
     """Save text as UTF-8, atomically."""
     write_atomically(path, console.as_utf8(text))
@@ -89,6 +97,19 @@ def deliver(options: Mapping[str, Any], table: "pd.DataFrame", document: Mapping
     finally:  # a file that cannot be saved must not cost the printed result too
         if options["format"] != "text":
             console.show_data(rendered(options["format"], table, document))
+
+
+def deliver_summary(
+    options: Mapping[str, Any],
+    summary: "Summary",
+    table: "pd.DataFrame",
+    document: Mapping[str, Any],
+) -> None:
+    """Deliver a table in place of a summary's own, with its facts, warning and notes."""
+    say(options, replace(summary, table=None if options["output"] else table).text())
+    if summary.alert and options["format"] == "csv":  # which has no place for it
+        console.complain(f"Warning: {summary.alert}")
+    deliver(options, table, {**described(summary), **document})
 
 
 def say(options: Mapping[str, Any], text: str) -> None:

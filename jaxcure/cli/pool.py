@@ -1,5 +1,7 @@
 """`jaxcure pool`: one analysis from the saved fits to imputed data sets."""
 
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import click
@@ -8,6 +10,10 @@ import jaxcure as jc
 from jaxcure.cache.folder import caching
 from jaxcure.cli import inputs, outputs, shell
 from jaxcure.cli.shell import option
+
+_EXPONENTIALS = (
+    "The coefficients and their limits are exponentiated. Their standard errors are not."
+)
 
 
 @click.command(cls=shell.Command)
@@ -21,7 +27,7 @@ from jaxcure.cli.shell import option
 @shell.section(
     "Predictions, in place of the coefficients",
     option("--predict", metavar="DATA", help="A table of new rows."),
-    option("--kind", help="As for jaxcure predict."),
+    option("--kind", type=shell.KIND, help="As for jaxcure predict."),
     option("--times", type=shell.NUMBERS, help="As for jaxcure predict."),
 )
 @inputs.reading_options
@@ -39,23 +45,34 @@ def pool(fits: tuple[str, ...], **options: Any) -> None:
     Exits with 2 for bad input.
     """
     with shell.plain_messages(), caching(options["cache"]):
-        from jaxcure.results.tables import as_text
+        from jaxcure.results.tables import summary_of
 
-        new = options["predict"]
+        shell.show_convergence_warnings()
+        _check_options(fits, options)
         level = options["level"]
-        shell.check_companions(
-            options, dict.fromkeys(("kind", "times", *inputs.READING), ("predict",))
-        )
-        if new and options["exponentiate"]:
-            raise ValueError("--predict takes no --exponentiate.")
-        shell.check_outputs(options, {"output": outputs.SUFFIXES}, [*fits, new or fits[0]])
         pooled = jc.pool([jc.load(path) for path in fits], df=options["df"])
-        if new:
-            rows = inputs.read(new, options)
+        summary = summary_of(pooled, level=level)
+        if options["predict"]:
+            rows = inputs.read(options["predict"], options)
             table = pooled.predict(rows, options["kind"], times=options["times"], level=level)
+            summary = replace(summary, notes=[])  # they are about the coefficients
+            document = {"predictions": table}
         else:
             table = pooled.tidy(level=level, exponentiate=options["exponentiate"])
-        if not options["output"]:
-            outputs.say(options, as_text(table))
-        outputs.deliver(options, table, {"predictions" if new else "coefficients": table})
+            if options["exponentiate"]:
+                summary = replace(summary, notes=[_EXPONENTIALS, *summary.notes])
+            document = {"coefficients": table}
+        outputs.deliver_summary(options, summary, table, document)
         outputs.say_saved(options)
+
+
+def _check_options(fits: tuple[str, ...], options: dict[str, Any]) -> None:
+    new = options["predict"]
+    shell.check_companions(options, dict.fromkeys(("kind", "times", *inputs.READING), ("predict",)))
+    if new and options["exponentiate"]:
+        raise ValueError("--predict takes no --exponentiate.")
+    if len(fits) < 2:
+        raise ValueError("Give two or more saved fits, one for each imputed data set.")
+    if len({Path(path).resolve() for path in fits}) < len(fits):
+        raise ValueError("A fit is named twice, which would understate the variance. Give it once.")
+    shell.check_outputs(options, {"output": outputs.SUFFIXES}, [*fits, new or fits[0]])

@@ -1,6 +1,5 @@
 """`jaxcure predict`: a saved fit on new rows."""
 
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -29,6 +28,7 @@ _CLASHES = {
     "Prediction",
     option(
         "--kind",
+        type=shell.KIND,
         help="cure, survival, hazard, restricted_mean, quantile, cure_given_survival, "
         "cumulative_incidence, life_expectancy and others. By default cure, or with --times "
         "the model's curve.",
@@ -81,6 +81,8 @@ def predict(fit: str, data: str | None, **options: Any) -> None:
         _check_options(fit, data, options)
         model = options["model"] and own_model(options["model"], Path())
         result = jc.load(fit, model=model)
+        if result.converged:  # or else the last message says why not
+            shell.show_convergence_warnings()
         table = _predictions(result, None if data is None else inputs.read(data, options), options)
         contents = contents_of(result)
         if not options["output"]:
@@ -101,7 +103,7 @@ def _check_options(fit: str, data: str | None, options: dict[str, Any]) -> None:
     )
     for mode, others in _CLASHES.items():
         for name in others:
-            if options[mode] and options[name]:
+            if shell.is_given(mode) and shell.is_given(name):
                 raise ValueError(f"{shell.flag(mode)} takes no {shell.flag(name)}.")
     shell.check_outputs(options, {"output": outputs.SUFFIXES}, [fit, data or fit])
     if options["average"] and (options["keep"] or options["probabilities"]):
@@ -122,9 +124,11 @@ def _predictions(
     from jaxcure.data.table import select
     from jaxcure.fit.base import contents_of
 
-    kind = options["kind"] and re.sub(r"-(?![^[]*\])", "_", options["kind"])  # not in a label
-    request = {"kind": kind, "times": options["times"], "given": options["given"]}
-    at = inputs.listed_values("--at", options["at"], contents_of(fit).column_types())
+    request = {name: options[name] for name in ("kind", "times", "given")}
+    types = contents_of(fit).column_types()
+    if options["frailty"] == "group" and (group := contents_of(fit).call.layout().group):
+        types[group] = pd.CategoricalDtype(fit.frailties()["group"].tolist())
+    at = inputs.listed_values("--at", options["at"], types)
     source: Any = fit
     if options["draws"]:
         if not callable(fit.draws):
@@ -146,8 +150,6 @@ def _predictions(
     table = source.predict(new, **request)
     if new is None:
         return table
-    kept = new if at else select(new, options["keep"])
-    # As `time` in new rows, which is not the time of the prediction.
-    kept = kept.loc[table["row"]].rename(columns=lambda x: f"{x}_given" if x in table else x)
-    pieces = [table[["row"] * (not at)], kept.reset_index(drop=True), table.drop(columns="row")]
-    return pd.concat(pieces, axis=1)
+    if at:
+        return outputs.beside_rows(table, new)
+    return table[["row"]].join(outputs.beside_rows(table, select(new, options["keep"])))

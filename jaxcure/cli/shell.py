@@ -3,6 +3,7 @@
 import ast
 import itertools
 import os
+import re
 import shlex
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -79,6 +80,16 @@ class _Numbers(click.ParamType):
         return [click.FLOAT.convert(word, param, ctx) for word in value.split(",")]
 
 
+class _Kind(click.ParamType):
+    """A kind of prediction, whose words may be joined by hyphens."""
+
+    name = "kind"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> str:
+        return re.sub(r"-(?![^[]*\])", "_", value)  # not in a label
+
+
+KIND = _Kind()
 LITERAL = _Literal()
 NUMBERS = _Numbers()
 
@@ -168,6 +179,11 @@ def plain_messages() -> Iterator[None]:
         ) from error
 
 
+def show_convergence_warnings() -> None:
+    """Show them again inside `plain_messages`, for a command that prints no summary."""
+    warnings.simplefilter("always", ConvergenceWarning)
+
+
 def _one_line(error: BaseException) -> str:
     return " ".join([*str(error).splitlines(), *getattr(error, "__notes__", [])])
 
@@ -192,12 +208,16 @@ def client_for(scheduler: str | None) -> AbstractContextManager[Any]:
     return connect(scheduler)
 
 
+def is_given(name: str) -> bool:
+    """Say whether an option was typed, even if its value is 0 or the default."""
+    source = click.get_current_context().get_parameter_source(name)
+    return source is click.core.ParameterSource.COMMANDLINE
+
+
 def check_companions(options: Mapping[str, Any], companions: Mapping[str, Sequence[str]]) -> None:
     """Refuse an option that would be ignored without one of some others."""
-    source = click.get_current_context().get_parameter_source
     for name, needed in companions.items():
-        given = source(name) is click.core.ParameterSource.COMMANDLINE
-        if given and not any(options[other] for other in needed):
+        if is_given(name) and not any(options[other] for other in needed):
             raise ValueError(f"{flag(name)} needs {_either(list(map(flag, needed)))}.")
 
 

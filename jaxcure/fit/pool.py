@@ -194,17 +194,17 @@ class Pooled(Summarised):
             warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
         return labels[0].assign(**{name: getattr(pooled, name) for name in ("estimate", *columns)})
 
-    def _summary(self) -> Summary:
+    def _summary(self, level: float = 0.95) -> Summary:
         texts = [x.text for x in self._contents]
         facts = {
             "Imputations": f"{len(texts):,}",
             "Rows": " or ".join(dict.fromkeys(x.facts["Rows"] for x in texts)),
-            "Variance": f"Rubin's rules, with 95% t intervals; {self._complete_df:,.10g} degrees "
-            "of freedom if nothing were missing",
+            "Variance": f"Rubin's rules, with {100 * level:g}% t intervals; "
+            f"{self._complete_df:,.10g} degrees of freedom if nothing were missing",
         }
         alert = next((f"In fit {k}: {x.alert}" for k, x in enumerate(texts, 1) if x.alert), "")
         reason = _why_coefficients_differ(self._contents)
-        table = None if reason else self.tidy().drop(columns="statistic")
+        table = None if reason else self.tidy(level=level).drop(columns="statistic")
         notes = list(filter(None, [reason, *texts[0].remarks]))
         return Summary(f"{self._contents[0].title}, pooled", alert, facts, table, notes)
 

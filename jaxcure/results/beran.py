@@ -236,7 +236,7 @@ class Beran(Summarised):
         facts = row_facts(self._cohort, sampling_weights=False)
         facts["Bandwidth"] = f"{self.bandwidth:.4g}, {self._origin}"
         notes = [
-            "The cure rate is the survival at the last event time. Its 95% intervals do not allow "
+            "The cure rate is the survival at the last event time. The intervals do not allow "
             "for the bias of smoothing.",
             short_follow_up(self._cohort, sampling_weights=False),
         ]

@@ -1,6 +1,7 @@
 """The commands for curves with no model, and for pooling."""
 
 import io
+import re
 
 import pandas as pd
 import pytest
@@ -11,6 +12,7 @@ from jaxcure.cli import main
 
 WILMS = jc.datasets.load("nwtco")
 BY_AGE = "Surv(time, event) ~ age_months"
+BERAN = ["curves", "nwtco", BY_AGE, "--estimator=beran", "--bandwidth=24", "--at=age_months=12"]
 
 
 def table_of(*arguments):
@@ -37,6 +39,25 @@ def test_aalen_johansen(flags, censored):
     assert_same(found, jc.aalen_johansen(formula, heart, censored=censored))
 
 
+@pytest.mark.parametrize("estimator", ["kaplan-meier", "aalen-johansen"])
+def test_a_curve_that_one_early_event_decides_has_its_warning(estimator, tmp_path):
+    rows = pd.DataFrame({"entry": [0] + [2] * 30, "time": [1, *range(3, 33)], "event": 1})
+    rows.to_csv(path := tmp_path / "late.csv", index=False)
+    formula = "Surv(entry, time, event) ~ 1"
+    with pytest.warns(jc.ConvergenceWarning) as heard:
+        getattr(jc, estimator.replace("-", "_"))(formula, rows)
+    result = CliRunner().invoke(main, ["curves", str(path), formula, "--estimator", estimator])
+    assert (result.exit_code, result.stderr) == (0, f"Warning: {heard[0].message}\n")
+
+
+def test_beran_shows_the_seed_that_repeats_its_bandwidth():
+    command = ["curves", "stanford_heart", "Surv(time, event) ~ age", "--estimator", "beran"]
+    first = CliRunner().invoke(main, [*command, "--at", "age=45"])
+    [seed] = re.findall(r"with seed (\d+)", first.stdout)
+    again = CliRunner().invoke(main, [*command, "--at", "age=45", "--seed", seed])
+    assert (again.stdout, again.stderr) == (first.stdout, "")
+
+
 def test_beran(tmp_path):
     flags = ["--estimator", "beran", "--bandwidth", 24, "--at", "age_months=12,48"]
     found = table_of("curves", "nwtco", BY_AGE, *flags, "--times", "365,730")
@@ -53,6 +74,10 @@ def test_beran(tmp_path):
     [
         (["curves", "nwtco", BY_AGE, "--seed", "0"], "takes no --seed"),
         (["curves", "nwtco", BY_AGE, "--estimator", "beran"], "needs the covariate's values"),
+        ([*BERAN, "--at", "stage=1,2"], "not in the formula"),
+        ([*BERAN, "--seed", "1"], "takes no --seed"),
+        (["pool", "a.jaxcure"], "two or more saved fits"),
+        (["pool", "a.jaxcure", "b.jaxcure", "./a.jaxcure"], "named twice"),
         (["pool", "a.jaxcure", "b.jaxcure", "--times", "3"], "--predict"),
     ],
 )
@@ -76,3 +101,21 @@ def test_pool(tmp_path):
     found = table_of("pool", *paths, "--predict", tmp_path / "new.csv", "--times", 365)
     expected = pooled.predict(rows.head(2), times=[365])
     assert_same(found.drop(columns="row"), expected.drop(columns="row"))
+
+
+@pytest.mark.slow
+def test_a_saved_fits_warning_reaches_the_pooled_result(tmp_path):
+    """The first subject has the event before any other enters, and so decides every curve."""
+    rows = WILMS.head(400).assign(entry=2)
+    rows.loc[rows.index[0], ["entry", "time", "event"]] = 0, 1, 1
+    paths = [str(tmp_path / f"{k}.jaxcure") for k in range(2)]
+    with pytest.warns(jc.ConvergenceWarning) as heard:
+        fit = jc.Transformation("Surv(entry, time, event) ~ stage").fit(rows)
+    for path in paths:
+        fit.save(path)
+    warning = str(heard[0].message)
+    for flags in (["--level", "0.9"], ["--format", "csv"], ["--format", "json"]):
+        result = CliRunner().invoke(main, ["pool", *paths, *flags])
+        assert (result.exit_code, warning in " ".join(result.output.split())) == (0, True)
+    flags = ["--predict", "nwtco", "--kind", "restricted-mean", "--times", "9", "--level", "0.9"]
+    assert "90% t intervals" in CliRunner().invoke(main, ["pool", *paths, *flags]).stdout
