@@ -15,6 +15,7 @@ from jaxcure.cli.report import Report
 from jaxcure.fit.base import contents_of
 from jaxcure.results import follow_up
 from jaxcure.results.tables import Summary, summary_of
+from jaxcure.results.variance_terms import is_variance
 
 _FOLLOW_UP = (
     "The plateau is the final height of the Kaplan-Meier curve. A small p-value says that "
@@ -99,7 +100,7 @@ class Analysis:
         table = self._fit.tidy(exponentiate=True, **self._how)
         if self._is_sparse:
             table = table[self._table["estimate"] != 0]
-        table = table[table["part"] != "baseline"]
+        table = table[(table["part"] != "baseline") & ~is_variance(table)]
         table = table.drop(columns=["std_error", "statistic"], errors="ignore")
         title = "Exponentials of the coefficients"
         if self._has_errors:
@@ -154,7 +155,11 @@ class Analysis:
     def test_cure(self) -> None:
         """Add the test that nobody is cured."""
         options = self._options
+        if self._fit.status in ("max_steps", "stalled"):
+            warnings.warn("A fit that reached no maximum is not tested for cure.", stacklevel=1)
+            return
         settings = {name: options[name] for name in ("seed", "progress")}
+        settings["device"] = None if options["scheduler"] else options["device"]
         table = self._fit.test_cure(options["test_cure"], **settings)
         title = "Test that nobody is cured"
         self._add("test_cure", title, Summary(title, "", {}, table, []))

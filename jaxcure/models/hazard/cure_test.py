@@ -14,7 +14,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcure.analysis.profiles import require_likelihood
 from jaxcure.analysis.starts import best_of_starts, start_perturbations, with_knots_on_host
 from jaxcure.designs.base import canonical_row_order
 from jaxcure.engine import runner
@@ -28,12 +27,14 @@ from jaxcure.kernels.sample import Arrays, padded_size
 from jaxcure.models.hazard.cure_test_job import CensoringCurve, NoCureJob
 from jaxcure.models.hazard.spec import HazardSpec
 from jaxcure.models.hazard.structures import Mixture
-from jaxcure.results.nonparametric import kaplan_meier
+from jaxcure.results.nonparametric import risk_table
 from jaxcure.results.state import FitState
 
 # A ratio below this is what the solver leaves on its way to the boundary of no cure.
 _ROUNDING = 1e-4
 _MOST_SUBJECTS = 5_000_000
+# Stands for a share of zero. A risk set can empty before others enter, and their curve must go on.
+_NOBODY = 1e-20
 _FAMILY = "Use a family such as baseline='weibull', or RoystonParmar()."
 _LEVELS_OFF = (
     "This baseline can level off without cure. So the test is only of whether a cure model fits "
@@ -82,11 +83,17 @@ def cure_test(
 
 def _check_fit(state: FitState) -> None:
     """Refuse a fit whose data cannot be simulated, or that has no likelihood ratio."""
-    require_likelihood(state, "The test of cure")
     arrays = state.cohort.arrays
     weights = state.cohort.weights
     reasons = {
-        "a fit without a penalty": state.spec.penalty is not None,
+        "a fit without a penalty": state.spec.penalty is not None or state.sparse is not None,
+        "a whole cohort, since it does not simulate a two-phase design": state.design is not None,
+        "a fit without clusters, since it simulates each subject on its own": (
+            arrays.cluster is not None
+        ),
+        "frequencies, since no likelihood ratio holds under sampling weights": (
+            state.sandwich and np.any(weights != 1)
+        ),
         "exact times, since a fit does not say when visits take place": arrays.right is not None,
         "a fit without a background, since it would have to simulate the other deaths": (
             arrays.background is not None
@@ -114,8 +121,8 @@ def _check_distinct(state: FitState, null: HazardSpec) -> None:
     has_covariates = any(np.ptp(x, axis=0).any() for x in state.cohort.arrays.design.values())
     if not (has_covariates and isinstance(state.spec.structure, Mixture)):
         raise ValueError(
-            "A step or Spline baseline can level off by itself, so this model without cure has the "
-            f"same curves, and there is nothing to test. {_FAMILY}"
+            "A step or Spline baseline can level off by itself, so the model without cure has this "
+            f"plateau too, and there is nothing to test. {_FAMILY}"
         )
 
 
@@ -156,7 +163,7 @@ def _subjects(state: FitState) -> tuple[Arrays, np.ndarray]:
 
 
 def _with_one_predictor(arrays: Arrays, spec: HazardSpec) -> Arrays:
-    """Drop a mixture's incidence. Those of a promotion-time model join its latency terms."""
+    """Drop a mixture's incidence terms. Those of a promotion-time model join its latency terms."""
     design = dict(arrays.design)
     offset = dict(arrays.offset)
     incidence = design.pop("incidence")
@@ -170,6 +177,8 @@ def _with_one_predictor(arrays: Arrays, spec: HazardSpec) -> Arrays:
 
 def _censoring_curve(arrays: Arrays, weights: np.ndarray) -> CensoringCurve:
     """Estimate the distribution of censoring, with what is left of it at the longest time."""
-    times, uncensored = kaplan_meier(arrays.time, ~arrays.event, weights, arrays.entry)
+    times, censored, at_risk = risk_table(arrays.time, ~arrays.event, weights, arrays.entry)
+    kept = 1 - censored / np.where(censored > 0, at_risk, 1.0)
+    hazard = np.cumsum(-np.log(np.maximum(kept, _NOBODY)))
     padding = (0, len(weights) - len(times))
-    return CensoringCurve(*(np.pad(x, padding, mode="edge") for x in (times, uncensored)))
+    return CensoringCurve(*(np.pad(x, padding, mode="edge") for x in (times, hazard)))

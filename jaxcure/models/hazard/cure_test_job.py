@@ -23,16 +23,16 @@ from jaxcure.models.hazard.compiled_curves import survival_of_rows
 
 
 class CensoringCurve(NamedTuple):
-    """The Kaplan-Meier estimate of being still followed after each time."""
+    """The Kaplan-Meier estimate of being still followed after each time, as `exp(-hazard)`."""
 
     times: Float[Any, " n"]
-    uncensored: Float[Any, " n"]
+    hazard: Float[Any, " n"]
 
     def draw(self, at_least: Float[Array, " n"], uniform: Float[Array, " n"]) -> Float[Array, " n"]:
         """Draw censoring times, given that each is `at_least` some time."""
-        times, uncensored = map(jnp.asarray, self)
-        before = jnp.append(1.0, uncensored)[jnp.searchsorted(times, at_least)]
-        step = jnp.searchsorted(-uncensored, -uniform * before, side="right")
+        times, hazard = map(jnp.asarray, self)
+        before = jnp.append(0.0, hazard)[jnp.searchsorted(times, at_least)]
+        step = jnp.searchsorted(hazard, before - jnp.log(uniform), side="right")
         return times[jnp.minimum(step, len(times) - 1)]
 
 

@@ -1,6 +1,7 @@
 """The transformation model without cure."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import equinox as eqx
 
@@ -26,6 +27,11 @@ from jaxcure.models.options import resolve_transform
 from jaxcure.models.ratios import RatioNames
 from jaxcure.models.support import Support
 from jaxcure.storage.options import stored
+
+_NO_CURE = (
+    "A Transformation has no cure to test. Call test_cure() on a MixtureCure or PromotionTimeCure, "
+    "which it compares with this model."
+)
 
 
 @stored(
@@ -119,6 +125,7 @@ class Transformation(HazardModel):
 
     def supports(self) -> Support:
         support = super().supports()
+        support = replace(support, refusals={**support.refusals, "test_cure": _NO_CURE})
         return support if self.ties is None else with_efron_ties(support)
 
     def _structure(self) -> NoCure:

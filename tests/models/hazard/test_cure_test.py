@@ -115,6 +115,21 @@ def test_replicates_follow_the_null_model_with_entry_and_strata(baseline):
             assert 1e-4 < stats.poisson.cdf(count, np.sum(after - before)) < 1 - 1e-4
 
 
+def test_censoring_goes_on_after_a_risk_set_has_emptied():
+    """One subject is censored before the others enter, which says nothing of their follow-up."""
+    data = trial(0.25).assign(entry=1e-4)
+    data.loc[0, ["entry", "time", "event"]] = 0, 5e-5, 0
+    formula = "Surv(entry, time, event) ~ arm"
+    fit = jc.MixtureCure(formula, baseline="weibull").fit(data, starts=1)
+    censoring = job_of(fit, jc.Transformation(formula, baseline="weibull")).censoring
+    with own_settings():
+        drawn = np.asarray(censoring.draw(np.full(1000, 1e-4), (np.arange(1000) + 0.5) / 1000))
+    later = data[1:]
+    times = stats.CensoredData.right_censored(later["time"], later["event"] == 1)
+    expected = stats.ecdf(times).cdf.evaluate([1, 2, 3])
+    assert np.mean(drawn[:, None] <= [1, 2, 3], axis=0) == pytest.approx(expected, abs=1e-3)
+
+
 def test_a_promotion_time_model_is_set_against_all_its_terms():
     data = trial(0.25).assign(age=np.cos(np.arange(160)))
     fit = jc.PromotionTimeCure(FORMULA, baseline="weibull", latency="arm + age").fit(data)
@@ -136,16 +151,44 @@ def test_a_step_baseline_is_tested_with_a_warning():
 @pytest.mark.parametrize(
     ("model", "options", "reason"),
     [
-        (jc.Transformation(FORMULA), {}, "no such counterpart"),
+        (jc.Transformation(FORMULA), {}, "no cure to test"),
+        (jc.MixtureCure(FORMULA), {"cluster": "pair"}, "without clusters"),
+        (jc.MixtureCure(FORMULA), {"weights": "pair", "variance": "sandwich"}, "sampling weights"),
         (jc.PromotionTimeCure(FORMULA), {}, "nothing to test"),
         (jc.MixtureCure("Surv(time, event) ~ 1"), {}, "nothing to test"),
         (jc.MixtureCure(FORMULA), {"weights": np.full(160, 1.5)}, "whole numbers"),
     ],
 )
 def test_what_cannot_be_tested_is_refused(model, options, reason):
-    fit = model.fit(trial(0.25), **options)
+    fit = model.fit(trial(0.25).assign(pair=1 + np.arange(160) // 2), **options)
     with pytest.raises(ValueError, match=reason):
         fit.test_cure(1, seed=1)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("model", "reason"),
+    [
+        (jc.MixtureCure(FORMULA, method="lu-ying"), "no likelihood"),
+        (jc.MixtureCure(FORMULA, frailty=jc.Frailty("site")), "each row on its own"),
+        (jc.MixtureCure(FORMULA, varying={"arm": "log"}), "constant in time"),
+        (jc.MixtureCure("Interval(left, right) ~ arm", baseline="npmle"), "when visits"),
+        (jc.Transformation(FORMULA, frailty=jc.Frailty("site")), "no cure to test"),
+        (jc.Transformation(FORMULA, varying={"arm": "log"}), "no cure to test"),
+        (jc.Transformation(FORMULA, ties="efron"), "no cure to test"),
+    ],
+)
+def test_a_model_that_cannot_be_tested_says_why(model, reason):
+    with pytest.raises(ValueError, match=reason):
+        model.supports().require("test_cure")
+
+
+def test_the_command_skips_the_test_of_an_unfinished_fit(tmp_path):
+    trial(0.25).to_csv(path := tmp_path / "trial.csv", index=False)
+    flags = ["--baseline", "weibull", "--test-cure", "39", "--max-steps", "1", "--format", "json"]
+    result = CliRunner().invoke(main, ["fit", str(path), FORMULA, *flags])
+    assert (result.exit_code, json.loads(result.stdout)["status"]) == (3, "max_steps")
+    assert "not tested for cure" in result.stderr
 
 
 def test_the_command_gives_the_same_test(cured, tmp_path):

@@ -26,6 +26,7 @@ _REASONS = {
     "profile": f"profile intervals: {_NO_LIKELIHOOD}",
     "profile_transform": f"profile of the transformation: {_NO_LIKELIHOOD}",
     "compare": f"AIC, BIC or likelihood-ratio test: {_NO_LIKELIHOOD}",
+    "test_cure": f"test_cure(): {_NO_LIKELIHOOD}",
     "check": "check(): its paths allow for the estimates through the likelihood's information.",
     "survival_function": "Scenario.from_fit(): its baseline may be infinite.",
     **dict.fromkeys(("ridge", "firth", "sparse"), f"penalty: {_NO_LIKELIHOOD}"),
