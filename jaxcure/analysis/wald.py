@@ -25,6 +25,7 @@ _REPEATED = 1e-10
 # ending between them.
 _NIL = 1e-9
 _EXAMPLE = "{'C(stage)[T.4]': 1, 'C(stage)[T.3]': -1}"
+_ON_A_BOUNDARY = "A variance of 0 is on a boundary, so test it by the likelihood ratio."
 
 
 def wald_by_term(coefficients: CoefficientTable, part: str | None) -> pd.DataFrame:
@@ -56,7 +57,7 @@ def tested_positions(
         known = dict.fromkeys(np.array(factors, object)[inside])
         raise ValueError(f"The model has no term {term!r} to test. It has {quoted(known)}.")
     if is_variance(pd.DataFrame({"part": parts, "term": factors}))[found].any():
-        raise ValueError("A variance of 0 is on a boundary, so test it by the likelihood ratio.")
+        raise ValueError(_ON_A_BOUNDARY)
     return found
 
 
@@ -134,6 +135,8 @@ def _contrast_matrix(
         raise ValueError(
             f"A contrast is a dict such as {_EXAMPLE}, or {len(names)} numbers, and not all zero."
         )
+    if matrix[:, is_variance(coefficients.labels)].any():
+        raise ValueError(_ON_A_BOUNDARY)
     return matrix.astype(float)
 
 

@@ -105,7 +105,8 @@ class Fit(FittedModel):
         Args:
             level: The confidence level.
             exponentiate: Give the exponentials of every estimate and its limits, which for
-                coefficients are odds, hazard or time ratios. `std_error` stays on the log scale.
+                coefficients are odds, hazard or time ratios. `std_error` stays on the log scale,
+                and a frailty's variance stays as it is.
 
         Returns:
             A row for each coefficient: `part`, `term`, `estimate`, `std_error`, `statistic`,
@@ -163,7 +164,7 @@ class Fit(FittedModel):
 
         Raises:
             ValueError: A term is unknown, or is in several parts and none is named; or a contrast
-                is all zero or of the wrong length.
+                is all zero, is of the wrong length or has a frailty's variance.
 
         Example:
             >>> fit.contrast({"stage": 3}, part="incidence")["contrast"].tolist()
@@ -391,7 +392,8 @@ class Fit(FittedModel):
         """Test that nobody is cured, by the likelihood ratio against the same model without cure.
 
         The ratio is referred to data sets simulated from that model. The answer rests on the form
-        of the baseline, so use a family or `RoystonParmar`.
+        of the baseline, so use a family or `RoystonParmar`. That model has no incidence terms, so
+        give a mixture's to its latency too, or their effect on the hazard may be taken for cure.
 
         Args:
             replicates: How many data sets. Each is fitted from as many starts as this fit was.

@@ -22,6 +22,7 @@ from jaxcure.results.tables import (
     exponentiated,
     p_value_text,
 )
+from jaxcure.results.variance_terms import is_variance
 
 INTERVALS = ("normal", "percentile", "bca")
 _FEWEST_IN_A_TAIL = 10
@@ -165,6 +166,7 @@ class Bootstrap(Summarised):
         if interval != "normal":
             table[["conf_low", "conf_high"]] = limits
             table["p_value"] = np.where(notes == "", p_values, table["p_value"])
+            table.loc[is_variance(table), "p_value"] = np.nan  # no test of a boundary holds here
         position = table.columns.get_loc("conf_high") + 1
         table.insert(position, "boundary", np.isinf(self.estimates).sum(axis=0))
         table.insert(position + 1, "failed", np.isnan(self.estimates).sum(axis=0))

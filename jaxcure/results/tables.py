@@ -57,10 +57,13 @@ def coefficient_table(
 
 
 def exponentiated(table: pd.DataFrame, wanted: bool) -> pd.DataFrame:
-    """Take the exponentials of a table's estimates and limits, if that is `wanted`."""
+    """Take the exponentials of a table's estimates and limits, if that is `wanted`.
+
+    A variance is no logarithm of anything, so it stays as it is.
+    """
     names = [x for x in ("estimate", "median", "conf_low", "conf_high") if wanted and x in table]
     with np.errstate(over="ignore"):
-        return table.assign(**{name: np.exp(table[name]) for name in names})
+        return table.assign(**{x: table[x].where(is_variance(table), np.exp) for x in names})
 
 
 def p_value_text(p_value: float, least: float) -> str:

@@ -40,10 +40,11 @@ from jaxcure.results.state import Description
 _KEPT = RESAMPLING | {
     *("intervals", "strata", "profile", "compare", "residuals", "follow_up", "cure"),
 }
-_ONE_RISK = "its likelihood is written for one relative risk in each row"
+_ONE_BASELINE = "its likelihood is written for a baseline whose form no covariate changes"
 # The options of a model that a frailty does not go with, and why.
 _OTHER_OPTIONS = {
-    **dict.fromkeys(("time_scale", "shape", "spread", "varying"), _ONE_RISK),
+    **dict.fromkeys(("time_scale", "shape", "spread"), _ONE_BASELINE),
+    "varying": "its likelihood is written for relative risks that are constant in time",
     "background": "its likelihood has no hazard that the frailty leaves alone",
     "network": "a network is trained on rows, and this likelihood is a sum over groups",
     "method": "it is fitted by marginal likelihood",
@@ -64,12 +65,14 @@ _REASONS = {
     "test_cure": "test_cure(), which would simulate each row on its own.",
 }
 _REFUSALS = {name: f"A model with a frailty takes no {x}" for name, x in _REASONS.items()}
+# Of effects of size 1, a residual that is only rounding.
+_ROUNDING = 1e-7
 
 
 def layout_with_frailty(layout: Layout, model: Any) -> Layout:
     """Add the frailty's part and group to a model's layout, and refuse options that clash."""
     for name, reason in _OTHER_OPTIONS.items():
-        if getattr(model, name, None) not in (None, "breslow"):
+        if getattr(model, name, None) is not None:
             raise ValueError(f"A model with a frailty takes no {name}: {reason}.")
     parts = {**layout.parts, PART: Terms.parse("1")}
     return replace(layout, parts=parts, group=model.frailty.group)
@@ -109,11 +112,16 @@ def support_with_frailty(plain: Support, steps: bool) -> Support:
 
 
 def check_groups(cohort: Cohort) -> None:
-    """Refuse a single group, and one whose rows differ in their weights or clusters."""
+    """Refuse groups that say nothing of a variance, or whose rows differ in weight or cluster."""
     group = np.asarray(cohort.arrays.group)
     name = cohort.group_column
     if group.max() == 0:
         raise DataError(f"There is only one group in {name!r}, so it can have no frailty.")
+    if _has_fixed_effects(cohort):
+        raise DataError(
+            f"The formula's terms or strata already give each group in {name!r} a hazard of its "
+            "own, which leaves nothing for a frailty. Remove those, or the frailty."
+        )
     first = np.unique(group, return_index=True)[1][group]
     weights = cohort.weights
     refuse_rows(
@@ -129,6 +137,19 @@ def check_groups(cohort: Cohort) -> None:
             f"The cluster differs from that of the first row of its group {name!r}",
             "A frailty's group must lie within one cluster.",
         )
+
+
+def _has_fixed_effects(cohort: Cohort) -> bool:
+    """Say whether the latency terms and the strata can match any effects of the groups."""
+    group = np.asarray(cohort.arrays.group)
+    # They can if they match one set of arbitrary effects.
+    effects = np.random.default_rng(0).normal(size=group.max() + 1)[group]
+    columns = pd.DataFrame(np.c_[effects, cohort.arrays.design["latency"]])
+    within = (columns - columns.groupby(cohort.stratum).transform("mean")).to_numpy()
+    effects = within[:, 0]
+    design = within[:, 1:]
+    left = effects - design @ np.linalg.lstsq(design, effects)[0]
+    return bool(np.abs(left).max() < _ROUNDING)
 
 
 def with_variance_named(labels: pd.DataFrame) -> pd.DataFrame:

@@ -46,18 +46,18 @@ def lr_p_value(null: FitState, full: FitState, statistic: float, df: int) -> flo
 
 def nested_frailty(null: FitState, full: FitState) -> FitState:
     """Check that `null` is within `full`, which has a frailty."""
+    null = nested_null(null, full)
     if isinstance(null.spec, FrailtySpec):
         if null.spec.distribution != full.spec.distribution:
             refuse_as_not_nested("their frailties have different distributions")
-        null = nested_null(null, full)
         ours, theirs = (np.asarray(x.cohort.arrays.group) for x in (null, full))
         if len(np.unique(np.c_[ours, theirs], axis=0)) > min(ours.max(), theirs.max()) + 1:
             refuse_as_not_nested("their frailties have different groups")
-        return null
-    return nested_null(null, full)
+    return null
 
 
 def _beyond_rounding(state: FitState, statistic: float) -> float:
+    """Set a likelihood ratio to zero if it is only rounding. Its p-value is then 1, not a half."""
     return statistic if statistic > _ROUNDING * (state.weights @ state.sample.event) else 0.0
 
 

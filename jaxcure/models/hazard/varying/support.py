@@ -108,6 +108,8 @@ def nested_effects(null: FitState, full: FitState) -> FitState:
 
 def _constant_part(state: FitState) -> FitState:
     """Leave out a fit's varying effects, for a comparison of its other terms."""
+    if not isinstance(state.spec, VaryingSpec):  # any further part, such as a frailty, must stay
+        return state
     structure = state.spec.structure
     sample = without_effects(state.sample, len(structure.parts))
     return replace(state, problem=replace(state.problem, spec=StepSpec(structure), sample=sample))

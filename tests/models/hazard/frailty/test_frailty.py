@@ -1,11 +1,13 @@
 """Shared frailty against R's survival package, and against a plain likelihood in NumPy."""
 
+import json
 from dataclasses import replace
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.optimize import minimize
@@ -13,6 +15,7 @@ from scipy.special import expit, logsumexp, softmax
 
 import jaxcure as jc
 from jaxcure.analysis.profiles import maximise_holding
+from jaxcure.cli import main
 from jaxcure.cli.models import read_options
 from jaxcure.kernels.settings import own_settings
 from jaxcure.models.hazard.frailty.effects import predicted_frailties
@@ -26,6 +29,7 @@ FORMULA = "Surv(time, event) ~ arm + age"
 SIZES = [1, 2, 3, 4, 6, 14] * 4
 GAMMA = jc.Frailty("site")
 COX = jc.Transformation(FORMULA, frailty=GAMMA)
+VARYING = jc.Transformation(FORMULA, varying={"arm": [1], "age": [1]})
 NEW = pd.DataFrame({"arm": [0, 1], "age": [-1.0, 0.5], "site": [5, 2]})
 Z = stats.norm.ppf(0.975)
 
@@ -38,6 +42,10 @@ def rows():
 @pytest.fixture(scope="module")
 def cox(rows):
     return COX.fit(rows)
+
+
+def with_terms(terms):
+    return jc.Transformation(f"{FORMULA} + {terms}", frailty=GAMMA)
 
 
 def at_variance(fit, variance):
@@ -193,6 +201,22 @@ def test_the_profile_and_the_likelihood_ratio(cox, rows):
     assert 0 < pooled["conf_low"] <= cox.tidy()["conf_low"].iloc[-1]
 
 
+def test_a_variance_is_not_exponentiated(cox):
+    figures = ["estimate", "conf_low", "conf_high"]
+    plain, ratios = (cox.tidy(exponentiate=x)[figures].to_numpy() for x in (False, True))
+    assert_allclose(ratios, np.r_[np.exp(plain[:2]), plain[2:]])
+
+
+def test_the_command_predicts_for_a_named_group(cox, tmp_path):
+    cox.save(path := tmp_path / "fit.jaxcure", data=True)
+    at = ["--at", "arm=0", "--at", "age=-1", "--at", "site=5"]
+    command = ["predict", str(path), *at, "--times", "1.1", "--format", "json", "--frailty"]
+    [found] = json.loads(CliRunner().invoke(main, [*command, "group"]).stdout)["predictions"]
+    expected = cox.predict(NEW, times=[1.1], frailty="group")["estimate"][0]
+    assert (found["site"], found["estimate"]) == (5, pytest.approx(expected))
+    assert "takes no --average" in CliRunner().invoke(main, [*command, "0", "--average"]).stderr
+
+
 def test_a_variance_of_zero_is_an_answer(rows):
     """Each group has a spread of the times, so the groups differ less than by chance."""
     even = rows.sort_values(["event", "time"]).assign(site=np.arange(len(rows)) % 12)
@@ -215,6 +239,7 @@ def test_a_variance_of_zero_is_an_answer(rows):
 def test_a_group_drawn_twice_is_two_groups(cox, rows):
     replicates = cox.bootstrap(3, seed=1)
     assert "by site" in str(replicates)
+    assert replicates.tidy()["p_value"].isna().tolist() == [False, False, True]
     counts = np.round(replicates.weights(0)).astype(int)
     assert counts.max() > 1
     copies = rows.loc[rows.index.repeat(counts)]
@@ -231,7 +256,7 @@ def test_a_group_drawn_twice_is_two_groups(cox, rows):
     ("formula", "options", "message"),
     [
         ("Surv(entry, time, event) ~ arm", {}, "no entry times"),
-        ("Interval(left, right) ~ arm", {"baseline": "npmle"}, "smooth baseline"),
+        ("Interval(left, right) ~ arm", {"baseline": "npmle"}, "no frailty.*Spline"),
         ("Surv(time, event) ~ network(age)", {}, "no network"),
         (FORMULA, {"method": "lu-ying"}, "no method"),
         (FORMULA, {"baseline": "weibull", "shape": "arm"}, "no shape"),
@@ -253,6 +278,14 @@ def test_what_does_not_combine_is_refused(formula, options, message):
         (lambda fit, rows: jc.Frailty(3), "name of a column"),
         (lambda fit, rows: COX.fit(rows.drop(columns="site")), "site"),
         (lambda fit, rows: COX.fit(rows.assign(site=1)), "only one group"),
+        (lambda fit, rows: COX.fit(rows.assign(site=rows["arm"])), "a hazard of its own"),
+        (lambda fit, rows: with_terms("strata(site)").fit(rows), "a hazard of its own"),
+        (lambda fit, rows: with_terms("C(site)").fit(rows), "a hazard of its own"),
+        (lambda fit, rows: with_terms("frailty(site)").fit(rows), "frailty=Frailty"),
+        (lambda fit, rows: jc.Transformation(FORMULA, frailty=GAMMA, ties="efron"), "no ties"),
+        (lambda fit, rows: fit.contrast({"variance": 1}), "likelihood ratio"),
+        (lambda fit, rows: fit.wald_test([0, 1, 1]), "likelihood ratio"),
+        (lambda fit, rows: jc.lr_test(fit, VARYING.fit(rows)), "not within the second"),
         (lambda fit, rows: COX.fit(rows.assign(site=rows["site"][1:])), "is missing"),
         (lambda fit, rows: COX.fit(rows, weights=1 + rows["arm"]), "counts whole groups"),
         (lambda fit, rows: COX.fit(rows, cluster="arm"), "within one cluster"),
