@@ -40,8 +40,8 @@ _OWN_OPTIONS = {
     option("--at", metavar="COLUMN=V1,V2", multiple=True, help="The covariate's values."),
     option(
         "--kind",
-        type=shell.KIND,
-        help="cure, survival or uncured_survival. By default cure, or with --times survival.",
+        type=click.Choice(["cure", "survival", "uncured_survival"]),
+        help="By default cure, or with --times survival.",
     ),
     option("--bandwidth", type=float, help="By default the bootstrap chooses it."),
     option("--seed", type=click.IntRange(0), help="Of that bootstrap."),

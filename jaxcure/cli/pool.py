@@ -27,7 +27,7 @@ _EXPONENTIALS = (
 @shell.section(
     "Predictions, in place of the coefficients",
     option("--predict", metavar="DATA", help="A table of new rows."),
-    option("--kind", type=shell.KIND, help="As for jaxcure predict."),
+    shell.kind_option("As for jaxcure predict."),
     option("--times", type=shell.NUMBERS, help="As for jaxcure predict."),
 )
 @inputs.reading_options

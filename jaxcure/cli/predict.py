@@ -26,10 +26,8 @@ _CLASHES = {
 @click.argument("data", required=False)
 @shell.section(
     "Prediction",
-    option(
-        "--kind",
-        type=shell.KIND,
-        help="cure, survival, hazard, restricted_mean, quantile, cure_given_survival, "
+    shell.kind_option(
+        "cure, survival, hazard, restricted_mean, quantile, cure_given_survival, "
         "cumulative_incidence, life_expectancy and others. By default cure, or with --times "
         "the model's curve.",
     ),

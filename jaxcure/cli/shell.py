@@ -80,16 +80,6 @@ class _Numbers(click.ParamType):
         return [click.FLOAT.convert(word, param, ctx) for word in value.split(",")]
 
 
-class _Kind(click.ParamType):
-    """A kind of prediction, whose words may be joined by hyphens."""
-
-    name = "kind"
-
-    def convert(self, value: Any, param: Any, ctx: Any) -> str:
-        return re.sub(r"-(?![^[]*\])", "_", value)  # not in a label
-
-
-KIND = _Kind()
 LITERAL = _Literal()
 NUMBERS = _Numbers()
 
@@ -104,6 +94,15 @@ class _CacheOption(_Option):
 def option(*names: str, **settings: Any) -> Callable[..., Decorator]:
     """Declare an option, to which `section` later gives its heading."""
     return partial(click.option, *names, **{"cls": _Option, **settings})
+
+
+def kind_option(help: str) -> Callable[..., Decorator]:
+    """Declare `--kind`, a kind of prediction whose words may be joined by hyphens."""
+
+    def spelt(context: click.Context, parameter: click.Parameter, kind: str | None) -> str | None:
+        return kind and re.sub(r"-(?![^[]*\])", "_", kind)  # not in a label
+
+    return option("--kind", callback=spelt, help=help)
 
 
 def section(heading: str, *options: Callable[..., Decorator]) -> Decorator:

@@ -73,7 +73,7 @@ class Pooled(Summarised):
             raise ValueError(reason)
         tables = [x.coefficients for x in self._contents]
         estimates = np.array([x.estimates for x in tables])
-        errors = np.array([x.errors for x in tables])
+        errors = np.array([x.table(level)["std_error"] for x in tables])
         found = rubin.combine(estimates, errors, self._complete_df, level)
         table = tables[0].labels.assign(**found._asdict())
         if (own := is_variance(table)).any():

@@ -24,7 +24,7 @@ from jaxcure.kernels.loop import Status
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.resampling import seed_key
 from jaxcure.kernels.sample import Arrays, padded_size
-from jaxcure.models.hazard.cure_test_job import CensoringCurve, NoCureJob
+from jaxcure.models.hazard.cure_test_job import FollowUpCurve, NoCureJob
 from jaxcure.models.hazard.spec import HazardSpec
 from jaxcure.models.hazard.structures import Mixture
 from jaxcure.results.nonparametric import risk_table
@@ -175,10 +175,10 @@ def _with_one_predictor(arrays: Arrays, spec: HazardSpec) -> Arrays:
     return replace(arrays, design=design, offset=offset)
 
 
-def _censoring_curve(arrays: Arrays, weights: np.ndarray) -> CensoringCurve:
+def _censoring_curve(arrays: Arrays, weights: np.ndarray) -> FollowUpCurve:
     """Estimate the distribution of censoring, with what is left of it at the longest time."""
     times, censored, at_risk = risk_table(arrays.time, ~arrays.event, weights, arrays.entry)
     kept = 1 - censored / np.where(censored > 0, at_risk, 1.0)
     hazard = np.cumsum(-np.log(np.maximum(kept, _NOBODY)))
     padding = (0, len(weights) - len(times))
-    return CensoringCurve(*(np.pad(x, padding, mode="edge") for x in (times, hazard)))
+    return FollowUpCurve(*(np.pad(x, padding, mode="edge") for x in (times, hazard)))

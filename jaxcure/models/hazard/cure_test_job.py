@@ -22,7 +22,7 @@ from jaxcure.kernels.validity import prepare
 from jaxcure.models.hazard.compiled_curves import survival_of_rows
 
 
-class CensoringCurve(NamedTuple):
+class FollowUpCurve(NamedTuple):
     """The Kaplan-Meier estimate of being still followed after each time, as `exp(-hazard)`."""
 
     times: Float[Any, " n"]
@@ -47,7 +47,7 @@ class NoCureJob(WholeRunJob):
     vector: Float[Any, " size"]  # its estimates
     arrays: Arrays  # for the cure model; these and the next are in the order of `null.sample`
     null_arrays: Arrays
-    censoring: CensoringCurve
+    censoring: FollowUpCurve
     key: UInt32[Any, "2"]
     cure_starts: int = eqx.field(static=True)
     null_starts: int = eqx.field(static=True)

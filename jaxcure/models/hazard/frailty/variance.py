@@ -97,7 +97,7 @@ def with_frailty_tested(state: FitState) -> FitState:
         )
     else:
         statistic = _beyond_rounding(state, statistic)
-        p_value = p_value_text(mixture_p_value(statistic, 1), 0.0).strip()
+        p_value = p_value_text(mixture_p_value(statistic, 1), least=1e-4).strip()
         test = f"likelihood ratio {statistic:.2f}, p-value {p_value} (50:50 chi-square mixture)"
     description = replace(state.description, facts={**state.description.facts, "No frailty": test})
     return replace(state, description=description, warning=" ".join(filter(None, warnings)))

@@ -201,6 +201,10 @@ def test_the_profile_and_the_likelihood_ratio(cox, rows):
     assert 0 < pooled["conf_low"] <= cox.tidy()["conf_low"].iloc[-1]
 
 
+def test_a_p_value_that_underflows_is_still_a_bound(rows):
+    assert "p-value <0.0001 " in str(COX.fit(rows, weights=np.full(len(rows), 1e5)))
+
+
 def test_a_variance_is_not_exponentiated(cox):
     figures = ["estimate", "conf_low", "conf_high"]
     plain, ratios = (cox.tidy(exponentiate=x)[figures].to_numpy() for x in (False, True))
@@ -228,6 +232,7 @@ def test_a_variance_of_zero_is_an_answer(rows):
     pd.testing.assert_frame_equal(table[:2], none.tidy(), rtol=1e-7)
     figures = table.loc[2, ["estimate", "std_error", "conf_low", "conf_high"]]
     assert figures.tolist() == [0, 0, 0, np.inf]
+    assert jc.pool([fit, fit]).tidy().loc[2, figures.index].tolist() == [0, 0, 0, np.inf]
     assert jc.lr_test(none, fit)["p_value"].item() == 1
     assert (fit.frailties()[["estimate", "conf_low", "conf_high"]] == 1).all(axis=None)
     curves = (x.predict(NEW, times=[1.1]) for x in (fit, none))
