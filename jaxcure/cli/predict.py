@@ -82,7 +82,7 @@ def predict(fit: str, data: str | None, **options: Any) -> None:
         if result.converged:  # or else the last message says why not
             shell.show_convergence_warnings()
         table = _predictions(result, None if data is None else inputs.read(data, options), options)
-        contents = contents_of(result)
+        contents: Any = contents_of(result)
         if not options["output"]:
             outputs.say(options, as_text(table))
         if "conf_low" in table and len(table) and table["conf_low"].isna().all():
