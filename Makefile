@@ -9,7 +9,7 @@ VALIDATION := models validation kor-2010 cao-2024 liu-2019 diagnostics no-model 
   cure-test follow-up two-phase penalties aft frailty intervals fine-gray cumulative-incidence \
   competing-mixture transformation varying
 
-.PHONY: demo test test-slow lint docs docs-serve figures bench validate
+.PHONY: demo test test-slow lint docs docs-serve figures wheel bench validate
 
 demo: $(VENV)/installed
 	mkdir -p build
@@ -41,6 +41,9 @@ docs-serve: $(VENV)/installed-docs
 figures: $(VENV)/installed
 	$(BIN)/python -m bench.tutorials
 	$(BIN)/python -m bench.chart
+
+wheel:
+	PYTHON=$(PYTHON) .ci/wheel
 
 bench: $(VENV)/installed-dev
 	$(BIN)/python -m bench benchmarks
