@@ -31,7 +31,10 @@ def cross_validate(
     spec = curves.spec
     state.support.require("cross_validate")
     if state.design is not None:
-        raise ValueError("cross_validate takes no two-phase design.")
+        raise ValueError(
+            "cross_validate takes no two-phase design: it predicts for every row, and most lack "
+            "the expensive covariates."
+        )
     if state.status != Status.CONVERGED:
         failure = state.diagnosis().failure()
         raise ValueError(f"cross_validate needs a fit that converged. {failure}")

@@ -40,18 +40,17 @@ FEATURES = {
 }
 # What every estimator gets from being a function of one weight for each row.
 RESAMPLING = frozenset({"weights", "cluster", "bootstrap", "cross_validate"})
-# For the routines that few models have, where else to look.
+# For what few models have, where else to look.
 _ELSEWHERE = {
-    "residuals": "Residuals need one cause, and no background hazard.",
+    "draws": "Only BayesianCure has priors, and so posterior draws. Fit.draws() samples the normal "
+    "approximation of any other fit.",
     "fads": "FADS averages each row's likelihood over donors, and only the step baseline of "
     "MixtureCure, PromotionTimeCure and Transformation has those sums. For other models, give "
     "CaseCohort each row's probability.",
     "perturbation": "'perturbation' holds the cure weights of an AFTCure model. For other models, "
     "'exponential' perturbs the subjects' weights.",
-    "sparse": "Penalties that select terms are for MixtureCure, PromotionTimeCure and "
-    "Transformation, without a time_scale.",
-    "check": "check() takes AFTCure, MixtureCure, PromotionTimeCure or Transformation, fitted "
-    "without a design or a penalty.",
+    "check": "check() sums the martingale residuals of one kind of event, so it takes AFTCure, "
+    "MixtureCure, PromotionTimeCure or Transformation.",
     "test_cure": "test_cure() sets the likelihood of a MixtureCure or PromotionTimeCure against "
     "that of the same model without cure, and simulates independent subjects from the latter. This "
     "model has no such counterpart.",
@@ -70,7 +69,21 @@ ID_NEEDS_ENTRY = (
     "id is for counting-process rows, as Surv(start, stop, event). For correlated rows, use "
     "cluster."
 )
-EM_NEEDS_STEPS = "solver='em' needs the step baseline, and no entry times. Use 'newton'."
+EM_NEEDS_STEPS = (
+    "solver='em' needs the step baseline, and no entry times: its M-step is Breslow's formula for "
+    "subjects who are followed from time 0. Use 'newton'."
+)
+_PENALTY_NEEDS_LIKELIHOOD = (
+    "A penalty needs a model with a likelihood, and this one solves estimating equations."
+)
+# The refusals of every model that solves estimating equations.
+NO_LIKELIHOOD = {
+    **dict.fromkeys(("ridge", "firth", "sparse"), _PENALTY_NEEDS_LIKELIHOOD),
+    "profile": "A profile interval needs a likelihood, and this model solves estimating equations. "
+    "Use the Wald intervals of tidy(), or the bootstrap.",
+    "compare": "This model solves estimating equations, and has no likelihood for AIC or BIC. Use "
+    "cross_validate().",
+}
 # The refusals of every model of competing causes.
 COMPETING_RISKS = {
     "intervals": "Competing risks take no intervals: Interval(left, right) has no place for the "
@@ -79,7 +92,24 @@ COMPETING_RISKS = {
     "inverse sampling probabilities as weights, with variance='sandwich'.",
     "id": "Competing risks take no id. A cause's probability would depend on the covariates' whole "
     "path, which a competing event cuts short. For correlated rows, use cluster.",
-    "em": "Competing risks have no EM algorithm here. Use solver='newton'.",
+    "em": "Competing risks take no solver='em': its steps fill in cure under one cause. Use "
+    "'newton'.",
+    "background": "Competing risks take no background: that stands in for the other deaths where "
+    "no cause is recorded, and here they are a cause of their own.",
+    "sparse": "Competing risks take no penalty that selects terms: its solver is written for the "
+    "likelihood of one cause.",
+    "residuals": "Residuals need one cause: they compare each row's event with its cumulative "
+    "hazard, and under competing risks a row has several.",
+}
+# Those of the regressions on one cause's probability, which leave the rest unmodelled.
+ONE_INCIDENCE = {
+    **COMPETING_RISKS,
+    **NO_LIKELIHOOD,
+    **dict.fromkeys(
+        ("cure", "follow_up"),
+        "This model does not tell the cured from those who have a competing event, so it has no "
+        "probability of cure and no plateau to test. Use CopulaCure.",
+    ),
 }
 
 
@@ -143,6 +173,8 @@ class Support:
         Raises:
             ValueError: Always.
         """
+        if name == "fads" and "design" in self.refusals:
+            self.refuse("design")
         general = f"This model does not support {FEATURES.get(name, name)}."
         refusal = self.refusals.get(name, _ELSEWHERE.get(name, general))
         raise ValueError(refusal) if isinstance(refusal, str) else copy.copy(refusal)
@@ -200,7 +232,7 @@ def check_fit(support: Support, spec: ModelSpec, layout: Layout, options: FitOpt
         raise ValueError(EM_NEEDS_STEPS)
     if (penalty := options.penalised) is not None:
         if not spec.has_likelihood:
-            raise ValueError("A penalty needs a model with a likelihood.")
+            raise ValueError(_PENALTY_NEEDS_LIKELIHOOD)
         if not isinstance(penalty, SelectingPenalty):
             support.require("firth" if isinstance(penalty, Firth) else "ridge")
             return

@@ -20,13 +20,16 @@ from jaxcure.models.hazard.checks import check_steps
 from jaxcure.models.hazard.mixture import mixture_terms
 from jaxcure.models.hazard.structures import Mixture
 from jaxcure.models.ratios import UNCURED_ODDS, RatioNames, named_ratios
-from jaxcure.models.support import RESAMPLING, Support
+from jaxcure.models.support import NO_LIKELIHOOD, RESAMPLING, Support
 from jaxcure.options import one_of
 from jaxcure.results.state import Description, FitState
 from jaxcure.storage.options import stored
 
 _SMOOTH = "Use MixtureCure with time_scale and a smooth baseline."
 _REFUSALS = {
+    **NO_LIKELIHOOD,
+    "background": "AFTCure takes no background: its ranks need to know which deaths are the "
+    f"disease's. {_SMOOTH}",
     "entry": "AFTCure takes no entry times: its cure weights and risk sets are for subjects "
     f"followed from time 0. {_SMOOTH}",
     "intervals": f"AFTCure takes no intervals: their residuals have no ranks. {_SMOOTH}",

@@ -57,6 +57,27 @@ from jaxcure.storage.solutions import unpacked_text
 
 _ESTIMATE = "estimate"
 _MOST_SUBJECTS = 2_000_000
+_MIXTURE = "Use MixtureCure."
+_FROM_ZERO = f"its samplers follow each subject from time 0. {_MIXTURE}"
+_NO_MAXIMUM = "it samples a posterior, and finds no maximum."
+_REASONS = {
+    "entry": f"entry times: {_FROM_ZERO}",
+    "id": f"counting-process rows: {_FROM_ZERO}",
+    "strata": f"strata(): its samplers and priors are for one baseline. {_MIXTURE}",
+    "background": f"background: its samplers count every event as the disease's. {_MIXTURE}",
+    "cluster": "cluster(): a posterior takes the subjects for independent, and has no sandwich "
+    f"variance to correct that. {_MIXTURE}",
+    "design": "two-phase design: a posterior would take sampling weights for numbers of subjects, "
+    f"and be too narrow. {_MIXTURE}",
+    "em": f"solver='em': {_NO_MAXIMUM}",
+    "profile": f"profile intervals: {_NO_MAXIMUM} tidy() gives credible intervals.",
+    "compare": f"AIC or BIC: {_NO_MAXIMUM} Use to_arviz(), and then arviz.compare.",
+    **dict.fromkeys(("ridge", "firth", "sparse"), "penalty: its priors do that job. Use Priors()."),
+    "bootstrap": "bootstrap: its draws already give the intervals.",
+    "cross_validate": "cross-validation: each fold would need chains of its own. Use to_arviz(), "
+    "and then arviz.loo.",
+    "residuals": "residuals: they are those of one fitted curve, and each draw has its own.",
+}
 
 
 @stored("BayesianCure", "formula incidence baseline tail sigma priors")
@@ -123,15 +144,10 @@ class BayesianCure(Model):
         return SmoothSpec(structure, cast(Baseline, smooth_baseline(self.baseline, False, False)))
 
     def supports(self) -> Support:
-        plain = "BayesianCure takes no entry times and no strata(). For those, use MixtureCure."
         return Support(
             {"intervals", "weights", "follow_up", "cure", "draws"},
             routines={"study": PosteriorStudy, "restore": self._restored},
-            refusals={
-                "entry": plain,
-                "strata": plain,
-                "cluster": "BayesianCure takes no cluster(). For that, use MixtureCure.",
-            },
+            refusals={name: f"BayesianCure takes no {x}" for name, x in _REASONS.items()},
         )
 
     def _restored(self, contents: Mapping[str, Any], call: Call) -> Posterior:

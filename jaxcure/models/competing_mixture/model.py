@@ -41,6 +41,13 @@ from jaxcure.storage.options import stored
 
 # More than this is usually a column that is no cause, such as a diagnosis code or a count.
 _MOST_CAUSES = 10
+_REFUSALS = {
+    **COMPETING_RISKS,
+    "firth": "CompetingMixture takes no Firth-type penalty: that is built on the information of a "
+    "binary incidence, and here there may be many causes. Use penalty='ridge'.",
+    "follow_up": "CompetingMixture has no test of follow-up: that looks for a plateau in survival, "
+    "and here everybody has some cause in the end.",
+}
 
 
 @stored("CompetingMixture", "formula incidence baseline cause censored")
@@ -148,7 +155,7 @@ class CompetingMixture(Estimator):
             CompetingMixtureDiagnosis,
             plots={"cumulative_incidence": plot_every_cause},
             routines={"nesting": nested_causes},
-            refusals=COMPETING_RISKS,
+            refusals=_REFUSALS,
         )
 
     def check_data(self, cohort: Cohort) -> None:

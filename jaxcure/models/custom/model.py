@@ -37,11 +37,24 @@ from jaxcure.models.custom.parameters import (
 )
 from jaxcure.models.custom.spec import OUTCOMES, Function, UserSpec, column_part
 from jaxcure.models.estimator import Estimator
-from jaxcure.models.support import RESAMPLING, Support
+from jaxcure.models.support import NO_LIKELIHOOD, RESAMPLING, Support
 from jaxcure.results.state import Description, FitState
 from jaxcure.storage.options import stored
 
 _PARTS = ("incidence", "latency")
+_IN_COLUMNS = "Your function decides what {} means: name it in columns."
+_REFUSALS = {
+    "strata": _IN_COLUMNS.format("an offset or a stratum"),
+    "background": _IN_COLUMNS.format("a background hazard"),
+    "id": "Your own function sees one row at a time, and so takes no id. For a subject with "
+    "several rows, give cluster.",
+    "em": "Your own function has no E-step, and so takes only solver='newton'.",
+    "firth": "The Firth-type penalty needs a model that it knows. Use Ridge(strength).",
+    "sparse": "A penalty that selects terms needs a model that reads each part through one linear "
+    "predictor, and your function may do otherwise. Use Ridge(strength).",
+    "cure": "Your own function does not say which share is cured. Predict survival at a late time.",
+    "profile_transform": "Your own function has no transformation that we know.",
+}
 
 
 class UserModel(Estimator):
@@ -80,9 +93,7 @@ class UserModel(Estimator):
         parts = {} if self.incidence is None else {"incidence": Terms.parse(self.incidence)}
         parts["latency"] = parse_formula(self.formula)[1].with_intercept()
         if any(terms.offsets or terms.strata for terms in parts.values()):
-            raise ValueError(
-                "Your function decides what an offset or a stratum means: name it in columns."
-            )
+            raise ValueError(_REFUSALS["strata"])
         return parts
 
     def spec(self, sandwich: bool = False) -> UserSpec:
@@ -106,15 +117,7 @@ class UserModel(Estimator):
     def supports(self) -> Support:
         features = RESAMPLING | {"entry", "intervals", "design", "residuals", "follow_up"}
         features |= set() if self._equations else {"ridge", "profile", "compare"}
-        refusals = {
-            **dict.fromkeys(
-                ("id", "em"),
-                "Your own function takes only solver='newton', and no id. For a subject with "
-                "several rows, give cluster.",
-            ),
-            "firth": "The Firth-type penalty needs a model that it knows. Use Ridge(strength).",
-            "profile_transform": "Your own function has no transformation that we know.",
-        }
+        refusals = _REFUSALS | (NO_LIKELIHOOD if self._equations else {})
         if self.survival is None:
             refusals["predict"] = NO_SURVIVAL
         return Support(features, UserCurves, plots=SURVIVAL_PLOTS, refusals=refusals)

@@ -20,7 +20,7 @@ from jaxcure.models.fine_gray.diagnosis import (
 )
 from jaxcure.models.fine_gray.spec import FineGraySpec
 from jaxcure.models.ratios import RatioNames, named_ratios
-from jaxcure.models.support import COMPETING_RISKS, RESAMPLING, Support
+from jaxcure.models.support import ONE_INCIDENCE, RESAMPLING, Support
 from jaxcure.results.state import Description, FitState
 from jaxcure.storage.options import stored
 
@@ -76,7 +76,7 @@ class FineGray(Estimator):
             FineGrayCurves,
             FineGrayDiagnosis,
             plots={"cumulative_incidence": plot_cause},
-            refusals=COMPETING_RISKS,
+            refusals=ONE_INCIDENCE,
         )
 
     def check_data(self, cohort: Cohort) -> None:

@@ -91,8 +91,17 @@ _SMOOTH = "a smooth baseline, such as baseline=Spline() or baseline='weibull'"
 _PLOTS = SURVIVAL_PLOTS | CONTRAST_PLOTS
 _FEATURES = RESAMPLING | {
     *("entry", "intervals", "strata", "background", "id", "em", "design", "ridge", "firth"),
-    *("profile", "compare", "residuals", "follow_up"),
+    *("sparse", "profile", "compare", "residuals", "follow_up"),
 }
+_NO_EXCESS_JUMPS = f"background needs {_SMOOTH}: a jump cannot be added to a rate."
+_NO_SELECTION = (
+    "A time_scale takes no penalty that selects terms: its solver needs each coefficient to act "
+    "through a predictor alone, and these also move the baseline's times. Use penalty='ridge'."
+)
+_NO_RESIDUALS = (
+    "Residuals need no background hazard: they compare each death with the cumulative hazard up to "
+    "it, and the fitted hazard is only the excess."
+)
 
 
 class HazardModel(Estimator):
@@ -160,7 +169,6 @@ class HazardModel(Estimator):
         if isinstance(spec, IntervalSpec):
             return interval_support(spec.has_cure)
         features = _FEATURES | ({"cure"} if spec.has_cure else set())
-        features |= set() if getattr(self, "accelerate", None) else {"sparse"}
         routines: dict[str, Any] = {"nesting": nested_null, "profile_transform": profile_transform}
         routines |= COMPILED_CURVES
         if spec.has_cure:
@@ -170,11 +178,12 @@ class HazardModel(Estimator):
         if not isinstance(spec, SmoothSpec):
             features |= {"fads"}
             routines["check"] = ResidualCheck.run
-            refusals = {"background": f"background needs {_SMOOTH}."}
+            refusals = {"background": _NO_EXCESS_JUMPS}
             return Support(features, StepCurves, StepDiagnosis, _PLOTS, routines, refusals)
-        features -= set() if self.background is None else {"residuals"}
         routines["check"] = SmoothCheck.run
         refusals = {"em": EM_NEEDS_STEPS}
+        refusals |= {} if spec.accelerate is None else {"sparse": _NO_SELECTION}
+        refusals |= {} if self.background is None else {"residuals": _NO_RESIDUALS}
         return Support(features, SmoothCurves, SmoothDiagnosis, _PLOTS, routines, refusals)
 
     def path(

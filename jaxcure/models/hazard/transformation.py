@@ -28,10 +28,12 @@ from jaxcure.models.ratios import RatioNames
 from jaxcure.models.support import Support
 from jaxcure.storage.options import stored
 
-_NO_CURE = (
-    "A Transformation has no cure to test. Call test_cure() on a MixtureCure or PromotionTimeCure, "
-    "which it compares with this model."
-)
+_NO_CURE = {
+    "cure": "A Transformation has no probability of cure: everybody has the event in the end. Use "
+    "MixtureCure or PromotionTimeCure.",
+    "test_cure": "A Transformation has no cure to test. Call test_cure() on a MixtureCure or "
+    "PromotionTimeCure, which it compares with this model.",
+}
 
 
 @stored(
@@ -125,7 +127,7 @@ class Transformation(HazardModel):
 
     def supports(self) -> Support:
         support = super().supports()
-        support = replace(support, refusals={**support.refusals, "test_cure": _NO_CURE})
+        support = replace(support, refusals={**support.refusals, **_NO_CURE})
         return support if self.ties is None else with_efron_ties(support)
 
     def _structure(self) -> NoCure:

@@ -28,7 +28,7 @@ from jaxcure.models.incidence.neighbours import index_neighbours
 from jaxcure.models.incidence.spec import METHODS, IncidenceSpec
 from jaxcure.models.options import checked_link, is_positive, link_of
 from jaxcure.models.ratios import RatioNames, named_ratios
-from jaxcure.models.support import COMPETING_RISKS, RESAMPLING, Support
+from jaxcure.models.support import ONE_INCIDENCE, RESAMPLING, Support
 from jaxcure.options import one_of
 from jaxcure.results.state import Description, FitState
 from jaxcure.storage.options import stored
@@ -141,7 +141,7 @@ class CumulativeIncidence(Estimator):
 
     def supports(self) -> Support:
         plots = {"cumulative_incidence": plot_at_horizons, "latency": plot_latency}
-        refusals = dict(COMPETING_RISKS)
+        refusals = dict(ONE_INCIDENCE)
         if self.method != "ipcw":
             refusals["entry"] = (
                 f"Delayed entry needs method='ipcw'. Under {self.method!r} the rows stand for "

@@ -248,7 +248,7 @@ def test_what_it_does_not_declare_is_refused(rows, fit):
         (lambda: jc.CompetingMixture(FORMULA, baseline="npmle"), "no step baseline"),
         (lambda: jc.CompetingMixture(FORMULA, baseline="gompertz"), "no Gompertz baseline"),
         (lambda: jc.CompetingMixture("Interval(entry, time) ~ arm"), "no place for the cause"),
-        (lambda: WEIBULL.fit(rows, penalty="firth"), "does not support the Firth-type penalty"),
+        (lambda: WEIBULL.fit(rows, penalty="firth"), "information of a binary incidence"),
         (lambda: fit.predict(NEW, "share[4]"), "kind must be one of"),
         (fit.residuals, "one cause"),
         (fit.profile_transform, "no transformation"),

@@ -55,7 +55,10 @@ class ResidualCheck:
     def run(cls, state: FitState, paths: int, seed: int | None) -> Check:
         """Test a fit by its cumulative residuals, for `Fit.check`."""
         if state.spec.penalty or state.design:
-            state.support.refuse("check")
+            raise ValueError(
+                "check() takes a fit without a design or a penalty: its paths are those of "
+                "residuals whose scores sum to zero over a whole cohort."
+            )
         if not has_variances(state):
             alert = state.diagnosis().alert()
             raise ValueError(f"A check needs a fit that converged, with variances. {alert}")

@@ -25,7 +25,8 @@ _KEPT = RESAMPLING | {
 _ROUTINES = ("nesting", "predicted", "survival_function")
 _BY_ROWS = "a likelihood that is a sum over the rows, and Efron's is none."
 _REASONS = {
-    **dict.fromkeys(("design", "fads"), f"two-phase design: the designs need {_BY_ROWS}"),
+    "intervals": "intervals: it needs risk sets, and they give none.",
+    "design": f"two-phase design: the designs need {_BY_ROWS}",
     "em": "solver='em': its partial likelihood is maximised by Newton's method.",
     "firth": "Firth-type penalty: that is built on Breslow's information. 'ridge' does combine.",
     "sparse": f"penalty that selects terms: its solver needs {_BY_ROWS}",

@@ -58,6 +58,7 @@ _PENALTY = "penalty: it would shrink the frailty's variance along with the coeff
 _REASONS = {
     **dict.fromkeys(("entry", "id"), _ENTRY),
     **dict.fromkeys(("ridge", "firth", "sparse"), _PENALTY),
+    "background": f"background: {_OTHER_OPTIONS['background']}.",
     "design": "two-phase design: that weights each row, and this likelihood is a sum over groups.",
     "em": "solver='em': Newton's method maximises its marginal likelihood directly.",
     "check": "check(): its simulated paths take the rows for independent.",

@@ -27,7 +27,8 @@ _KEPT = RESAMPLING | {
 }
 _CONSTANT = "effects that are constant in time."
 _REASONS = {
-    **dict.fromkeys(("design", "fads"), f"two-phase design: the designs need {_CONSTANT}"),
+    "intervals": "intervals: they do not say when the hazard acted. Use baseline=RoystonParmar().",
+    "design": f"two-phase design: the designs need {_CONSTANT}",
     "em": f"solver='em': its steps need {_CONSTANT}",
     "firth": f"Firth-type penalty: that is built on the information of {_CONSTANT} Use 'ridge'.",
     "sparse": f"penalty that selects terms: its solver needs {_CONSTANT}",
