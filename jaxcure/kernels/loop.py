@@ -6,6 +6,7 @@ keeps the status.
 
 import enum
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -131,4 +132,7 @@ def maximise(
             return running
         return running & worth_trying(state.point + state.proposal.step)
 
+    if state.point.size == 0 and state.proposal.memory is None:
+        # One evaluation ends a fit with nothing to move. XLA fails on so small a loop, and says so.
+        return jax.tree.map(partial(jnp.where, goes_on(state)), iterate(state), state)
     return lax.while_loop(goes_on, iterate, state)
