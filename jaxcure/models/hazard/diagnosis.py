@@ -108,7 +108,7 @@ class StepDiagnosis(HazardDiagnosis):
 
     def tie_cautions(self) -> Iterator[str]:
         """Yield what there is to say of tied event times."""
-        if share := _heaviest_tie(self.state):
+        if share := heaviest_tie(self.state, _HEAVY_TIE):
             yield (
                 f"{share:.0%} of the events share one time. A step baseline takes ties as Breslow "
                 "does, which then biases the estimates. If the times are rounded, give them as an "
@@ -175,18 +175,19 @@ def _or_efron(state: FitState) -> str:
     return ", or fit with ties='efron'" * combines
 
 
-def _heaviest_tie(state: FitState) -> float:
-    """Find the largest tie's share of the events, or 0 if it is small among those at risk."""
+def heaviest_tie(state: FitState, least: float) -> float:
+    """Find the largest tie's share of the events: 0 if that, or its share at risk, is too small."""
     cohort = state.cohort
     event = cohort.arrays.event
-    times, events, at_risk = risk_table(cohort.arrays.time, event, cohort.weights)
+    entry = cohort.arrays.entry
+    times, events, at_risk = risk_table(cohort.arrays.time, event, cohort.weights, entry)
     heaviest = events.argmax()
     share = events[heaviest] / events.sum()
     rows = np.sum(event & (cohort.end == times[heaviest]))
     # A mixture's latency has the uncured alone at risk.
     mixture = isinstance(state.spec.structure, Mixture)
     among = share if mixture else events[heaviest] / at_risk[heaviest]
-    return float(share) if rows >= _MANY_TIED and min(among, share) > _HEAVY_TIE else 0.0
+    return float(share) if rows >= _MANY_TIED and min(among, share) > least else 0.0
 
 
 def _subjects_with_gaps(state: FitState) -> int:

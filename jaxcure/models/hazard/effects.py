@@ -199,4 +199,6 @@ def varying_signs(varying: Varying, spec: Any) -> str:
         signs += " That of a period is the change from the first period."
     if spec.step_baselines and spec.sums_to_one:
         signs += " The jumps are then scaled to sum to one, so it moves the times and not the cure."
+    elif spec.step_baselines and spec.has_log_time:
+        signs += " With log(t), the term's ordinary coefficient is its effect at time 1."
     return signs

@@ -185,6 +185,31 @@ def test_heavy_ties_in_a_cox_model_suggest_it(rows):
     assert "Breslow" not in MODEL.fit(rows).summary()
 
 
+def test_the_heaviest_ties_get_a_caution_under_efron_too(rows):
+    assert "approximation too" in " ".join(MODEL.fit(rows.assign(time=1)).summary().split())
+    untied = rows.assign(time=rows["time"] + rows.index / 1000)
+    assert "share one time" not in MODEL.fit(untied).summary()
+
+
+def test_splitting_the_rows_does_not_hide_heavy_ties(rows):
+    rows = rows.assign(time=rows["time"] + 1, id=rows.index)
+    periods = rows.loc[rows.index.repeat(rows["time"])]
+    stop = periods.groupby("id").cumcount() + 1
+    periods = periods.assign(start=stop - 1, stop=stop).eval("event = event * (stop == time)")
+    fit = jc.Transformation("Surv(start, stop, event) ~ arm + age").fit(periods, id="id")
+    assert "ties='efron'" in fit.summary()
+
+
+def test_a_model_without_terms_is_quiet_and_has_fleming_and_harringtons_curves(rows, capfd):
+    model = jc.Transformation("Surv(time, event) ~ 1 + strata(arm)", ties="efron")
+    fit = model.fit(rows, variance="sandwich")
+    assert fit.converged
+    own = rows.query("arm == 1")
+    hazard = efron.baseline(np.zeros(len(own)), own, np.ones(len(own)), 2)
+    assert_allclose(fit.predict(NEW, times=[2])["estimate"], np.exp(-hazard), rtol=1e-12)
+    assert capfd.readouterr().err == ""
+
+
 def test_a_saved_fit_keeps_its_ties(rows, tmp_path):
     fit = MODEL.fit(rows)
     fit.save(tmp_path / "fit.jaxcure")

@@ -10,7 +10,7 @@ from jaxcure.kernels.objective import Objective, Weighting
 from jaxcure.kernels.sample import Sample
 from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.transforms import ProportionalHazards
-from jaxcure.models.hazard.diagnosis import StepDiagnosis
+from jaxcure.models.hazard.diagnosis import StepDiagnosis, heaviest_tie
 from jaxcure.models.hazard.efron.likelihood import EfronLikelihood, missed_hazards
 from jaxcure.models.hazard.nesting import same_transform
 from jaxcure.models.hazard.step.spec import StepSpec
@@ -22,6 +22,8 @@ _KEPT = RESAMPLING | {
     *("entry", "strata", "id", "ridge"),
     *("profile", "compare", "residuals", "follow_up"),
 }
+# With a larger share of a risk set failing at once, coverage in the manual's study falls short.
+_TOO_HEAVY_TIE = 1 / 3
 _ROUTINES = ("nesting", "predicted", "survival_function")
 _BY_ROWS = "a likelihood that is a sum over the rows, and Efron's is none."
 _REASONS = {
@@ -53,11 +55,17 @@ class EfronSpec(StepSpec):
 
 
 class EfronDiagnosis(StepDiagnosis):
-    """The diagnosis of Efron's fit, in which ties are no fault but weights need a word."""
+    """The diagnosis of Efron's fit, with its cautions on the heaviest ties and on weights."""
 
     def tie_cautions(self) -> Iterator[str]:
         state = self.state
         cohort = state.cohort
+        if share := heaviest_tie(state, _TOO_HEAVY_TIE):
+            yield (
+                f"{share:.0%} of the events share one time. Efron's method is an approximation "
+                "too, and is then biased towards zero. If the times are rounded, give them as an "
+                "Interval."
+            )
         if not state.sandwich and np.any(cohort.weights[cohort.arrays.event] != 1):
             yield (
                 "Efron's method counts the ties in rows, so a weight is not a repeated row. If the "
