@@ -92,8 +92,8 @@ COMPETING_RISKS = {
     "inverse sampling probabilities as weights, with variance='sandwich'.",
     "id": "Competing risks take no id. A cause's probability would depend on the covariates' whole "
     "path, which a competing event cuts short. For correlated rows, use cluster.",
-    "em": "Competing risks take no solver='em': its steps fill in cure under one cause. Use "
-    "'newton'.",
+    "em": "Competing risks have no EM algorithm here: its steps fill in cure under one cause. Use "
+    "solver='newton'.",
     "background": "Competing risks take no background: that stands in for the other deaths where "
     "no cause is recorded, and here they are a cause of their own.",
     "sparse": "Competing risks take no penalty that selects terms: its solver is written for the "

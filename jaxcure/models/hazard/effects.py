@@ -140,7 +140,8 @@ def with_effects(
         return baseline
     if not isinstance(baseline, LogSpline):
         raise ValueError(
-            "varying needs baseline=RoystonParmar(), or the step baseline. For a family, use shape."
+            "varying needs baseline=RoystonParmar(), or for exact times the step baseline. For a "
+            "family, use shape."
         )
     if cut_points(varying):
         raise ValueError(

@@ -336,7 +336,7 @@ def test_constant_and_repeated_columns_are_harmless(table):
         (lambda d: COX.fit(d, penalty=jc.Lasso(1, unpenalised=NAMES)), "no term to select"),
         (lambda d: COX.fit(d, penalty=jc.Lasso(1), solver="em"), "solver='newton'"),
         (lambda d: jc.AFTCure(COX.formula).fit(d, penalty=jc.Lasso(1)), "needs a model with a"),
-        (lambda d: jc.CopulaCure(COX.formula).path(d), "are for MixtureCure"),
+        (lambda d: jc.CopulaCure(COX.formula).path(d), "likelihood of one cause"),
     ],
 )
 def test_bad_options_are_refused(attempt, message, table):

@@ -297,6 +297,7 @@ def cox(varying, **options):
         *((lambda x=x: cox({"arm": x}), "rising order") for x in ([2, 1], [0], [np.nan], [1, 1])),
         (lambda: cox({"arm": jc.RoystonParmar(1)}), "needs baseline=RoystonParmar"),
         (lambda: cox({"arm": [1]}, baseline=jc.RoystonParmar()), "need the step baseline"),
+        (lambda: jc.Transformation("Interval(a, b) ~ arm + age", varying=OPTION), "exact times"),
         (lambda: cox({"dose": [1]}), "not a term"),
         (lambda: cox({"arm": [1], "age + arm": "log"}), "twice"),
         (lambda: jc.MixtureCure(FORMULA, varying=OPTION, method="lu-ying"), "takes no varying"),
@@ -318,6 +319,8 @@ def test_what_does_not_combine_is_refused(ask, reason):
 
 
 def test_what_assumes_constant_effects_is_refused():
+    with pytest.raises(ValueError, match=r"no hazard\. Fit with baseline=RoystonParmar"):
+        fitted("cox").predict(ROWS[:1], "hazard", times=[1])
     with pytest.raises(ValueError, match="no check"):
         fitted("cox").check()
     with pytest.raises(ValueError, match=r"no Scenario\.from_fit"):

@@ -42,6 +42,8 @@ class JumpSlopes(NamedTuple):
 class VaryingCurves(StepCurves):
     """The curves of subjects who each scale the jumps by their own varying effects."""
 
+    hazard_remedy = " Fit with baseline=RoystonParmar(), and let the effects vary with 'log'."
+
     @cached_property
     def _timeline(self) -> Timeline:
         place = self._steps.keys % (len(self._times) + 1)
