@@ -30,7 +30,6 @@ COX = jc.Transformation(FORMULA, varying=OPTION)
 
 ROWS = followed(1, n=120).eval("family = index // 2").eval("id = index")
 ROWS["time"] = np.ceil(ROWS["time"] * 5) / 5  # so some events lie on the cut points
-FRAIL = ROWS.assign(family=ROWS["time"].rank(method="first") // 30 + ROWS.index % 3)
 PATHS = split(ROWS.assign(entry=0.0), 1.0).eval("age = age + 0.5 * (entry > 0) * dose")
 
 
@@ -211,10 +210,10 @@ def test_tests_of_the_effects():
 
 
 def test_a_frailty_is_not_within_varying_effects():
-    shared = jc.Transformation(FORMULA, frailty=jc.Frailty("family")).fit(FRAIL)
+    shared = jc.Transformation(FORMULA, frailty=jc.Frailty("family")).fit(ROWS)
     assert shared.converged
     with pytest.raises(ValueError, match="a term that the other lacks"):
-        jc.lr_test(shared, COX.fit(FRAIL))
+        jc.lr_test(shared, fitted("cox"))
 
 
 def test_the_summary_says_what_the_ordinary_effect_is():
