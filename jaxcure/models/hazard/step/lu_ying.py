@@ -28,7 +28,6 @@ _REASONS = {
     "compare": f"AIC, BIC or likelihood-ratio test: {_NO_LIKELIHOOD}",
     "test_cure": f"test_cure(): {_NO_LIKELIHOOD}",
     "check": "check(): its paths allow for the estimates through the likelihood's information.",
-    "test_cure": f"test_cure(): {_NO_LIKELIHOOD}",
     "survival_function": "Scenario.from_fit(): its baseline may be infinite.",
     **dict.fromkeys(("ridge", "firth", "sparse"), f"penalty: {_NO_LIKELIHOOD}"),
 }
