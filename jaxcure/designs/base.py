@@ -167,7 +167,11 @@ class Design(abc.ABC):
             raise ValueError("A two-phase design takes one row for each subject, and so no id.")
 
     def check_penalty(self, selects: bool) -> None:  # noqa: B027
-        """Refuse a penalty that the estimator cannot take: one that `selects` terms, or any."""
+        """Refuse a penalty that the design's estimator cannot take.
+
+        Args:
+            selects: Whether the penalty selects terms, as the lasso does.
+        """
 
     def adapt(self, spec: ModelSpec) -> ModelSpec:
         """Return the model's specification, with any change that the design needs."""
