@@ -33,6 +33,7 @@ table { border-collapse: collapse; font-size: inherit; font-variant-numeric: tab
 th, td { padding: .2rem .75ch; text-align: right; }
 th { border-bottom: 1px solid; vertical-align: bottom; }
 .words { text-align: left; }
+td.number { white-space: nowrap; }
 .long { overflow-wrap: anywhere; min-width: 16ch; }
 tbody tr:nth-child(even) { background: #f5f7f9; }
 .note { margin: .4rem 0; max-width: 50rem; }
@@ -43,7 +44,7 @@ img { display: block; max-width: 100%; margin: 1.5rem 0; }
   body { font-size: 12px; margin: 0; padding: 0; }
   .table { font-size: 10px; }
   img { max-height: 11cm; }
-  img, tr { break-inside: avoid; }
+  img, tr, .table { break-inside: avoid; }
   h2 { break-after: avoid; }
 }
 """
@@ -87,7 +88,9 @@ def _html_table(table: pd.DataFrame) -> tuple[str, int]:
     for name, texts in as_cells(table).items():
         width = _least_width(texts)
         classes = [] if all(map(_FIGURE.fullmatch, texts)) else ["words"]
-        if width > _LONGEST_WORD:
+        if not classes and not any(" " in text for text in texts):
+            classes.append("number")  # or a line could end within 1e-05
+        elif width > _LONGEST_WORD:
             classes.append("long")
             width = _BROKEN_WORD
         total += max(width, _BOLD_LETTER * _least_width([str(name).replace("_", "_ ")])) + _PADDING

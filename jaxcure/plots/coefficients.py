@@ -76,7 +76,7 @@ def plot_by_horizon(
         rows = table[table["term"] == term]
         places = rows["horizon"] + gap * (position - (len(terms) - 1) / 2)
         margins = rows["conf_high"] - rows["estimate"]
-        style = _LINES | {"label": escape_mathtext(term), "color": colour(position)}
+        style: dict[str, Any] = _LINES | {"label": escape_mathtext(term), "color": colour(position)}
         marker = _MARKERS[position % len(_MARKERS)]
         lines.append(ax.errorbar(places, rows["estimate"], margins, fmt=f"{marker}-", **style))
     ax.axhline(0, **GUIDE)

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ROW_HEIGHT = 0.17  # of the table of numbers at risk, in inches
+_MANY_BANDS = 4  # More are paler, so that together they do not hide the lines.
 _NARROW = 4.5  # in inches. Axes this narrow leave the groups' colours to the table.
 
 
@@ -64,8 +65,12 @@ def draw_curves(
 
     rows = 0 if at_risk is None else len(at_risk.names) + 1
     ax = axes_or_new(ax, height=4.5 + _ROW_HEIGHT * rows)
+    bands = [band for band in bands if not np.isnan(band.low).all()]
+    shading = BAND | {"alpha": BAND["alpha"] / max(len(bands) / _MANY_BANDS, 1)}
     for group, x, low, high, stepped in bands:
-        ax.fill_between(x, low, high, step="post" if stepped else None, color=colour(group), **BAND)
+        ax.fill_between(
+            x, low, high, step="post" if stepped else None, color=colour(group), **shading
+        )
     for group, kind, x, y, stepped in lines:
         label = ", ".join(filter(None, (kind, names[group])))
         joins = "steps-post" if stepped else "default"

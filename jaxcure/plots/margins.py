@@ -45,7 +45,7 @@ def add_key(ax: "Axes", *blocks: Sequence[Any], beside: bool = False) -> None:
         earlier.remove()
     handles = [handle for block in blocks for handle in block]
     if handles and beside:
-        place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
         ax.legend(handles, _labels(handles), **place, **_KEY)
     elif handles:
         room = ax.bbox.width - _overhang(ax)[0] / 2
@@ -56,7 +56,8 @@ def add_key(ax: "Axes", *blocks: Sequence[Any], beside: bool = False) -> None:
             if key.get_window_extent().width <= room:
                 break
         # Matplotlib lifts any title, even one set later, over an inset but not over a key.
-        inches = ax.figure.dpi_scale_trans + ScaledTranslation(0, 1, ax.transAxes)
+        frame: Any = ax.transAxes
+        inches = ax.figure.dpi_scale_trans + ScaledTranslation(0, 1, frame)
         height = key.get_window_extent().height / ax.figure.dpi
         above = blended_transform_factory(ax.transAxes, inches)
         ax.inset_axes((0, 0, 1, height), transform=above, label=_SPACER).set_axis_off()
@@ -98,7 +99,7 @@ def _overhang(ax: "Axes") -> np.ndarray:
     extras = filter(None, [ax.get_legend(), *_tables(ax)])
     boxes = [ax.bbox, ax.yaxis.get_tightbbox() or ax.bbox]
     whole = Bbox.union([*boxes, *(artist.get_window_extent() for artist in extras)])
-    reach = (whole.extents - ax.bbox.extents) * [-1, -1, 1, 1]
+    reach = np.subtract(whole.extents, ax.bbox.extents) * [-1, -1, 1, 1]
     reach[3] += ax.title.get_window_extent().height
     return np.maximum(reach - [_USUAL_MARGIN * ax.figure.dpi, 0, 0, 0], 0)
 
