@@ -54,6 +54,13 @@ def test_nothing_public_is_removed_or_changed():
     assert breaks(interface.current(), STORED["names"]) == []
 
 
+def test_parameters_that_were_added_later_stay_too():
+    current = interface.current()
+    assert interface.grown_signatures(current, STORED["names"]).keys() <= STORED["grown"].keys()
+    for key, was in STORED["grown"].items():
+        assert takes_the_same_calls(current[key.partition("/")[0]]["parameters"], was), key
+
+
 @pytest.mark.parametrize(
     ("now", "kept"),
     [

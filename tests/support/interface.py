@@ -1,7 +1,7 @@
 """The public interface as plain values.
 
 `python -m tests.support.interface` stores what is new in it. An entry that is stored is never
-written again.
+written again, so a signature that has gained parameters is stored once more, under "grown".
 """
 
 import dataclasses
@@ -46,6 +46,7 @@ HOOKS = (
     *("layout", "spec", "supports", "describe", "check_data", "labels", "fit_warnings"),
     *("term_options", "sized_spec", "trial_values", "ratio_names"),
     *("set_up", "finish", "traced", "adapt", "check_model", "columns_read", "needs_sandwich"),
+    "check_penalty",
 )
 # The members of `Fit` that only raise on a `Posterior`, with arguments to call them by.
 REFUSED = {
@@ -172,6 +173,15 @@ def stored():
     return json.loads(SNAPSHOT.read_text())
 
 
+def grown_signatures(now, was):
+    """Each signature that is longer than the stored one, under its name and its length."""
+    return {
+        f"{name}/{len(entry['parameters'])}": entry["parameters"]
+        for name, entry in now.items()
+        if len(entry.get("parameters", ())) > len(was.get(name, entry).get("parameters", ()))
+    }
+
+
 def one_a_line(entries):
     lines = (f"  {json.dumps(name)}: {json.dumps(entries[name])}" for name in sorted(entries))
     return "{\n" + ",\n".join(lines) + "\n }"
@@ -183,6 +193,7 @@ if __name__ == "__main__":
     sections = {
         "names": current() | before["names"],
         "refused": {member: refusal(posterior, member) for member in REFUSED} | before["refused"],
+        "grown": grown_signatures(current(), before["names"]) | before.get("grown", {}),
     }
     texts = (f' "{name}": {one_a_line(entries)}' for name, entries in sections.items())
     SNAPSHOT.write_text("{\n" + ",\n".join(texts) + "\n}\n")
