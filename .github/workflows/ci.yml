@@ -26,7 +26,7 @@ jobs:
         command: [make lint, make test, make test-slow, make docs, .ci/wheel]
         end:
           - { python: "3.11", jax: "0.9.2" }
-          - { python: "3.14", jax: newest }
+          - { python: "3.15", jax: newest }
     env:
       # The outside data in ../shared may not be redistributed. Their tests skip here, and say so.
       WITHOUT_SHARED: "true"
