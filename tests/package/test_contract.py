@@ -16,6 +16,7 @@ import jaxcure as jc
 from jaxcure.engine import batches
 from jaxcure.engine.jobs.study import NestedBootstrap
 from jaxcure.engine.layout import Batching
+from jaxcure.kernels.sample import padded_size
 from jaxcure.studies.plan import StudyDesign, StudyPlan
 from tests.conftest import compilations
 from tests.support.simulate import FORMULA, cohort
@@ -247,6 +248,7 @@ def test_the_result(case, data):
 
 
 @seeds
+@pytest.mark.filterwarnings("ignore:The times are too coarse")  # as they are, for ranks in strata
 def test_weights_equal_repeated_rows(case, seed):
     if case.counts_rows:
         pytest.skip("it follows R's convention for weights")
@@ -391,9 +393,15 @@ def test_a_second_call_traces_nothing(case):
         )
         fit.bootstrap(replicates, seed=seed, method="exponential").tidy(interval="bca")
 
+    def room_for_event_times(seed, n):
+        rows = case.table(cohort(seed, n))
+        return padded_size(rows["time"][rows["event"] == 1].nunique() + 1)
+
+    room = room_for_event_times(0, 120)
+    other = next(seed for seed in range(1, 20) if room_for_event_times(seed, 116) == room)
     analyse(0, 120, 30)
     with compilations() as heard:
-        analyse(1, 116, 40)
+        analyse(other, 116, 40)
         assert heard == []
         jax.jit(lambda x: x + 1)(1.0)
         assert heard, "the listener must be able to hear a compilation"
