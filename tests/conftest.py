@@ -27,8 +27,13 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
 def pytest_configure(config):
-    """Give the run an empty cache, which its workers and their child processes share."""
-    if not hasattr(config, "workerinput"):
+    """Give the run an empty cache, which its workers and their child processes share.
+
+    `JAXCURE_TEST_CACHE` names a folder instead, so that one run can use what another compiled.
+    """
+    if kept := os.environ.get("JAXCURE_TEST_CACHE"):
+        os.environ["JAXCURE_CACHE"] = kept
+    elif not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory(prefix="jaxcure-tests-")
         config.add_cleanup(folder.cleanup)
         os.environ["JAXCURE_CACHE"] = folder.name

@@ -258,7 +258,8 @@ def test_weights_equal_repeated_rows(case, seed):
     assert_same_fit(weighted, case.fit(frame.loc[frame.index.repeat(frame["count"])]))
 
 
-@pytest.mark.filterwarnings("ignore:Censoring depends strongly")  # as chance does, once repeated
+# Chance does that, once it is repeated.
+@pytest.mark.filterwarnings("ignore:(Censoring|Entry) depends strongly")
 def test_weights_equal_repeated_rows_beyond_one_block_of_rows(case, data):
     if case.counts_rows:
         pytest.skip("it follows R's convention for weights")
