@@ -216,7 +216,7 @@ def test_what_it_lacks_is_refused(fit, rows):
         (fit.simulate, "cannot simulate"),
         (fit.profile, "needs a likelihood"),
         (fit.residuals, "one cause"),
-        (fit.check, r"check\(\) takes"),
+        (fit.check, "one kind of event"),
         (fit.sensitivity, "CopulaCure"),
         (fit.equal_slopes, "two or more horizons"),
     ):
