@@ -9,7 +9,7 @@ VALIDATION := models validation kor-2010 cao-2024 liu-2019 diagnostics no-model 
   cure-test follow-up two-phase penalties aft frailty intervals fine-gray cumulative-incidence \
   competing-mixture transformation varying
 
-.PHONY: demo test test-slow lint docs docs-serve figures wheel bench validate
+.PHONY: demo test test-slow test-exhaustive lint docs docs-serve figures wheel bench validate
 
 demo: $(VENV)/installed
 	mkdir -p build
@@ -20,10 +20,13 @@ demo: $(VENV)/installed
 	  --plot build/wilms.png --plot-by unfavourable_central
 
 test: $(VENV)/installed-dev
-	$(PYTEST) -m "quick or not slow"
+	$(PYTEST) -m "(quick or not slow) and not exhaustive"
 
 test-slow: $(VENV)/installed-dev
-	$(PYTEST) -m "slow and not quick"
+	$(PYTEST) -m "slow and not quick and not exhaustive"
+
+test-exhaustive: $(VENV)/installed-dev
+	$(PYTEST) -m exhaustive
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

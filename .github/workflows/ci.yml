@@ -23,7 +23,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        command: [make lint, make test, make test-slow, make docs, .ci/wheel]
+        command: [make lint, make test, make test-slow, make test-exhaustive, make docs, .ci/wheel]
         end:
           - { python: "3.11", jax: "0.9.2" }
           - { python: "3.15", jax: newest }

@@ -206,6 +206,10 @@ CASES = {
     "fine-gray": Case(jc.FineGray("Surv(entry, time, cause) ~ age + strata(arm)"), entering_late),
 }
 COLUMNS = ["part", "term", "estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
+# A test that compiles a program of its own runs on these in the slow tier, and on all in the last.
+USUAL = ("mixture", "family", "horizons")
+NAMES = [pytest.param(x, marks=() if x in USUAL else pytest.mark.exhaustive) for x in CASES]
+costly = pytest.mark.parametrize("case", NAMES, indirect=True, scope="module")
 seeds = pytest.mark.parametrize("seed", range(4))
 variances = pytest.mark.parametrize("variance", ["model", "sandwich"])
 
@@ -258,6 +262,7 @@ def test_weights_equal_repeated_rows(case, seed):
     assert_same_fit(weighted, case.fit(frame.loc[frame.index.repeat(frame["count"])]))
 
 
+@costly
 # Chance does that, once it is repeated.
 @pytest.mark.filterwarnings("ignore:(Censoring|Entry) depends strongly")
 def test_weights_equal_repeated_rows_beyond_one_block_of_rows(case, data):
@@ -339,7 +344,7 @@ def test_em_reaches_the_same_maximum(case, seed):
     assert em.steps > newton.steps
 
 
-@pytest.mark.parametrize("name", [name for name, case in CASES.items() if not case.by_ranks])
+@pytest.mark.parametrize("name", [x for x in NAMES if not CASES[x.values[0]].by_ranks])
 def test_the_sandwich_is_the_derivative_in_the_weights(name, data):
     """A rank estimate is a step function of the weights, so its equations are tested apart."""
     case = CASES[name]
@@ -355,6 +360,7 @@ def test_the_sandwich_is_the_derivative_in_the_weights(name, data):
     assert_allclose(fit.covariance, effects.T @ effects, rtol=1e-4, atol=1e-6)
 
 
+@costly
 def test_batched_data_sets_equal_looped_fits(case):
     frames = [cohort(seed) for seed in range(4)]
     batch = jax.tree.map(lambda *x: np.stack(x), *map(case.arrays, frames))
@@ -367,6 +373,7 @@ def test_batched_data_sets_equal_looped_fits(case):
         assert_allclose(results.covariance[index], fit.covariance, rtol=1e-7)
 
 
+@costly
 @pytest.mark.filterwarnings("ignore::jaxcure.ConvergenceWarning")
 def test_both_strategies_equal_looped_fits(case, data):
     fit = case.fit(data)
@@ -424,6 +431,7 @@ def scenario_for(case):
     return jc.Scenario(generate, truth=truth, model=(case.model, case.options))
 
 
+@costly
 def test_a_study_on_the_gpu_strategy_equals_looped_fits(case):
     scenario = scenario_for(case)
     rows = jc.study(scenario, n=120, replicates=4, seed=1, strategy="vmap").estimates
@@ -450,6 +458,7 @@ def host_calls_of_a_batch(job):
     return host_calls_on_cuda(batch, job, np.int32(0), np.int32(8))
 
 
+@costly
 def test_batched_estimators_lower_for_cuda_without_the_host(case, data):
     nested = NestedBootstrap(5, "multinomial", 0.95)
     [study] = StudyPlan(StudyDesign(scenario_for(case), None, [120], {}, 1, nested, 0.95)).jobs
