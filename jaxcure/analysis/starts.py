@@ -19,7 +19,7 @@ from jaxcure.kernels.padding import narrowed, widened, widened_vector
 from jaxcure.kernels.problem import Problem
 from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.spec import ModelSpec
-from jaxcure.kernels.starts import REAL_GAIN, start_offsets
+from jaxcure.kernels.starts import highest, start_offsets
 from jaxcure.options import whole_number
 
 _DEFAULT_STARTS = 10
@@ -35,15 +35,6 @@ def start_perturbations(problem: Problem, starts: int | None) -> np.ndarray:
         small &= problem.sample.candidates is None  # a sparse fit follows its path from zero
         starts = _DEFAULT_STARTS if problem.spec.several_maxima and small else 1
     return start_offsets(problem, whole_number("starts", starts, 1))
-
-
-def highest(logliks: Sequence[float], events: float) -> int:
-    """Choose the first start whose log-likelihood no later one beats by more than rounding."""
-    best = 0
-    for start, loglik in enumerate(logliks):
-        if loglik > logliks[best] + REAL_GAIN * events:
-            best = start
-    return best
 
 
 def best_of_starts(problem: Problem, sandwich: bool, starts: int | None) -> Solution:
@@ -142,5 +133,5 @@ def maximise_over_grid(
     job = GridJob(problem, stacked, moves, places_knots, sandwich)
     [found] = runner.run([job], cells * len(moves), Placement(device))
     events = float(problem.weights @ problem.sample.event)
-    best = [highest(logliks, events) for logliks in found["loglik"].reshape(cells, -1).tolist()]
+    best = highest(found["loglik"].reshape(cells, -1).T, events)
     return {name: rows[len(moves) * np.arange(cells) + best] for name, rows in found.items()}
