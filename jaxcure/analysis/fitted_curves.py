@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxcure.analysis.observation import mean_incidence
 from jaxcure.analysis.observed_curves import LEVEL, numbers_at_risk, observed_limits
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.table import select
@@ -242,6 +243,24 @@ def plot_incidence(
     caption = caption._replace(band=("Aalen-Johansen", "95% CI"))
     names = cause_names if coloured else names
     return draw_curves(ax, lines, names, styles, caption, shaded, table, key, ylim=(0, None))
+
+
+def plot_one_incidence(
+    curves: Curves,
+    times: np.ndarray,
+    style: Mapping[str, Any],
+    by: str | None,
+    ax: "Axes | None",
+    bands: bool,
+    at_risk: bool,
+) -> "Axes":
+    """Do as `plot_incidence` does, for a model of one cause, at the given times."""
+
+    def fitted(members: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [(times, mean_incidence(curves, members, times))]
+
+    causes = {"": curves.state.cohort.arrays.event}
+    return plot_incidence(curves.state, causes, fitted, style, by, ax, bands, at_risk)
 
 
 def _scaled(dashes: Mapping[str, Any], style: Mapping[str, Any]) -> dict[str, Any]:

@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from jaxcure.analysis.fitted_curves import plot_incidence
-from jaxcure.analysis.observation import mean_incidence
+from jaxcure.analysis.fitted_curves import plot_one_incidence
 from jaxcure.models.hazard.step.curves import StepCurves
 from jaxcure.plots.axes import FITTED
 from jaxcure.results.prediction.curves import Cells, Request, Rows
@@ -62,10 +61,4 @@ def plot_cause(
     at_risk: bool = True,
 ) -> "Axes":
     """Draw the mean fitted incidence over its Aalen-Johansen estimate."""
-    times = curves.plot_times()
-
-    def fitted(members: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [(times, mean_incidence(curves, members, times))]
-
-    causes = {"": curves.state.cohort.arrays.event}
-    return plot_incidence(curves.state, causes, fitted, FITTED, by, ax, bands, at_risk)
+    return plot_one_incidence(curves, curves.plot_times(), FITTED, by, ax, bands, at_risk)

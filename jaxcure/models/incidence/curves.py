@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxcure.analysis.fitted_curves import caption_of, groups_of, plot_incidence
-from jaxcure.analysis.observation import mean_incidence
+from jaxcure.analysis.fitted_curves import caption_of, groups_of, plot_one_incidence
 from jaxcure.data.messages import listing
 from jaxcure.errors import DataError
 from jaxcure.kernels.compiling import compiled
@@ -78,13 +77,7 @@ def plot_at_horizons(
     curves: Curves, by: str | None, ax: "Axes | None", bands: bool = True, at_risk: bool = True
 ) -> "Axes":
     """Draw the mean fitted probability at each horizon over the Aalen-Johansen estimate."""
-    times = curves.default_times()
-
-    def fitted(members: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [(times, mean_incidence(curves, members, times))]
-
-    causes = {"": curves.state.cohort.arrays.event}
-    return plot_incidence(curves.state, causes, fitted, POINTS, by, ax, bands, at_risk)
+    return plot_one_incidence(curves, curves.default_times(), POINTS, by, ax, bands, at_risk)
 
 
 def plot_latency(curves: Curves, by: str | None, ax: "Axes | None") -> "Axes":
