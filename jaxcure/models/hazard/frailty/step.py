@@ -118,7 +118,7 @@ class StepFrailty(FrailtyLikelihood, StepObjective):
         def attempt(shrinkage: Array) -> tuple[tuple[Sweep, Array], Array]:
             variance = model.variance * shrinkage
             sweep = Sweep.factor(variance, complete, self.parallel, continues)
-            found, solved = lax.map(partial(conjugate_gradients, sweep, missing), sides)
+            found, solved = lax.map(partial(_solve_jumps, sweep, missing), sides)
             return (sweep, found), sweep.positive_definite & jnp.all(solved)
 
         blank = jnp.zeros(self.slots)
@@ -129,7 +129,7 @@ class StepFrailty(FrailtyLikelihood, StepObjective):
 
         def solve(on_jumps: Array) -> Array:
             side = jnp.stack([on_jumps, blank])
-            change, solved = conjugate_gradients(sweep, missing, side)
+            change, solved = _solve_jumps(sweep, missing, side)
             return jnp.where(solved, change[0], jnp.nan)
 
         return Elimination(
@@ -158,13 +158,14 @@ class _ConjugateState(NamedTuple):
     steps: Array
 
 
-def conjugate_gradients(
+def _solve_jumps(
     sweep: Sweep, missing: Callable[[Array], Array], side: JumpsAndSums
 ) -> tuple[JumpsAndSums, Bool[Array, ""]]:
     """Solve with the sweep's block less the `missing` information, and say if that succeeded.
 
-    It fails if the difference is not positive definite. The sweep's block is never multiplied by,
-    since a jump without events has infinite information there.
+    It fails if the difference is not positive definite. This is not `kernels.conjugate_gradients`,
+    which multiplies by the whole matrix: a jump without events has infinite information in the
+    sweep's block, so here a recurrence carries that product.
     """
 
     def iterate(old: _ConjugateState) -> _ConjugateState:
