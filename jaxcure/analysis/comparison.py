@@ -65,7 +65,7 @@ def _why_incomparable(a: FitState, b: FitState) -> str:
         return (
             "one has a step baseline and the other a smooth one, whose likelihoods differ in kind"
         )
-    if a.specification.get("ties") != b.specification.get("ties"):
+    if a.spec.tie_method != b.spec.tie_method:
         return "they take tied times in different ways"
     if (a.sample.background is None) != (b.sample.background is None):
         return "only one has a background hazard, whose own survival its likelihood leaves out"

@@ -73,6 +73,11 @@ class ModelSpec(eqx.Module):
         return 0
 
     @property
+    def tie_method(self) -> str:
+        """How the likelihood takes tied events. Those of two methods cannot be compared."""
+        return "breslow"
+
+    @property
     def baseline_parts(self) -> tuple[str, ...]:
         """The cumulative baselines that a study can estimate at set times."""
         return ()

@@ -178,6 +178,9 @@ class MixtureCure(HazardModel):
     def _structure(self) -> Mixture:
         return Mixture(self.transform, link_of(self.link), zero_tail=self.tail == "zero")
 
+    def _frailty(self) -> Frailty | None:
+        return self.frailty
+
     def _terms(self) -> Mapping[str, Terms]:
         return mixture_terms(self.formula, self.incidence)
 

@@ -42,6 +42,7 @@ from jaxcure.models.hazard.curves import SmoothCurves
 from jaxcure.models.hazard.diagnosis import SmoothDiagnosis, StepDiagnosis, small_risk_sets
 from jaxcure.models.hazard.effects import (
     SHAPES,
+    Varying,
     check_varying,
     cut_points,
     describe_varying,
@@ -53,9 +54,11 @@ from jaxcure.models.hazard.effects import (
     with_effects,
 )
 from jaxcure.models.hazard.frailty import model as frailties
+from jaxcure.models.hazard.frailty.option import Frailty
 from jaxcure.models.hazard.interval.spec import IntervalSpec
-from jaxcure.models.hazard.interval.support import interval_support, refuse_other_options
+from jaxcure.models.hazard.interval.support import INTERVAL_LIMITS, with_intervals
 from jaxcure.models.hazard.nesting import nested_null
+from jaxcure.models.hazard.neural.network import Network
 from jaxcure.models.hazard.neural.support import with_network
 from jaxcure.models.hazard.neural.terms import check_networks, with_networks_apart
 from jaxcure.models.hazard.path import PenaltyPath
@@ -114,6 +117,10 @@ class HazardModel(Estimator):
     transform: eqx.AbstractVar[Transform]
     baseline: eqx.AbstractVar[Choice]
     background: eqx.AbstractVar[str | LifeTable | None]
+    time_scale: eqx.AbstractVar[str | None]
+    accelerate: eqx.AbstractVar[str | None]
+    varying: eqx.AbstractVar[Varying | None]
+    network: eqx.AbstractVar[Network | None]
 
     @abc.abstractmethod
     def _structure(self) -> Structure:
@@ -127,47 +134,53 @@ class HazardModel(Estimator):
     def _describe(self, cohort: Cohort, baseline: str) -> tuple[str, dict[str, str], str]:
         """Give the title, the facts of the specification, and what the signs mean."""
 
+    def _cure_threshold(self) -> float | None:
+        """Give the time from which a subject counts as cured, if the model can have one."""
+        return None
+
+    def _frailty(self) -> Frailty | None:
+        """Give the shared frailty, if the model can have one."""
+        return None
+
     def spec(self, sandwich: bool = False) -> HazardSpec:
         spec = self._spec_with(self._structure(), sandwich)
-        frailty = getattr(self, "frailty", None)
+        frailty = self._frailty()
         return spec if frailty is None else frailties.spec_with_frailty(spec, frailty)
 
     def sized_spec(self, spec: ModelSpec, shape: LazyShape) -> ModelSpec:
         return frailties.with_room_for_groups(spec, shape)
 
     def _spec_with(self, structure: Structure, sandwich: bool) -> HazardSpec:
-        accelerate = getattr(self, "accelerate", None)
+        accelerate = self.accelerate
         relative = self.background is not None
         level = structure.normalised
         baseline = smooth_baseline(self.baseline, bool(accelerate), relative, level, sandwich)
-        baseline = with_effects(baseline, shapes_of(self), getattr(self, "varying", None), relative)
+        baseline = with_effects(baseline, shapes_of(self), self.varying, relative)
         if baseline is None:
             return self._step_spec(structure)
-        has_latency = structure.normalised and getattr(self, "latency", None) is not None
+        has_latency = structure.normalised and "latency" in self._terms()
         return SmoothSpec(structure, baseline, accelerate, has_latency)
 
     def _step_spec(self, structure: Structure) -> HazardSpec:
-        varying = getattr(self, "varying", None)
+        varying = self.varying
         if parse_formula(self.formula)[0].right is not None:
-            refuse_other_options(self)
+            INTERVAL_LIMITS.refuse_other_options(self)
             return IntervalSpec(structure)
         return VaryingSpec(structure, step_groups(varying)) if varying else StepSpec(structure)
 
     def supports(self) -> Support:
         spec = self.spec()
         support = self._linear_support(spec)
-        if getattr(self, "frailty", None) is not None:
-            return frailties.support_with_frailty(support, spec.step_baselines > 0)
+        steps = spec.step_baselines > 0
+        if self._frailty() is not None:
+            return frailties.support_with_frailty(support, steps)
+        if isinstance(spec, IntervalSpec):
+            return with_intervals(support)
         if isinstance(spec, VaryingSpec):
             support = with_varying_effects(support, spec)
-        network = getattr(self, "network", None)
-        return (
-            support if network is None else with_network(support, network, spec.step_baselines > 0)
-        )
+        return support if self.network is None else with_network(support, self.network, steps)
 
     def _linear_support(self, spec: HazardSpec) -> Support:
-        if isinstance(spec, IntervalSpec):
-            return interval_support(spec.has_cure)
         features = _FEATURES | ({"cure"} if spec.has_cure else set())
         routines: dict[str, Any] = {"nesting": nested_null, "profile_transform": profile_transform}
         routines |= COMPILED_CURVES
@@ -273,7 +286,7 @@ class HazardModel(Estimator):
         self._check_times(cohort)
         if cohort.arrays.group is not None:
             frailties.check_groups(cohort)
-        if getattr(self, "network", None) is not None:
+        if self.network is not None:
             check_networks(cohort)
         if isinstance(spec := self.spec(), SmoothSpec):
             check_smooth(spec, self.layout(), cohort)
@@ -288,30 +301,28 @@ class HazardModel(Estimator):
     def layout(self) -> Layout:
         response, terms = parse_formula(self.formula)
         parts = dict(self._terms())
-        for part in ("latency", "time_scale"):
-            if (text := getattr(self, part, None)) is not None:
-                parts[part] = Terms.parse(text).with_intercept()
-        parts |= effect_terms(shapes_of(self), getattr(self, "varying", None))
+        if self.time_scale is not None:
+            parts["time_scale"] = Terms.parse(self.time_scale).with_intercept()
+        parts |= effect_terms(shapes_of(self), self.varying)
         stratified = tuple(part for part in parts if part != "incidence")
-        if getattr(self, "network", None) is not None:
+        if self.network is not None:
             parts = with_networks_apart(parts)
-        cuts = cut_points(getattr(self, "varying", None))
+        cuts = cut_points(self.varying)
         layout = Layout(
             response,
             parts,
             terms.strata,
             self.background,
             stratified=stratified,
-            landmarks=landmarks_of(self.baseline, getattr(self, "cure_threshold", None), *cuts),
+            landmarks=landmarks_of(self.baseline, self._cure_threshold(), *cuts),
         )
-        shared = getattr(self, "frailty", None) is not None
-        return frailties.layout_with_frailty(layout, self) if shared else layout
+        return layout if self._frailty() is None else frailties.layout_with_frailty(layout, self)
 
     def labels(self, cohort: Cohort) -> pd.DataFrame:
         labels = super().labels(cohort)
         if cohort.arrays.group is not None:
             return frailties.with_variance_named(labels)
-        if getattr(self, "varying", None) is None:
+        if self.varying is None:
             return labels
         return varying_labels(labels, self.spec(), cohort)
 
@@ -327,13 +338,13 @@ class HazardModel(Estimator):
         mesh = problem.sample.mesh
         title, facts, signs = self._describe(cohort, describe_baseline(self.baseline, mesh))
         facts = {"Response": str(layout.response), **facts}
-        if accelerate := getattr(self, "accelerate", None):
+        if accelerate := self.accelerate:
             facts["Time scale"] = f"{layout.parts['time_scale']} (accelerates the {accelerate})"
             signs += f" A positive time-scale coefficient makes the {accelerate} run faster."
         for part in shapes_of(self):
             facts[part.capitalize()] = str(layout.parts[part])
             signs += f" A {part} coefficient adds to the baseline's {self._shifted(part)}."
-        if varying := getattr(self, "varying", None):
+        if varying := self.varying:
             facts["Varying"] = describe_varying(varying, mesh)
             signs += varying_signs(varying, problem.spec)
         if layout.strata:
@@ -344,7 +355,7 @@ class HazardModel(Estimator):
         if layout.life_table is not None:
             facts["Life table"] = describe_table(layout.life_table, cohort.rows, cohort.arrays)
         description = Description(title, facts, signs, layout.response.label)
-        frailty = getattr(self, "frailty", None)
+        frailty = self._frailty()
         return frailties.describe_frailty(description, frailty, cohort) if frailty else description
 
     def _latency_ratios(self, cohort: Cohort, among: str) -> RatioNames:
@@ -353,7 +364,7 @@ class HazardModel(Estimator):
         relative = self.background is not None
         name = transformed_ratio(self.transform, among, relative)
         found = named_ratios(cohort, "latency", name, OVER_TIME)
-        if getattr(self, "accelerate", None) == "time":
+        if self.accelerate == "time":
             name = f"Acceleration factor{' of relative survival' * relative}{among}"
             found |= named_ratios(cohort, "time_scale", name, ("latency", *OVER_TIME))
         return found

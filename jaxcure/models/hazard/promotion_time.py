@@ -149,8 +149,8 @@ class PromotionTimeCure(HazardModel):
             if (self.baseline.boundary or 0) > cure_threshold:
                 raise ValueError("The spline's boundary cannot be later than cure_threshold.")
 
-    @property
-    def accelerate(self) -> str | None:
+    @property  # type: ignore[misc]  # equinox lets a property stand for an abstract field
+    def accelerate(self) -> str | None:  # type: ignore[override]
         """What a time scale accelerates, which here can only be `"time"`."""
         return None if self.time_scale is None else "time"
 
@@ -158,7 +158,13 @@ class PromotionTimeCure(HazardModel):
         return PromotionTime(self.transform, link_of(self.link, _LINKS))
 
     def _terms(self) -> Mapping[str, Terms]:
-        return {"incidence": parse_formula(self.formula)[1]}
+        terms = {"incidence": parse_formula(self.formula)[1]}
+        if self.latency is not None:
+            terms["latency"] = Terms.parse(self.latency).with_intercept()
+        return terms
+
+    def _cure_threshold(self) -> float | None:
+        return self.cure_threshold
 
     def _check_times(self, cohort: Cohort) -> None:
         if self.cure_threshold is None or self.background is not None:  # the cured die too
@@ -191,7 +197,7 @@ class PromotionTimeCure(HazardModel):
             facts["Cure threshold"] = f"{self.cure_threshold:g} (reached by {cured.sum():,} rows)"
         signs = "A positive coefficient raises the probability of being uncured, and the hazard."
         if self.latency is not None:
-            facts["Latency"] = str(Terms.parse(self.latency).with_intercept())
+            facts["Latency"] = str(self._terms()["latency"])
             signs = (
                 "A positive incidence coefficient raises the probability of being uncured. A "
                 "positive latency coefficient brings the events earlier."

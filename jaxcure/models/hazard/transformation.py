@@ -133,6 +133,9 @@ class Transformation(HazardModel):
     def _structure(self) -> NoCure:
         return NoCure(self.transform)
 
+    def _frailty(self) -> Frailty | None:
+        return self.frailty
+
     def _terms(self) -> Mapping[str, Terms]:
         return {"latency": parse_formula(self.formula)[1].with_intercept()}
 

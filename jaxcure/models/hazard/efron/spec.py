@@ -1,8 +1,7 @@
 """The Cox model with Efron's ties: its specification, its limits and its residuals."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from jaxcure.kernels.settings import own_settings
 from jaxcure.kernels.transforms import ProportionalHazards
 from jaxcure.models.hazard.diagnosis import StepDiagnosis, heaviest_tie
 from jaxcure.models.hazard.efron.likelihood import EfronLikelihood, missed_hazards
+from jaxcure.models.hazard.narrowing import Limits
 from jaxcure.models.hazard.nesting import same_transform
 from jaxcure.models.hazard.step.spec import StepSpec
 from jaxcure.models.support import RESAMPLING, Support
@@ -35,14 +35,13 @@ _REASONS = {
     "profile_transform": "profile of the transformation: it is defined for the Cox model alone.",
     "check": "check(): its paths are those of Breslow's residuals.",
 }
-_REFUSALS = {
-    name: f"ties='efron' takes no {reason} Use the default ties."
-    for name, reason in _REASONS.items()
-}
+_LIMITS = Limits("ties='efron'", _KEPT, _ROUTINES, _REASONS, remedy="Use the default ties.")
 
 
 class EfronSpec(StepSpec):
     """The Cox model, fitted by Efron's partial likelihood."""
+
+    tie_method: ClassVar[str] = "efron"
 
     def objective(self, sample: Sample, weighting: Weighting, parallel: bool) -> Objective:
         return EfronLikelihood(self, sample, weighting, parallel)
@@ -96,15 +95,8 @@ def require_cox_model(model: Any) -> None:
 
 
 def with_efron_ties(support: Support) -> Support:
-    """Narrow the declaration of the Cox model. What is not listed here is lost."""
-    routines = {name: support.routines[name] for name in _ROUTINES}
-    return replace(
-        support,
-        features=_KEPT,
-        diagnosis=EfronDiagnosis,
-        routines=routines | {"missed_hazard": _missed_hazard},
-        refusals={**support.refusals, **_REFUSALS},
-    )
+    """Narrow the declaration of the Cox model."""
+    return _LIMITS.narrow(support, {"missed_hazard": _missed_hazard}, diagnosis=EfronDiagnosis)
 
 
 def _missed_hazard(state: FitState) -> np.ndarray:

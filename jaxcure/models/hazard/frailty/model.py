@@ -32,6 +32,7 @@ from jaxcure.models.hazard.frailty.variance import (
     profile_variance,
     with_frailty_tested,
 )
+from jaxcure.models.hazard.narrowing import Limits
 from jaxcure.models.hazard.smooth.spec import SmoothSpec
 from jaxcure.models.hazard.spec import HazardSpec
 from jaxcure.models.support import RESAMPLING, Support
@@ -40,15 +41,15 @@ from jaxcure.results.state import Description
 _KEPT = RESAMPLING | {
     *("intervals", "strata", "profile", "compare", "residuals", "follow_up", "cure"),
 }
-_ONE_BASELINE = "its likelihood is written for a baseline whose form no covariate changes"
+_ONE_BASELINE = "its likelihood is written for a baseline whose form no covariate changes."
 # The options of a model that a frailty does not go with, and why.
 _OTHER_OPTIONS = {
-    **dict.fromkeys(("time_scale", "shape", "spread"), _ONE_BASELINE),
-    "varying": "its likelihood is written for relative risks that are constant in time",
-    "background": "its likelihood has no hazard that the frailty leaves alone",
-    "network": "a network is trained on rows, and this likelihood is a sum over groups",
-    "method": "it is fitted by marginal likelihood",
-    "ties": "its marginal likelihood takes ties as Breslow does",
+    **{name: f"{name}: {_ONE_BASELINE}" for name in ("time_scale", "shape", "spread")},
+    "varying": "varying: its likelihood is written for relative risks that are constant in time.",
+    "background": "background: its likelihood has no hazard that the frailty leaves alone.",
+    "network": "network: a network is trained on rows, and this likelihood is a sum over groups.",
+    "method": "method: it is fitted by marginal likelihood.",
+    "ties": "ties: its marginal likelihood takes ties as Breslow does.",
 }
 _ENTRY = (
     "entry times or counting-process rows: those who survive to enter have lower frailties, by an "
@@ -58,23 +59,21 @@ _PENALTY = "penalty: it would shrink the frailty's variance along with the coeff
 _REASONS = {
     **dict.fromkeys(("entry", "id"), _ENTRY),
     **dict.fromkeys(("ridge", "firth", "sparse"), _PENALTY),
-    "background": f"background: {_OTHER_OPTIONS['background']}.",
+    "background": _OTHER_OPTIONS["background"],
     "design": "two-phase design: that weights each row, and this likelihood is a sum over groups.",
     "em": "solver='em': Newton's method maximises its marginal likelihood directly.",
     "check": "check(): its simulated paths take the rows for independent.",
     "survival_function": "Scenario.from_fit, which would draw each row on its own.",
     "test_cure": "test_cure(), which would simulate each row on its own.",
 }
-_REFUSALS = {name: f"A model with a frailty takes no {x}" for name, x in _REASONS.items()}
+_LIMITS = Limits("A model with a frailty", _KEPT, ["profile_transform"], _REASONS, _OTHER_OPTIONS)
 # Of effects of size 1, a residual that is only rounding.
 _ROUNDING = 1e-7
 
 
 def layout_with_frailty(layout: Layout, model: Any) -> Layout:
     """Add the frailty's part and group to a model's layout, and refuse options that clash."""
-    for name, reason in _OTHER_OPTIONS.items():
-        if getattr(model, name, None) is not None:
-            raise ValueError(f"A model with a frailty takes no {name}: {reason}.")
+    _LIMITS.refuse_other_options(model)
     parts = {**layout.parts, PART: Terms.parse("1")}
     return replace(layout, parts=parts, group=model.frailty.group)
 
@@ -92,7 +91,7 @@ def with_room_for_groups(spec: Any, shape: LazyShape) -> Any:
 
 
 def support_with_frailty(plain: Support, steps: bool) -> Support:
-    """Narrow the declaration of a model without frailty. What is not listed here is lost."""
+    """Narrow the declaration of a model without frailty."""
     routines: dict[str, Any] = {
         "finish": with_frailty_tested,
         "frailties": predicted_frailties,
@@ -100,15 +99,12 @@ def support_with_frailty(plain: Support, steps: bool) -> Support:
         "nesting": nested_frailty,
         "lr_p_value": lr_p_value,
         f"profile_{PART}": profile_variance,
-        "profile_transform": plain.routines["profile_transform"],
     }
-    return replace(
+    return _LIMITS.narrow(
         plain,
-        features=_KEPT & set(plain.features),
+        routines,
         curves=StepFrailtyCurves if steps else SmoothFrailtyCurves,
         diagnosis=StepFrailtyDiagnosis if steps else SmoothFrailtyDiagnosis,
-        routines=routines,
-        refusals={**plain.refusals, **_REFUSALS},
     )
 
 

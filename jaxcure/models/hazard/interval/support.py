@@ -1,21 +1,17 @@
 """What a step baseline for intervals supports, why it refuses the rest, and its cautions."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from jaxcure.analysis.contrast_plots import CONTRAST_PLOTS
-from jaxcure.analysis.residuals import SURVIVAL_PLOTS
 from jaxcure.models.hazard.diagnosis import HazardDiagnosis
 from jaxcure.models.hazard.interval.curves import NO_CURVE_INTERVALS, IntervalCurves
-from jaxcure.models.hazard.nesting import nested_null
-from jaxcure.models.hazard.profile import profile_transform
+from jaxcure.models.hazard.narrowing import Limits
 from jaxcure.models.support import Support
 
 _FEATURES = frozenset(
     {"intervals", "strata", "weights", "cluster", "bootstrap", "ridge"}
-    | {"profile", "compare", "residuals", "follow_up"}
+    | {"profile", "compare", "residuals", "follow_up", "cure"}
 )
 _SPLINE = "Use baseline=Spline()."
 _NO_RISK_SETS = "it needs risk sets, and intervals give none."
@@ -43,7 +39,13 @@ _OTHER_OPTIONS = {
     "network": f"network(): its training cannot hold jumps at zero. {_SPLINE}",
     "frailty": f"frailty: its solver takes the rows for independent. {_SPLINE}",
 }
-_REFUSALS = {name: f"A step baseline for intervals takes no {x}" for name, x in _REASONS.items()}
+INTERVAL_LIMITS = Limits(
+    "A step baseline for intervals",
+    _FEATURES,
+    ["nesting", "profile_transform"],
+    _REASONS,
+    _OTHER_OPTIONS,
+)
 # With fewer subjects seen after the last jump, a late interval can move the cure fraction far.
 _FEW_AFTER_LAST_JUMP = 20
 
@@ -86,20 +88,6 @@ class IntervalDiagnosis(HazardDiagnosis):
         )
 
 
-def refuse_other_options(model: Any) -> None:
-    """Refuse the options of a model that a step baseline for intervals cannot take."""
-    for name, reason in _OTHER_OPTIONS.items():
-        if getattr(model, name, None) is not None:
-            raise ValueError(f"A step baseline for intervals takes no {reason}")
-
-
-def interval_support(has_cure: bool) -> Support:
-    """Declare what a hazard model supports if it has a step baseline for intervals."""
-    return Support(
-        _FEATURES | ({"cure"} if has_cure else set()),
-        IntervalCurves,
-        IntervalDiagnosis,
-        SURVIVAL_PLOTS | CONTRAST_PLOTS,
-        {"nesting": nested_null, "profile_transform": profile_transform},
-        _REFUSALS,
-    )
+def with_intervals(exact: Support) -> Support:
+    """Narrow the declaration of a step baseline for exact times."""
+    return INTERVAL_LIMITS.narrow(exact, {}, curves=IntervalCurves, diagnosis=IntervalDiagnosis)

@@ -1,9 +1,9 @@
 """What a hazard model still supports once it has a network, and why it refuses the rest."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any, NoReturn
 
+from jaxcure.models.hazard.narrowing import Limits
 from jaxcure.models.hazard.neural.curves import SmoothEnsembleCurves, StepEnsembleCurves
 from jaxcure.models.hazard.neural.network import Network
 from jaxcure.models.hazard.neural.training import retrain_folds, train
@@ -35,11 +35,11 @@ _REASONS = {
     "pure function of the arrays. Use fit().",
     "study": "study(): each data set would need an ensemble of its own. Call fit() in a loop.",
 }
-_REFUSALS = {name: f"A model with network() takes no {x}" for name, x in _REASONS.items()}
+_LIMITS = Limits("A model with network()", _KEPT, reasons=_REASONS)
 
 
 def with_network(linear: Support, network: Network, steps: bool) -> Support:
-    """Narrow the declaration of a model with only linear terms. What is not listed here is lost."""
+    """Narrow the declaration of a model with only linear terms."""
     curves = StepEnsembleCurves if steps else SmoothEnsembleCurves
     routines: dict[str, Any] = {
         "train": partial(train, network),
@@ -47,14 +47,8 @@ def with_network(linear: Support, network: Network, steps: bool) -> Support:
         "restore_curves": partial(curves.restored_with, network),
         "study": _refuse_study,
     }
-    return replace(
-        linear,
-        features=_KEPT & set(linear.features),
-        curves=curves,
-        routines=routines,
-        refusals={**linear.refusals, **_REFUSALS},
-    )
+    return _LIMITS.narrow(linear, routines, curves=curves)
 
 
 def _refuse_study(options: Any) -> NoReturn:
-    raise ValueError(_REFUSALS["study"])
+    raise ValueError(_LIMITS.refusal("study"))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxcure.kernels.objective import Objective, Weighting
 from jaxcure.kernels.sample import Sample
 from jaxcure.models.hazard.diagnosis import StepDiagnosis
+from jaxcure.models.hazard.narrowing import Limits
 from jaxcure.models.hazard.spec import HazardSpec
 from jaxcure.models.hazard.step.martingale import MartingaleEquations
 from jaxcure.models.support import RESAMPLING, Support
@@ -31,10 +32,7 @@ _REASONS = {
     "survival_function": "Scenario.from_fit(): its baseline may be infinite.",
     **dict.fromkeys(("ridge", "firth", "sparse"), f"penalty: {_NO_LIKELIHOOD}"),
 }
-_REFUSALS = {
-    name: f"method='lu-ying' takes no {reason} Use the default method."
-    for name, reason in _REASONS.items()
-}
+_LIMITS = Limits("method='lu-ying'", _KEPT, reasons=_REASONS, remedy="Use the default method.")
 
 
 class MartingaleSpec(HazardSpec):
@@ -81,11 +79,8 @@ class MartingaleDiagnosis(StepDiagnosis):
 
 
 def without_likelihood(support: Support) -> Support:
-    """Narrow the declaration of a mixture. What is not listed here is lost."""
-    refusals = {**support.refusals, **_REFUSALS}
-    return replace(
-        support, features=_KEPT, diagnosis=MartingaleDiagnosis, routines={}, refusals=refusals
-    )
+    """Narrow the declaration of a mixture."""
+    return _LIMITS.narrow(support, {}, diagnosis=MartingaleDiagnosis)
 
 
 def with_equations(description: Description) -> Description:

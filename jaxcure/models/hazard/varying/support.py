@@ -11,6 +11,7 @@ from jaxcure.data.formula import Layout
 from jaxcure.data.messages import refuse_rows
 from jaxcure.errors import DataError
 from jaxcure.models.hazard.diagnosis import StepDiagnosis
+from jaxcure.models.hazard.narrowing import Limits
 from jaxcure.models.hazard.nesting import nested_null
 from jaxcure.models.hazard.step.spec import StepSpec
 from jaxcure.models.hazard.varying.curves import VaryingCurves, predicted_with_effects
@@ -36,6 +37,7 @@ _REASONS = {
     "survival_function": f"Scenario.from_fit(): that needs {_CONSTANT} Use fit.simulate().",
     "test_cure": f"test_cure(): it simulates {_CONSTANT} Use baseline=RoystonParmar().",
 }
+_LIMITS = Limits("Under a step baseline, varying", _KEPT, ["profile_transform"], _REASONS)
 _NO_PATHS = (
     "In PromotionTimeCure, varying scales a subject's whole distribution of times to sum to one, "
     "so it takes no counting-process rows: they do not give the covariates after the last of them."
@@ -56,23 +58,12 @@ class VaryingDiagnosis(StepDiagnosis):
 
 
 def with_varying_effects(constant: Support, spec: VaryingSpec) -> Support:
-    """Narrow the declaration of a step baseline. What is not listed here is lost."""
-    refusals = {k: f"Under a step baseline, varying takes no {x}" for k, x in _REASONS.items()}
+    """Narrow the declaration of a step baseline."""
+    routines: dict[str, Any] = {"nesting": nested_effects, "predicted": predicted_with_effects}
+    support = _LIMITS.narrow(constant, routines, curves=VaryingCurves, diagnosis=VaryingDiagnosis)
     if spec.sums_to_one:
-        refusals["id"] = _NO_PATHS
-    routines: dict[str, Any] = {
-        "nesting": nested_effects,
-        "predicted": predicted_with_effects,
-        "profile_transform": constant.routines["profile_transform"],
-    }
-    return replace(
-        constant,
-        features=_KEPT & set(constant.features),
-        curves=VaryingCurves,
-        diagnosis=VaryingDiagnosis,
-        routines=routines,
-        refusals={**constant.refusals, **refusals},
-    )
+        return replace(support, refusals={**support.refusals, "id": _NO_PATHS})
+    return support
 
 
 def check_event_times(spec: VaryingSpec, layout: Layout, cohort: Cohort) -> None:
