@@ -88,7 +88,7 @@ class CopulaCure(HazardModel):
 
     term_options: ClassVar[tuple[str, ...]] = ("formula", "incidence", "competing")
     baseline = STEP
-    background = None
+    background = time_scale = accelerate = varying = network = None
 
     def __init__(
         self,
