@@ -20,19 +20,20 @@ def read_sheet(content: bytes, path: Path, sheet: str | None) -> tuple[SheetRows
     """Read a sheet's cells by row, and which of them are merged."""
     with reader_library("python_calamine", path, "a workbook") as calamine:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
+        excel = not _is_open_document(content)
+        sheets = {x: book.get_sheet_by_name(x, load_merged_cells=excel) for x in book.sheet_names}
         used = {name: cells for name, cells in sheets.items() if cells.height}
         if sheet is None:  # a single column is a note, and no table
             used = {name: cells for name, cells in used.items() if cells.width > 1} or used
         cells = choose_table(used, sheet, path, "sheet")
         rows = cells.to_python(skip_empty_area=False)
-        if (corners := cells.merged_cell_ranges) is None:
-            merges = list(_open_document_merges(content, cells.name, len(rows)))
-        else:
+        if excel:
             merges = [
                 Merge(range(top + 1, bottom + 2), range(left, right + 1))
-                for (top, left), (bottom, right) in corners
+                for (top, left), (bottom, right) in cells.merged_cell_ranges
             ]
+        else:
+            merges = list(_open_document_merges(content, cells.name, len(rows)))
     return {line: list(map(_cell, row)) for line, row in enumerate(rows, 1)}, merges
 
 
@@ -43,11 +44,17 @@ def _cell(value: Any) -> Any:
     return pd.Timestamp(value) if isinstance(value, datetime.date) else value
 
 
-def _open_document_merges(content: bytes, sheet: str, height: int) -> Iterator[Merge]:
-    """Yield an OpenDocument sheet's merges. calamine gives only those of `.xlsx` and `.xls`."""
+def _is_open_document(content: bytes) -> bool:
+    """Say whether a workbook is OpenDocument's, whatever its file is called."""
+    if not content.startswith(b"PK"):  # `.xls` is no zip archive
+        return False
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if "content.xml" not in archive.namelist():
-            return
+        return "content.xml" in archive.namelist()
+
+
+def _open_document_merges(content: bytes, sheet: str, height: int) -> Iterator[Merge]:
+    """Yield an OpenDocument sheet's merges. calamine gives only those of Excel's formats."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
         line = 1
         name = None
         for event, element in ElementTree.iterparse(archive.open("content.xml"), ("start", "end")):
