@@ -259,7 +259,7 @@ def beran(
 
     Args:
         formula: Such as `"Surv(time, event) ~ age"`, with one numeric term.
-        data: The table.
+        data: The table. Incomplete rows are dropped.
         bandwidth: The half-width of the Epanechnikov kernel, in the term's unit. By default the
             bootstrap chooses it (Lopez-Cheda et al. 2017).
         weights: Frequencies, as a column name or one for each row.

@@ -162,7 +162,7 @@ def aalen_johansen(
     Args:
         formula: `"Surv(time, cause) ~ 1"`, or with columns whose values make groups. For delayed
             entry, the response is `Surv(entry, time, cause)`.
-        data: The table.
+        data: The table. Incomplete rows are dropped.
         censored: The number or label of censoring; `None` if nobody was censored.
         weights: Frequencies, as a column name or one for each row.
         level: The confidence level.
@@ -213,7 +213,7 @@ def latency_curve(
     Args:
         formula: `"Surv(time, cause) ~ 1"`, or with columns whose values make groups. For delayed
             entry, the response is `Surv(entry, time, cause)`.
-        data: The table.
+        data: The table. Incomplete rows are dropped.
         horizon: The time by which the cause must occur.
         cause: The number or label of the cause.
         censored: The number or label of censoring; `None` if nobody was censored.

@@ -36,7 +36,7 @@ def kaplan_meier(
     Args:
         formula: `"Surv(time, event) ~ 1"`, or with columns whose values make groups. The response
             may also be `Surv(entry, time, event)` or `Interval(left, right)`.
-        data: The table.
+        data: The table. Incomplete rows are dropped.
         times: Where to read the curves. The default is wherever the data have a time. The estimate
             is NaN where the data do not determine it, as after the follow-up.
         weights: Frequencies, as a column name or one for each row.
