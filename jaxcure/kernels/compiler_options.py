@@ -1,11 +1,9 @@
 """The options under which XLA compiles the package's programs for a CPU."""
 
 import enum
-from functools import cache
 from typing import Any
 
 import jax
-import numpy as np
 from jax.stages import Compiled, Lowered
 
 from jaxcure.kernels.fusion import NEEDS_HINTS
@@ -20,6 +18,8 @@ _PASSES_FOR_LONG_ARRAYS = ("tree_reduction_rewriter", "cpu-parallel-task-assigne
 _ONE_THREAD = {"xla_cpu_multi_thread_eigen": False}
 _HURRIED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 _BARRIER_REMOVAL = "cse_barrier_expander"  # a pass that undoes `computed_once`
+# The options that this release of XLA has refused. A trial would add a compilation to each run.
+_unknown_options: set[str] = set()
 
 
 class Effort(enum.IntEnum):
@@ -39,15 +39,27 @@ def compile_for(lowered: Lowered, device: Any, effort: Effort, hurried: bool) ->
     if device.platform != "cpu":
         return lowered.compile()
     try:
-        return lowered.compile(_options(device, effort, hurried, keeps_barriers=NEEDS_HINTS))
+        return _compile_with(lowered, _options(effort, hurried, keeps_barriers=NEEDS_HINTS))
     except jax.errors.JaxRuntimeError as error:
         # XLA makes one kernel of any loop over a few numbers, and a kernel can hold no barrier.
         if "opt-barrier" not in str(error):
             raise
-    return lowered.compile(_options(device, effort, hurried, keeps_barriers=False))
+    return _compile_with(lowered, _options(effort, hurried, keeps_barriers=False))
 
 
-def _options(device: Any, effort: Effort, hurried: bool, keeps_barriers: bool) -> dict[str, Any]:
+def _compile_with(lowered: Lowered, options: dict[str, Any]) -> Compiled:
+    """Compile with those of the options that this release of XLA knows."""
+    known = {name: value for name, value in options.items() if name not in _unknown_options}
+    try:
+        return lowered.compile(known)
+    except jax.errors.JaxRuntimeError as error:
+        if not (refused := [name for name in known if name in str(error)]):
+            raise
+    _unknown_options.update(refused)
+    return _compile_with(lowered, options)
+
+
+def _options(effort: Effort, hurried: bool, keeps_barriers: bool) -> dict[str, Any]:
     options = dict(_PREFERRED)
     skipped = [_BARRIER_REMOVAL] if keeps_barriers else []
     if effort is not Effort.FULL:
@@ -57,21 +69,4 @@ def _options(device: Any, effort: Effort, hurried: bool, keeps_barriers: bool) -
         options |= _HURRIED
     if skipped:
         options["xla_disable_hlo_passes"] = ",".join(skipped)
-    return {name: value for name, value in options.items() if name not in _unknown_options(device)}
-
-
-@cache
-def _unknown_options(device: Any) -> set[str]:
-    """Find the options that this release of XLA refuses."""
-    with jax.default_device(device):
-        trial = jax.jit(lambda x: x).lower(np.int32(0))
-
-    def refused(options: dict[str, Any]) -> bool:
-        try:
-            trial.compile(options)
-        except jax.errors.JaxRuntimeError:
-            return True
-        return False
-
-    wanted = _PREFERRED | _ONE_THREAD
-    return {name for name in wanted if refused({name: wanted[name]})} if refused(wanted) else set()
+    return options
