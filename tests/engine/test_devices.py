@@ -49,7 +49,7 @@ note(fit.bootstrap(30, seed=1, strategy="vmap", batch_size=8, device="cpu:2").es
 
 # Every program and every array that JAX places passes through one of these two functions.
 AWAY_FROM_DEVICE_0 = """
-import sys, tempfile, traceback, warnings
+import inspect, sys, tempfile, traceback, warnings
 import jax, matplotlib
 from jax._src import compiler
 from jax._src.interpreters import pxla
@@ -71,7 +71,9 @@ def watch(module, name, position):
         used.update(ids)
         return original(*arguments, **named)
     setattr(module, name, spy)
-watch(compiler, "compile_or_get_cached", 2), watch(pxla, "batched_device_put", 3)
+places = list(inspect.signature(compiler.compile_or_get_cached).parameters)  # releases differ
+watch(compiler, "compile_or_get_cached", places.index("executable_devices"))
+watch(pxla, "batched_device_put", 3)
 
 for name in sys.argv[1:]:
     example = chosen[name]
