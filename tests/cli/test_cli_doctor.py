@@ -14,6 +14,7 @@ def doctor(*arguments):
     return CliRunner().invoke(main, ["doctor", *arguments], catch_exceptions=False)
 
 
+@pytest.mark.exhaustive
 def test_every_family_agrees_on_this_machine():
     chosen = examples.examples()
     assert {type(x.model).__name__ for x in chosen.values()} > set(MODELS.values())

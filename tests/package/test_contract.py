@@ -20,6 +20,7 @@ from jaxcure.kernels.sample import padded_size
 from jaxcure.studies.plan import StudyDesign, StudyPlan
 from tests.conftest import compilations
 from tests.support.simulate import FORMULA, cohort
+from tests.support.tiers import exhaustive_except
 from tests.support.trial import trial
 
 # On these small data sets a Royston-Parmar hazard may turn negative. The promises hold even so.
@@ -206,16 +207,18 @@ CASES = {
     "fine-gray": Case(jc.FineGray("Surv(entry, time, cause) ~ age + strata(arm)"), entering_late),
 }
 COLUMNS = ["part", "term", "estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
-# A test that compiles a program of its own runs on these in the slow tier, and on all in the last.
+# The slow tier has a case of each family, and fewer where a test compiles a program of its own.
+# The exhaustive tests have the rest.
 USUAL = ("mixture", "family", "horizons")
-NAMES = [pytest.param(x, marks=() if x in USUAL else pytest.mark.exhaustive) for x in CASES]
+FAMILIES = (*USUAL, "promotion-time", "ranks", "copula", "fine-gray")
+NAMES = exhaustive_except(USUAL, CASES)
 costly = pytest.mark.parametrize("case", NAMES, indirect=True, scope="module")
 seeds = pytest.mark.parametrize("seed", range(4))
 variances = pytest.mark.parametrize("variance", ["model", "sandwich"])
 
 
 # The scope makes pytest finish one case before the next, while its programs are still compiled.
-@pytest.fixture(params=CASES, scope="module")
+@pytest.fixture(params=exhaustive_except(FAMILIES, CASES), scope="module")
 def case(request):
     return CASES[request.param]
 

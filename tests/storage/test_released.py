@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.support import released
 from tests.support.released import ALL_FITS, BOOTSTRAPS, CHECKPOINTS, FITS, JOBS, KEPT, WHOLE
+from tests.support.tiers import exhaustive_except
 
 # The keys that format 1 gained after the first release, which a file may lack.
 OPTIONAL = {"dot", "settled", "drift", "as in R", "causes", "labels", "no_errors", "ensemble"}
@@ -120,7 +121,7 @@ def test_a_saved_fit_survives_being_saved_again(name, tmp_path):
     assert structure(path, OPTIONAL) == structure(released.file_of(name), OPTIONAL)
 
 
-@every_fit
+@pytest.mark.parametrize("name", exhaustive_except(BOOTSTRAPS, ALL_FITS))  # which compile anyway
 @pytest.mark.slow
 def test_a_fresh_fit_is_saved_under_the_released_keys(name, tmp_path):
     path = tmp_path / "fresh.jaxcure"
