@@ -254,7 +254,7 @@ def plot_one_incidence(
     bands: bool,
     at_risk: bool,
 ) -> "Axes":
-    """Do as `plot_incidence` does, for a model of one cause, at the given times."""
+    """Draw one cause's mean fitted incidence at some times, over its Aalen-Johansen estimate."""
 
     def fitted(members: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         return [(times, mean_incidence(curves, members, times))]

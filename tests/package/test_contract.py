@@ -207,8 +207,8 @@ CASES = {
     "fine-gray": Case(jc.FineGray("Surv(entry, time, cause) ~ age + strata(arm)"), entering_late),
 }
 COLUMNS = ["part", "term", "estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
-# The slow tier has a case of each family, and fewer where a test compiles a program of its own.
-# The exhaustive tests have the rest.
+# The slow tier has the cases in FAMILIES, and only the USUAL ones where a test compiles a program
+# of its own. The exhaustive tests have the rest.
 USUAL = ("mixture", "family", "horizons")
 FAMILIES = (*USUAL, "promotion-time", "ranks", "copula", "fine-gray")
 NAMES = exhaustive_except(USUAL, CASES)

@@ -9,7 +9,7 @@ from jaxcure.models.support import Support
 
 @dataclass(frozen=True)
 class Limits:
-    """What a model keeps once it has some option, and why it loses the rest.
+    """The features that a model supports under an option, and why it refuses the rest.
 
     Only what is listed is kept, so a new feature is refused until it is known to suit the option.
 

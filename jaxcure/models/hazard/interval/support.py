@@ -89,5 +89,5 @@ class IntervalDiagnosis(HazardDiagnosis):
 
 
 def with_intervals(exact: Support) -> Support:
-    """Narrow the declaration of a step baseline for exact times."""
+    """Declare what a step baseline supports for intervals, given what it does for exact times."""
     return INTERVAL_LIMITS.narrow(exact, {}, curves=IntervalCurves, diagnosis=IntervalDiagnosis)
