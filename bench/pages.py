@@ -33,9 +33,13 @@ def regenerate(group: str, name: str, section: Callable[[], None]) -> None:
 
 def machine() -> None:
     details = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", details.read_text() if details.exists() else "")
+    described = details.read_text() if details.exists() else ""
+    model = re.search(r"model name\s*: (.*)", described)
+    processor = model[1] if model else platform.machine()
+    if "avx512f" in described:  # XLA compiles for it, and R's packages as a rule do not
+        processor += " with AVX-512"
     print(
-        f"Measured on {os.cpu_count()} cores ({model[1] if model else platform.machine()}), with "
+        f"Measured on {os.cpu_count()} cores ({processor}), with "
         f"Python {platform.python_version()} and JAX {jax.__version__} on the "
         f"{jax.default_backend().upper()}."
     )
