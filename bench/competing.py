@@ -52,7 +52,7 @@ def _beside_a_mixture(n: int, replicates: int) -> dict[str, Any]:
     rounds = [[_each(fit, replicates, seed) for fit in fits] for seed in range(ROUNDS + 1)]
     mixture, *others = np.median(rounds[1:], axis=0)
     ratios = {name: f"{x / mixture:.1f}" for name, x in zip(list(models)[1:], others, strict=True)}
-    return {"Rows": f"{n:,}", "Mixture, ms": f"{1000 * mixture:.2f}", **ratios}
+    return {"Rows": f"{n:,}", "Mixture, ms": f"{1000 * mixture:.3g}", **ratios}
 
 
 def beside_mets() -> None:
