@@ -47,7 +47,9 @@ def test_work_is_counted_as_by_hand():
     assert looped.depth >= 700
 
 
-@pytest.mark.parametrize("name", ["`MixtureCure`", "`MixtureCure`, Weibull"])
+@pytest.mark.parametrize(
+    "name", ["`MixtureCure`", "`MixtureCure`, Weibull", "`Transformation`, steps on intervals"]
+)
 @pytest.mark.slow
 def test_no_loop_runs_over_the_rows_on_a_gpu(name):
     for work in gpu.stages(gpu.study_job(estimators()[name], 1_000_000)):

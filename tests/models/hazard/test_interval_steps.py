@@ -15,6 +15,7 @@ from bench.stress.differences import NotASolutionError
 from bench.stress.intervals import kuhn_tucker
 from jaxcure.cli import main
 from jaxcure.models.hazard.interval.information import dense_capacity
+from jaxcure.models.hazard.interval.start import greedy_slots
 from tests.support.flexible import peer_case
 from tests.support.intervals import StepLikelihood, logistic
 from tests.support.simulate import followed
@@ -130,6 +131,20 @@ def test_it_matches_a_general_maximiser_and_the_curvature_of_its_profile(model, 
     sides = ({0: coefficients[0] + x} for x in (-step, step))
     fall = 2 * loglik - sum(reference.maximise(designs(model, rows), x)[1] for x in sides)
     assert step / np.sqrt(fall) == pytest.approx(table["std_error"][0], rel=2e-3)
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+@pytest.mark.parametrize("size", [2, 33, 64])
+def test_the_start_puts_a_jump_at_the_end_of_each_interval_that_has_none(size, parallel):
+    generator = np.random.default_rng(size)
+    choose = jax.jit(greedy_slots, static_argnums=1)
+    for widest in np.repeat([0, 1, 3, size], 10):  # the narrowest choose every slot
+        latest = np.maximum(np.arange(size) - generator.integers(0, widest + 1, size), -1)
+        expected = [0]
+        for end, left in enumerate(latest):
+            if end > 0 and not any(left < slot < end for slot in expected):
+                expected.append(end)
+        assert np.flatnonzero(choose(latest, parallel)).tolist() == expected[1:]
 
 
 def test_exact_times_give_the_fit_of_right_censored_data():

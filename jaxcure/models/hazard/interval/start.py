@@ -1,7 +1,8 @@
 """A starting baseline with few jumps, under which every row has a positive likelihood."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcure.kernels.slot_sums import add_by_slot
 from jaxcure.kernels.sweep import previous
@@ -29,13 +30,33 @@ def _first_support(
     given = (innermost.finite & (quantile > previous(quantile))) | innermost.first
     latest = largest_by_slot(jnp.where(events > 0, slots.left, -1), innermost.last, size, parallel)
     place = jnp.arange(size, dtype=latest.dtype)
-    latest = jnp.where(given | innermost.infinite, place, latest)
+    return greedy_slots(jnp.where(given | innermost.infinite, place, latest), parallel)
+
+
+def greedy_slots(latest: Int[Array, " slots"], parallel: bool) -> Bool[Array, " slots"]:
+    """Go up from slot 0, and choose each slot that ends an interval with no chosen slot in it.
+
+    Args:
+        latest: For each slot, the latest left end of the intervals that end there, or -1.
+        parallel: Whether to take a logarithmic number of passes, in place of one for each slot.
+    """
+    size = len(latest)
+    place = jnp.arange(size, dtype=latest.dtype)
 
     def choose(last: Array, own: Array, left: Array) -> Array:
         return jnp.where(left >= last, own, last)
 
-    chosen = running(choose, place, latest)
-    return (chosen == place) & (place > 0)
+    if not parallel:
+        return (running(choose, place, latest) == place) & (place > 0)
+
+    # Each choice fixes the next, so they form a chain. Every pass doubles the known part of it.
+    def double(_: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
+        chosen, ahead = known
+        return chosen.at[ahead].max(chosen), ahead[ahead]
+
+    next_choice = jnp.searchsorted(lax.cummax(jnp.minimum(latest, place - 1)), place)
+    start = jnp.arange(size + 1) == 0, jnp.append(next_choice, size)
+    return lax.fori_loop(0, size.bit_length(), double, start)[0][:size] & (place > 0)
 
 
 def pooled_start(
