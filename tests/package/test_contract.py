@@ -64,7 +64,8 @@ class Case:
 
     @property
     def has_likelihood(self):
-        return not (self.only_incidence or self.by_ranks)
+        by_equations = getattr(self.model, "method", None) == "lu-ying"
+        return not (self.only_incidence or self.by_ranks or by_equations)
 
     @property
     def counts_rows(self):
@@ -196,6 +197,8 @@ CASES = {
         jc.Transformation(FORMULA, varying={"arm": [0.75], "age": "log"}), after_time_zero
     ),
     "ranks": Case(jc.AFTCure(FORMULA), after_time_zero),
+    "li-taylor": Case(jc.AFTCure(FORMULA, score="li-taylor-huber"), after_time_zero),
+    "lu-ying": Case(jc.MixtureCure(FORMULA, transform="po", method="lu-ying")),
     "copula": Case(jc.CopulaCure(CAUSES, competing="age", copula=jc.Clayton(0.4)), with_a_rival),
     "horizons": Case(jc.CumulativeIncidence(CAUSES, horizon=[1.1, 2.3]), with_a_rival),
     "imputed": Case(
