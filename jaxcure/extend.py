@@ -5,7 +5,8 @@ The manual's guide "Your own models, and JAX" says what each of them needs.
 
 from jaxcure.analysis.residuals import SURVIVAL_PLOTS
 from jaxcure.data.causes import Causes
-from jaxcure.data.formula import Layout, Terms, parse_formula
+from jaxcure.data.formula import Terms, parse_formula
+from jaxcure.data.layout import Layout
 from jaxcure.kernels.parametric import ParametricLikelihood
 from jaxcure.kernels.spec import ModelSpec
 from jaxcure.models.estimator import Estimator

@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcure.data.cohort import Cohort, read_weights
-from jaxcure.data.formula import Layout
 from jaxcure.data.groups import group_codes
+from jaxcure.data.layout import Layout
 from jaxcure.data.messages import refuse_rows
 from jaxcure.data.outcomes import read_outcomes
 from jaxcure.data.table import Table, as_frame

@@ -14,8 +14,8 @@ from jaxcure.data.conditioning import check_constants, check_range, check_rank, 
 from jaxcure.data.encoder import Encoder, keeps_intercept
 from jaxcure.data.expressions.evaluate import blank_rows
 from jaxcure.data.expressions.syntax import Expression, unquoted
-from jaxcure.data.formula import Layout
 from jaxcure.data.groups import Strata, group_codes
+from jaxcure.data.layout import Layout
 from jaxcure.data.life_tables.background import table_background
 from jaxcure.data.life_tables.table import LifeTable
 from jaxcure.data.messages import quoted, refuse_rows

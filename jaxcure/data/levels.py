@@ -6,7 +6,7 @@ from collections.abc import Collection
 import pandas as pd
 
 from jaxcure.data.expressions.names import columns_in
-from jaxcure.data.formula import Layout
+from jaxcure.data.layout import Layout
 from jaxcure.data.table import positions_of
 
 _POINT_ZERO = re.compile(r"(?<=\d)\.0(?=[\],])")

@@ -24,8 +24,9 @@ from jaxcure.data.encoder import Encoder
 from jaxcure.data.expressions.compiled import REMEDY, Columns, Traced
 from jaxcure.data.expressions.names import columns_in
 from jaxcure.data.expressions.syntax import Expression
-from jaxcure.data.formula import Layout, expression_of
+from jaxcure.data.formula import expression_of
 from jaxcure.data.groups import Strata
+from jaxcure.data.layout import Layout
 from jaxcure.data.life_tables.background import traced_background
 from jaxcure.data.life_tables.table import LifeTable
 from jaxcure.data.neighbours import Variables

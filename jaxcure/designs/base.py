@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxcure.data.cohort import Cohort, Grouping, missing_values, read_weights
 from jaxcure.data.expressions.syntax import Expression
-from jaxcure.data.formula import Layout
+from jaxcure.data.layout import Layout
 from jaxcure.data.messages import quoted, refuse_rows
 from jaxcure.data.table import from_yes_or_no, numbers, positions_of, select
 from jaxcure.data.traced import TracedFormula

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcure.data.cohort import Cohort, Grouping
-from jaxcure.data.formula import Layout
+from jaxcure.data.layout import Layout
 from jaxcure.data.messages import quoted, refuse_rows
 from jaxcure.data.table import Table, as_frame, select
 from jaxcure.designs import base

@@ -1,6 +1,6 @@
 """The models and penalties that each estimator of a `FADS` design refuses, and why."""
 
-from jaxcure.data.formula import Layout
+from jaxcure.data.layout import Layout
 
 _FROM_THE_SAMPLE = "The {} estimator takes its baseline from the random sample alone"
 _JOINT = "Use estimator='joint'."

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.expressions.syntax import Expression
-from jaxcure.data.formula import Layout
+from jaxcure.data.layout import Layout
 from jaxcure.data.leakage import check_for_outcome
 from jaxcure.data.table import Table
 from jaxcure.kernels.sample import Arrays, DataShape

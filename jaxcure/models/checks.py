@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcure.data.cohort import Cohort
-from jaxcure.data.formula import Layout
+from jaxcure.data.layout import Layout
 from jaxcure.data.messages import refuse_rows
 from jaxcure.data.response import Response
 from jaxcure.errors import DataError

@@ -11,7 +11,7 @@ from jaxcure.data.algebra import ONE
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.conditioning import check_constants, check_rank
 from jaxcure.data.dot import has_dot
-from jaxcure.data.formula import Layout
+from jaxcure.data.layout import Layout
 from jaxcure.data.levels import fitted_term_name
 from jaxcure.data.messages import quoted
 from jaxcure.data.table import matrix_name

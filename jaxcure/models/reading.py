@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from jaxcure.data.cohort import Cohort, Grouping, assemble, read_weights
 from jaxcure.data.dot import expand_dot, expand_matrices, has_dot, other_columns
-from jaxcure.data.formula import Layout
+from jaxcure.data.layout import Layout
 from jaxcure.data.levels import with_whole_levels
 from jaxcure.data.messages import quoted
 from jaxcure.data.table import Table, as_frame, select

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
-from jaxcure.data.formula import Layout
+from jaxcure.data.layout import Layout
 from jaxcure.kernels.penalties import Firth
 from jaxcure.kernels.spec import ModelSpec
 from jaxcure.models.fit_options import FitOptions

@@ -8,7 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcure.data.cohort import Cohort, Grouping, assemble
-from jaxcure.data.formula import Layout, parse_formula
+from jaxcure.data.formula import parse_formula
+from jaxcure.data.layout import Layout
 from jaxcure.data.leakage import check_for_outcome
 from jaxcure.data.messages import listing
 from jaxcure.data.table import Table, as_frame

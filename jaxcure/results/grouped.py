@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from jaxcure.data.cohort import Cohort, Grouping, assemble
 from jaxcure.data.dot import expand_dot, has_dot, other_columns
 from jaxcure.data.expressions.functions import FACTOR_MAKERS
-from jaxcure.data.formula import Layout, parse_formula
+from jaxcure.data.formula import parse_formula
+from jaxcure.data.layout import Layout
 from jaxcure.data.leakage import check_for_outcome
 from jaxcure.data.levels import with_whole_levels
 from jaxcure.data.messages import quoted

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
-from jaxcure.data.formula import Layout
+from jaxcure.data.layout import Layout
 from jaxcure.kernels.sample import DataShape
 from jaxcure.options import as_path
 from jaxcure.storage import archive

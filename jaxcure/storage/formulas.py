@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 import pandas as pd
 
 from jaxcure.data.expressions.names import first_unsupported_code
-from jaxcure.data.formula import Layout
+from jaxcure.data.layout import Layout
 
 
 def unknown_code(

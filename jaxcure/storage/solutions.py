@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcure.data.formula import Layout
 from jaxcure.data.groups import Strata
+from jaxcure.data.layout import Layout
 from jaxcure.kernels.baselines.base import Baseline, Events
 from jaxcure.kernels.baselines.spline import Mesh, MonotoneSpline
 from jaxcure.kernels.sample import Basis, PenalisedSlopes

@@ -16,7 +16,8 @@ from jaxcure.data.expressions.learnt import Learnt
 from jaxcure.data.expressions.names import function_name
 from jaxcure.data.expressions.r_syntax import QUOTED
 from jaxcure.data.expressions.syntax import Expression
-from jaxcure.data.formula import Layout, Terms, expression_of
+from jaxcure.data.formula import Terms, expression_of
+from jaxcure.data.layout import Layout
 from jaxcure.data.table import plain
 from jaxcure.data.wide import WideEncoder, block_terms, without_block
 

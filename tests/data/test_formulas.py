@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -15,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcure as jc
 from jaxcure.data.algebra import expand
 from jaxcure.data.cohort import Grouping
+from jaxcure.extend import Layout, parse_formula
 from jaxcure.models.reading import read_cohort
 from tests.support.simulate import FORMULA, followed
 
@@ -415,3 +417,10 @@ def test_a_function_of_your_own_may_read_the_time_with_a_warning():
     model = jc.MaximumLikelihood(lambda theta, subject: 0.0, "Surv(time, event) ~ log(time)")
     with pytest.warns(UserWarning, match="reads the outcome's time"):
         assert_allclose(model.arrays(ROWS).design["latency"][:, 0], np.log(ROWS["time"]))
+
+
+def test_a_layout_without_a_column_keeps_its_baseline():
+    response, terms = parse_formula("Surv(time, event) ~ arm + age")
+    layout = Layout(response, {"incidence": replace(terms, has_baseline=True)})
+    smaller = layout.without(["age"], pd.Index(["time", "event", "arm", "age"])).parts["incidence"]
+    assert (str(smaller), smaller.has_baseline) == ("arm", True)

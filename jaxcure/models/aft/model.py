@@ -4,7 +4,8 @@ import equinox as eqx
 
 from jaxcure.analysis.residuals import SURVIVAL_PLOTS
 from jaxcure.data.cohort import Cohort
-from jaxcure.data.formula import Layout, parse_formula
+from jaxcure.data.formula import parse_formula
+from jaxcure.data.layout import Layout
 from jaxcure.data.messages import refuse_rows
 from jaxcure.errors import DataError
 from jaxcure.kernels.links import Logit

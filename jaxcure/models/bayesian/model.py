@@ -15,7 +15,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from jaxcure.data.cohort import Cohort, Grouping, names_of
-from jaxcure.data.formula import Layout, parse_formula
+from jaxcure.data.formula import parse_formula
+from jaxcure.data.layout import Layout
 from jaxcure.data.messages import refuse_rows
 from jaxcure.data.table import Table
 from jaxcure.engine.checkpoint import choose_seed

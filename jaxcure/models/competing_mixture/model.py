@@ -10,7 +10,8 @@ import pandas as pd
 
 from jaxcure.data.causes import Causes, Label, checked_censored, checked_label
 from jaxcure.data.cohort import Cohort
-from jaxcure.data.formula import Layout, parse_formula
+from jaxcure.data.formula import parse_formula
+from jaxcure.data.layout import Layout
 from jaxcure.errors import DataError
 from jaxcure.kernels.baselines.families import Gompertz
 from jaxcure.kernels.problem import Problem

@@ -10,7 +10,8 @@ import numpy as np
 from jaxcure.analysis.comparison import refuse_as_not_nested
 from jaxcure.data.causes import Causes, Label, checked_censored, checked_label
 from jaxcure.data.cohort import Cohort
-from jaxcure.data.formula import Layout, Terms, parse_formula
+from jaxcure.data.formula import Terms, parse_formula
+from jaxcure.data.layout import Layout
 from jaxcure.data.outcomes import describe_causes
 from jaxcure.errors import DataError
 from jaxcure.kernels.copulas import Clayton, Copula, Independence, following_tau

@@ -14,7 +14,8 @@ from jaxcure.analysis.residuals import SURVIVAL_PLOTS
 from jaxcure.data.algebra import ONE
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.expressions.syntax import Expression
-from jaxcure.data.formula import Layout, Terms, parse_formula
+from jaxcure.data.formula import Terms, parse_formula
+from jaxcure.data.layout import Layout
 from jaxcure.data.leakage import check_for_outcome
 from jaxcure.data.messages import listing, quoted
 from jaxcure.engine.digest import digest

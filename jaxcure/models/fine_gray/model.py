@@ -8,7 +8,8 @@ import equinox as eqx
 from jaxcure.analysis.observation import entry_assumption
 from jaxcure.data.causes import Causes, Label, checked_censored, checked_label
 from jaxcure.data.cohort import Cohort
-from jaxcure.data.formula import Layout, parse_formula
+from jaxcure.data.formula import parse_formula
+from jaxcure.data.layout import Layout
 from jaxcure.data.outcomes import describe_causes
 from jaxcure.kernels.problem import Problem
 from jaxcure.models.estimator import Estimator

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxcure.data.cohort import Cohort
-from jaxcure.data.formula import Layout
+from jaxcure.data.layout import Layout
 from jaxcure.data.messages import listing, refuse_rows
 from jaxcure.errors import DataError
 from jaxcure.kernels.baselines.royston_parmar import LogSpline

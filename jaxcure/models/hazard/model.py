@@ -13,7 +13,8 @@ from jaxcure.analysis.contrast_plots import CONTRAST_PLOTS
 from jaxcure.analysis.residuals import SURVIVAL_PLOTS
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.dot import has_dot
-from jaxcure.data.formula import Layout, Terms, parse_formula
+from jaxcure.data.formula import Terms, parse_formula
+from jaxcure.data.layout import Layout
 from jaxcure.data.life_tables.background import describe_table
 from jaxcure.data.life_tables.table import LifeTable
 from jaxcure.data.table import Table

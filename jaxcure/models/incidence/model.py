@@ -13,7 +13,8 @@ from jaxcure.data.algebra import expand
 from jaxcure.data.causes import Causes, Label, checked_censored, checked_label
 from jaxcure.data.cohort import Cohort
 from jaxcure.data.expressions.syntax import Expression, SavedText
-from jaxcure.data.formula import Layout, Terms, parse_formula
+from jaxcure.data.formula import Terms, parse_formula
+from jaxcure.data.layout import Layout
 from jaxcure.data.messages import quoted
 from jaxcure.data.neighbours import Variables, plain_name
 from jaxcure.data.outcomes import describe_causes

@@ -18,7 +18,8 @@ from jaxcure.data.algebra import outermost_tilde
 from jaxcure.data.cohort import Cohort, Grouping, assemble
 from jaxcure.data.expressions.compiled import Columns
 from jaxcure.data.expressions.syntax import dotted_name, unquoted
-from jaxcure.data.formula import Layout, parse_formula
+from jaxcure.data.formula import parse_formula
+from jaxcure.data.layout import Layout
 from jaxcure.data.messages import quoted
 from jaxcure.data.table import Table
 from jaxcure.data.traced import TracedFormula

@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxcure.data.formula import Layout
+from jaxcure.data.layout import Layout
 from jaxcure.kernels.baselines.spline import Mesh
 from jaxcure.models.bayesian.posterior.state import PosteriorState
 from jaxcure.models.bayesian.sampling.alignment import aligned

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcure.data.cohort import Cohort
-from jaxcure.data.formula import Layout, Terms
+from jaxcure.data.formula import Terms
+from jaxcure.data.layout import Layout
 from jaxcure.data.messages import refuse_rows
 from jaxcure.errors import DataError
 from jaxcure.models.base import LazyShape

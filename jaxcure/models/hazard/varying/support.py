@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcure.analysis.comparison import require_within_span
 from jaxcure.data.cohort import Cohort
-from jaxcure.data.formula import Layout
+from jaxcure.data.layout import Layout
 from jaxcure.data.messages import refuse_rows
 from jaxcure.errors import DataError
 from jaxcure.models.hazard.diagnosis import StepDiagnosis
